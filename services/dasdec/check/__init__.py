@@ -1,0 +1,1 @@
+"""The one checker of the promises, shared by the simulator, the tests and `replay`."""

@@ -1,0 +1,137 @@
+"""Follows a run as its users see it, and judges and prices it at the end of each second, as the paper does."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+from dasdec.check.promises import Breach, Promise, User, in_reach
+from dasdec.model.events import Event, HostChange
+from dasdec.model.topology import Topology
+
+MAX_BREACHES_KEPT = 100
+
+
+@dataclass(frozen=True)
+class Score:
+    events: int
+    requests: int  # new and critical
+    migrations: int
+    mean_cost: float  # per second, leaving out the first
+    ever_unplaced: int  # services that had no host at the end of some second
+    breaches: list[Breach]
+    load_by_level: list[list[int]]  # for each sampled second, the CPU placed at each level
+
+
+class Audit:
+    """Call `advance` with the time of what comes next, and then `apply` or `set_host`."""
+
+    def __init__(self, topology: Topology, *, keep_load: bool = False) -> None:
+        self.users: dict[str, User] = {}
+        self.hosts: dict[str, str] = {}
+        self.log: list[HostChange] = []
+        self.requests = 0
+        self._topology = topology
+        self._keep_load = keep_load
+        self._second: int | None = None
+        self._changed: dict[str, None] = {}  # only these are looked at again, so a second costs what happened in it
+        self._counted: dict[str, tuple[str, int, float]] = {}
+        self._last_host: dict[str, str] = {}
+        self._used: Counter[str] = Counter()
+        self._grown: dict[str, None] = {}
+        self._level_load = [0] * (topology.level[topology.root] + 1)
+        self._running_cost = self._total_cost = 0.0
+        self._events = self._migrations = self._samples = 0
+        self._unplaced: set[str] = set()
+        self._breaches: list[Breach] = []
+        self._load: list[list[int]] = []
+
+    def apply(self, event: Event) -> None:
+        self._events += 1
+        service = event.service
+        self._changed[service] = None
+        if event.kind == "leave":
+            del self.users[service]
+            self._last_host.pop(service, None)
+            return
+        user = self.users[service] = User(event.poa, event.service_class or self.users[service].service_class)
+        host = self.hosts.get(service)
+        self.requests += event.kind == "arrive" or host is None or not in_reach(self._topology, user, host)
+
+    def set_host(self, time: float, service: str, host: str) -> None:
+        """An empty `host` says that the service has none. Only changes are logged."""
+        if self.hosts.get(service, "") == host:
+            return
+        if host:
+            self.hosts[service] = host
+        else:
+            del self.hosts[service]
+        self._changed[service] = None
+        self.log.append(HostChange(time, service, host))
+
+    def advance(self, time: float, *, settled: bool = True) -> None:
+        """Close each second before `time`. One that ends with messages in flight is priced, but not judged."""
+        second = math.floor(time)
+        if self._second is None:
+            self._second = second
+        elif second > self._second:
+            self._sample(settled)
+            quiet = second - self._second - 1
+            self._total_cost += quiet * self._running_cost
+            self._samples += quiet
+            if self._keep_load:
+                self._load += [self._load[-1]] * quiet
+            self._second = second
+
+    def finish(self) -> Score:
+        """Close the last second. The run must have settled."""
+        if self._second is not None:
+            self._sample(settled=True)
+        mean_cost = self._total_cost / max(1, self._samples - 1)
+        unplaced = len(self._unplaced)
+        return Score(self._events, self.requests, self._migrations, mean_cost, unplaced, self._breaches, self._load)
+
+    def _sample(self, settled: bool) -> None:
+        changed, self._changed = self._changed, {}
+        moved = sum(self._recount(service, settled) for service in changed)
+        self._migrations += moved
+        if self._samples:
+            self._total_cost += self._running_cost + moved * self._topology.migration_cost
+        self._samples += 1
+        if self._keep_load:
+            self._load.append(list(self._level_load))
+        if settled:
+            for host in self._grown:
+                if self._used[host] > (capacity := self._topology.capacity[host]):
+                    self._breach(Promise.CAPACITY, f"{host} holds {self._used[host]} of {capacity}")
+            self._grown.clear()
+
+    def _recount(self, service: str, settled: bool) -> bool:
+        """Bring the totals up to date for one service, and say whether it migrated."""
+        if counted := self._counted.pop(service, None):
+            self._add(counted[0], -counted[1], -counted[2])
+        user, host = self.users.get(service), self.hosts.get(service)
+        if user and host and in_reach(self._topology, user, host):
+            service_class, level = self._topology.classes[user.service_class], self._topology.level[host]
+            self._counted[service] = counted = (host, service_class.cpu[level], service_class.cost[level])
+            self._add(*counted)
+            self._grown[host] = None
+            last, self._last_host[service] = self._last_host.get(service, host), host
+            return last != host
+        if not settled:
+            self._changed[service] = None
+        elif user and host:
+            self._breach(Promise.LATENCY, f"{service} ({user.service_class}, at {user.poa}) is out of reach on {host}")
+        elif user:
+            self._unplaced.add(service)
+        elif host:
+            self._breach(Promise.NO_LEAKS, f"{service} left but is still on {host}")
+        return False
+
+    def _add(self, host: str, cpu: int, cost: float) -> None:
+        self._used[host] += cpu
+        self._level_load[self._topology.level[host]] += cpu
+        self._running_cost += cost
+
+    def _breach(self, promise: Promise, detail: str) -> None:
+        if len(self._breaches) < MAX_BREACHES_KEPT:
+            self._breaches.append(Breach(promise, f"second {self._second}: {detail}"))

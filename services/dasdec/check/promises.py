@@ -1,0 +1,107 @@
+"""Promises 1 to 6, stated over what datacenters hold."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+from dasdec.model.topology import Topology
+
+
+class Promise(StrEnum):
+    CAPACITY = "capacity"
+    LATENCY = "latency"
+    ONE_INSTANCE = "one instance"
+    NO_VICTIMS = "no victims"
+    AN_ANSWER = "an answer"
+    NO_LEAKS = "no leaks"
+
+
+class Breach(NamedTuple):
+    promise: Promise
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.promise}: {self.detail}"
+
+
+class User(NamedTuple):
+    poa: str
+    service_class: str
+
+
+class Held(NamedTuple):
+    """CPU that a datacenter has given to a service."""
+
+    service: str
+    user: User
+    reserved: bool
+
+
+class Attached(NamedTuple):
+    """A user as its PoA knows it. With no host and no rejection, it is still waiting."""
+
+    service: str
+    host: str
+    rejected: bool
+
+
+class Holdings(NamedTuple):
+    datacenter: str
+    available_cpu: int
+    held: Sequence[Held]
+    attached: Sequence[Attached]
+
+
+def in_reach(topology: Topology, user: User, host: str) -> bool:
+    return host in topology.paths[user.poa] and topology.level[host] < len(topology.classes[user.service_class].cpu)
+
+
+def check_datacenter(topology: Topology, holdings: Holdings) -> Iterator[Breach]:
+    """Capacity and latency, which hold at every instant."""
+    name, used = holdings.datacenter, 0
+    for service, user, _ in holdings.held:
+        if in_reach(topology, user, name):
+            used += topology.classes[user.service_class].cpu[topology.level[name]]
+        else:
+            yield Breach(Promise.LATENCY, f"{name} holds {service} ({user.service_class}, at {user.poa})")
+    capacity = topology.capacity[name]
+    if used > capacity:
+        yield Breach(Promise.CAPACITY, f"{name} holds {used} of {capacity}")
+    elif holdings.available_cpu != capacity - used:
+        yield Breach(Promise.NO_LEAKS, f"{name} holds {used} of {capacity}, yet has {holdings.available_cpu} available")
+
+
+def check_no_victim(service: str, hosts: Sequence[str]) -> Iterator[Breach]:
+    """At every instant, for a service that was placed and whose user has done nothing since."""
+    if not hosts:
+        yield Breach(Promise.NO_VICTIMS, f"{service} was placed, and now no datacenter holds it")
+
+
+def check_settled(topology: Topology, everyone: Iterable[Holdings], users: Mapping[str, User]) -> Iterator[Breach]:
+    """All that holds once faults have healed and traffic has stopped. `users` is who is really there."""
+    hosts: defaultdict[str, list[str]] = defaultdict(list)
+    known: dict[str, Attached] = {}
+    for holdings in everyone:
+        name = holdings.datacenter
+        yield from check_datacenter(topology, holdings)
+        for service, user, reserved in holdings.held:
+            if reserved or service not in users:
+                yield Breach(Promise.NO_LEAKS, f"{name} still {'reserves' if reserved else 'hosts'} {service}")
+                continue
+            hosts[service].append(name)
+            if user != users[service]:
+                yield Breach(Promise.LATENCY, f"{name} holds {service} for {user}, but it is {users[service]}")
+        for attached in holdings.attached:
+            if attached.service in users and users[attached.service].poa == name:
+                known[attached.service] = attached
+            else:
+                yield Breach(Promise.NO_LEAKS, f"{name} still has {attached.service} attached")
+    for service, user in users.items():
+        answer = known.get(service)
+        if answer is None or not (answer.host or answer.rejected):
+            yield Breach(Promise.AN_ANSWER, f"{service} at {user.poa} is neither placed nor rejected")
+        elif answer.host and not hosts[service]:
+            yield from check_no_victim(service, hosts[service])
+        elif hosts[service] != ([answer.host] if answer.host else []):
+            yield Breach(Promise.ONE_INSTANCE, f"{service} is on {hosts[service]}, and its PoA says {answer.host!r}")

@@ -1,0 +1,16 @@
+"""What a name and a service id may be."""
+
+from dasdec.model.errors import InputError
+
+# A DNS label, so that a name also serves in Kubernetes and in a certificate.
+NAME_PATTERN = r"^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$"
+MAX_SERVICE_ID_BYTES = 256
+
+
+def check_service_id(service: str) -> None:
+    if not service:
+        raise InputError("the service id is empty")
+    if len(service) > MAX_SERVICE_ID_BYTES or len(service.encode(errors="replace")) > MAX_SERVICE_ID_BYTES:
+        raise InputError(f"the service id is longer than {MAX_SERVICE_ID_BYTES} bytes")
+    if not service.isprintable():
+        raise InputError(f"the service id {service!r} has a character that is not printable")

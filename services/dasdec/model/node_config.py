@@ -1,0 +1,41 @@
+"""The file that configures one datacenter's process. It is plain JSON, so that a pod need not load pydantic."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Self
+
+from dasdec.model.errors import InputError
+from dasdec.model.site import ServiceClass, Settings, Site
+
+
+@dataclass(frozen=True)
+class NodeConfig:
+    topology: str
+    identity: str  # stamps the store, so that a datacenter never starts from another topology's state
+    site: Site
+    addresses: Mapping[str, str]  # the parent's and the children's, as HOST:PORT
+    cpu_unit: str = "10m"
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), indent=1)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        try:
+            fields = json.loads(text)
+            site = fields["site"]
+            site |= {
+                "children": tuple(site["children"]),
+                "poas": tuple(site["poas"]),
+                "settings": Settings(**site["settings"]),
+                "classes": {
+                    name: ServiceClass(name, tuple(entry["cpu"]), tuple(entry["cost"]), entry["workload"])
+                    for name, entry in site["classes"].items()
+                },
+            }
+            return cls(**fields | {"site": Site(**site)})
+        except KeyError as error:
+            raise InputError(f"the datacenter's configuration lacks the field {error}") from None
+        except (ValueError, TypeError, AttributeError) as error:
+            raise InputError(f"the datacenter's configuration is malformed: {error}") from None

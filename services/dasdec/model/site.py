@@ -1,0 +1,58 @@
+"""All that one datacenter is told. It holds no other datacenter's capacity."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+ProtocolName = Literal["dasdec", "dasdec-paper"]
+
+
+@dataclass(frozen=True, slots=True)
+class ServiceClass:
+    """`cpu` and `cost` are indexed by level, and their length is how high a service may go."""
+
+    name: str
+    cpu: tuple[int, ...]
+    cost: tuple[float, ...]
+    workload: Mapping[str, Any] | None = None  # {"template": pod template} or {"command": [...]}
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """The protocol's variant and timers. `ProtocolSpec` describes each."""
+
+    algorithm: ProtocolName = "dasdec"
+    sfs_delay_s: float = 0.0001
+    push_down_delay_s: float = 0.0004
+    feasibility_period_s: float = 10.0
+    request_timeout_s: float = 10.0
+    handover_timeout_s: float = 2.0
+    host_grace_s: float = 30.0
+    lease_s: float = 0.0
+    trade_delay_s: float = 0.05
+    trade_horizon_s: float = 10.0
+    overlap_s: float = 60.0
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    level: int
+    capacity: int
+    draining: bool
+    ancestors: Mapping[str, int]  # name to level, from the parent up
+    children: tuple[str, ...]
+    routes: Mapping[str, str]  # each descendant to the child that leads there
+    poas: tuple[str, ...]  # the leaves beneath, or the datacenter itself if it is one
+    classes: Mapping[str, ServiceClass]
+    migration_cost: float
+    settings: Settings
+
+    @cached_property
+    def parent(self) -> str | None:
+        return next(iter(self.ancestors), None)
+
+    @cached_property
+    def poa_set(self) -> frozenset[str]:
+        return frozenset(self.poas)

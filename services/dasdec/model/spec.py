@@ -1,0 +1,216 @@
+"""The `EdgeTopology` document: the one schema behind the file, the CRD and their error messages."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
+from pydantic.alias_generators import to_camel
+
+from dasdec.model import sla
+from dasdec.model.names import NAME_PATTERN
+from dasdec.model.site import ProtocolName, ServiceClass, Settings
+
+API_VERSION = "dasdec.io/v1alpha1"
+MAX_DATACENTERS = 100_000
+MAX_LEVELS = 32
+MAX_CLASSES = 64
+MAX_CPU = 10**9
+
+DURATION_PATTERN = r"^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$"
+QUANTITY_PATTERN = r"^[0-9]{1,9}(\.[0-9]{1,3})?m?$"
+_UNITS_PER_SECOND = {"ns": 1e9, "us": 1e6, "ms": 1e3, "s": 1, "m": 1 / 60, "h": 1 / 3600}
+
+Name = Annotated[str, Field(pattern=NAME_PATTERN, max_length=63)]
+Duration = Annotated[str, Field(pattern=DURATION_PATTERN, max_length=24)]
+Cpu = Annotated[int, Field(strict=True, ge=0, le=MAX_CPU)]
+Demand = Annotated[int, Field(strict=True, ge=1, le=MAX_CPU)]
+Cost = Annotated[float, Field(strict=True, ge=0, le=1e12)]
+Fanout = Annotated[int, Field(strict=True, ge=1, le=MAX_DATACENTERS)]
+
+
+def seconds(duration: str) -> float:
+    match = re.match(DURATION_PATTERN, duration)
+    if match is None:
+        raise ValueError(f"{duration!r} is not a duration such as 22us, 5ms or 10s")
+    return float(match[1]) / _UNITS_PER_SECOND[match[2]]
+
+
+class Schema(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel, extra="forbid", frozen=True)
+
+    def _require_one(self, **choices: object) -> None:
+        if sum(value is not None for value in choices.values()) != 1:
+            raise ValueError(f"give exactly one of {' and '.join(choices)}")
+
+
+class FatTree(Schema):
+    levels: int = Field(
+        strict=True, ge=1, le=MAX_LEVELS, description="How many levels, the PoAs and the root included."
+    )
+    fanout: Fanout | Annotated[list[Fanout], Field(max_length=MAX_LEVELS)] = Field(
+        default=2, description="Children of each datacenter: one number, or one for each level from the root down."
+    )
+
+    @model_validator(mode="after")
+    def _check_fanout(self) -> Self:
+        if len(self.fanouts) != self.levels - 1:
+            raise ValueError(f"fanout has {len(self.fanouts)} numbers, but {self.levels} levels need {self.levels - 1}")
+        return self
+
+    @property
+    def fanouts(self) -> list[int]:
+        return self.fanout if isinstance(self.fanout, list) else [self.fanout] * (self.levels - 1)
+
+
+class DatacenterSpec(Schema):
+    name: Name = Field(description="The datacenter's name.")
+    parent: Name | None = Field(default=None, description="Its parent. The root alone has none.")
+    cpu: Cpu | None = Field(default=None, description="Its capacity. By default, (level + 1) × leafCpu.")
+    level: int | None = Field(
+        default=None, strict=True, ge=0, lt=MAX_LEVELS, description="By default, one above its highest child."
+    )
+    draining: StrictBool = Field(default=False, description="Take nothing new, and move every service away.")
+    node_selector: dict[str, str] | None = Field(default=None, description="The nodes for its pod and its workloads.")
+    tolerations: list[dict[str, Any]] | None = Field(default=None, description="For its pod and its workloads.")
+
+
+class Sla(Schema):
+    latency: Duration = Field(description="The budget for the network and all stages together.")
+    loads: list[Cpu] = Field(min_length=1, max_length=32, description="The load of each stage, in units of CPU.")
+    max_cpu: int = Field(
+        default=20, strict=True, ge=1, le=10_000, description="The most CPU that one service may take."
+    )
+    level_latency: Duration = Field(default="4ms", description="The round trip that each level adds.")
+    cpu_cost: list[Cost] = Field(
+        default=[32, 16, 8, 4, 2, 1],
+        min_length=1,
+        max_length=MAX_LEVELS,
+        description="The cost of a unit of CPU per second, at each level from the PoA up.",
+    )
+    level_cost: Cost = Field(default=6, description="The cost of traffic per second that each level adds.")
+
+    @model_validator(mode="after")
+    def _check_reachable(self) -> Self:
+        if not self.cpu():
+            raise ValueError(f"even at the PoA, a latency of {self.latency} needs more than maxCpu ({self.max_cpu})")
+        return self
+
+    def cpu(self) -> list[int]:
+        budget_ms, level_ms = seconds(self.latency) * 1000, seconds(self.level_latency) * 1000
+        return sla.cpu_by_level(self.loads, budget_ms, level_ms, self.max_cpu, len(self.cpu_cost))
+
+    def cost(self) -> list[float]:
+        return [cpu * self.cpu_cost[level] + level * self.level_cost for level, cpu in enumerate(self.cpu())]
+
+
+class Workload(Schema):
+    template: dict[str, Any] | None = Field(default=None, description="A pod template, for Kubernetes.")
+    command: list[str] | None = Field(default=None, min_length=1, description="A command, for a local cluster.")
+
+    @model_validator(mode="after")
+    def _check_choice(self) -> Self:
+        self._require_one(template=self.template, command=self.command)
+        return self
+
+
+class ServiceClassSpec(Schema):
+    name: Name = Field(description="The class's name.")
+    cpu: list[Demand] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=MAX_LEVELS,
+        description="The CPU needed at each level from the PoA up. The length is how high a service may go.",
+    )
+    cost: list[Cost] | None = Field(
+        default=None, min_length=1, max_length=MAX_LEVELS, description="The cost per second at each of those levels."
+    )
+    sla: Sla | None = Field(default=None, description="A latency budget, from which cpu and cost are derived.")
+    workload: Workload | None = Field(default=None, description="What the host runs for each service of this class.")
+
+    @model_validator(mode="after")
+    def _check_lists(self) -> Self:
+        self._require_one(cpu=self.cpu, sla=self.sla)
+        self._require_one(cost=self.cost, sla=self.sla)
+        if self.cpu and self.cost and len(self.cpu) != len(self.cost):
+            raise ValueError(f"cpu has {len(self.cpu)} entries and cost has {len(self.cost)}; both need one a level")
+        return self
+
+    def resolve(self) -> ServiceClass:
+        cpu, cost = (self.sla.cpu(), self.sla.cost()) if self.sla else (self.cpu or [], self.cost or [])
+        workload = self.workload.model_dump(exclude_none=True) if self.workload else None
+        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload)
+
+
+class ProtocolSpec(Schema):
+    algorithm: ProtocolName = Field(default="dasdec", description="dasdec-paper is the protocol as published.")
+    sfs_delay: Duration = Field(default="100us", description="Requests gather for (level + 1) times this.")
+    push_down_delay: Duration = Field(default="400us", description="A push-down starts after (level + 1) times this.")
+    feasibility_period: Duration = Field(default="10s", description="How long dasdec-paper's F-mode lasts.")
+    request_timeout: Duration = Field(default="10s", description="How long to wait for an answer that may be lost.")
+    handover_timeout: Duration = Field(default="2s", description="How long a new PoA waits for the old one.")
+    host_grace: Duration = Field(default="30s", description="A host cut off for this long has its services replaced.")
+    lease: Duration = Field(default="0s", description="Free a service whose user is silent for this long. 0s is never.")
+    trade_delay: Duration = Field(
+        default="50ms", description="How long changes settle before prices and trades follow."
+    )
+    trade_horizon: Duration = Field(
+        default="10s", description="An optional move must repay its cost within this. 0s makes none."
+    )
+    overlap: Duration = Field(default="60s", description="How long an old instance may serve while the new one starts.")
+
+    @model_validator(mode="after")
+    def _check_timeouts(self) -> Self:
+        for name in ("request_timeout", "handover_timeout", "host_grace"):
+            if seconds(getattr(self, name)) < 0.001:
+                raise ValueError(f"{to_camel(name)} must be at least 1ms")
+        return self
+
+    def resolve(self) -> Settings:
+        timers = {f"{name}_s": seconds(value) for name, value in self if name != "algorithm"}
+        return Settings(self.algorithm, **timers)
+
+
+PAPER_CLASSES = [
+    ServiceClassSpec(name="rt", cpu=[17, 17, 19], cost=[544, 278, 164]),
+    ServiceClassSpec(name="non-rt", cpu=[17] * 6, cost=[544, 278, 148, 86, 58, 47]),
+]
+
+
+class TopologySpec(Schema):
+    fat_tree: FatTree | None = Field(default=None, description="A generated tree.")
+    datacenters: list[DatacenterSpec] | None = Field(
+        default=None, min_length=1, max_length=MAX_DATACENTERS, description="A listed tree, in any order."
+    )
+    leaf_cpu: Cpu = Field(default=34, description="A PoA's capacity. Level l has (l + 1) times as much.")
+    service_classes: list[ServiceClassSpec] = Field(
+        default=PAPER_CLASSES, min_length=1, max_length=MAX_CLASSES, description="By default, rt and non-rt."
+    )
+    migration_cost: Cost = Field(default=600, description="The cost of moving one service once.")
+    cpu_unit: str = Field(
+        default="10m", pattern=QUANTITY_PATTERN, description="What a workload's pod requests for each unit of CPU."
+    )
+    link_delay: Duration = Field(default="22us", description="The simulator's propagation delay on each link.")
+    link_mbps: float = Field(default=10, strict=True, gt=0, le=1e9, description="The simulator's link rate, in Mbit/s.")
+    protocol: ProtocolSpec = Field(default=ProtocolSpec(), description="The protocol's variant and timers.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_one(fatTree=self.fat_tree, datacenters=self.datacenters)
+        names = [service_class.name for service_class in self.service_classes]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"serviceClasses names {repeated[0]!r} twice")
+        return self
+
+
+class Metadata(BaseModel):
+    """Other fields are Kubernetes' own, and pass unread."""
+
+    name: Name = "default"
+
+
+class EdgeTopology(Schema):
+    api_version: Literal["dasdec.io/v1alpha1"]
+    kind: Literal["EdgeTopology"]
+    metadata: Metadata = Metadata()
+    spec: TopologySpec
+    status: Any = None  # so that the output of `kubectl get -o yaml` loads

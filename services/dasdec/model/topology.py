@@ -1,0 +1,96 @@
+"""A checked topology: the whole tree, as the operator, the simulator and the local cluster see it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic.alias_generators import to_camel
+
+from dasdec.model import tree
+from dasdec.model.document import parse, validate
+from dasdec.model.errors import InputError
+from dasdec.model.site import Site
+from dasdec.model.spec import API_VERSION, EdgeTopology, seconds
+from dasdec.model.text import read_text
+
+MAX_FILE_BYTES = 16 * 2**20
+
+
+class Topology:
+    """Mappings are keyed by datacenter name, and list every parent before its children."""
+
+    def __init__(self, document: EdgeTopology) -> None:
+        spec = document.spec
+        listed = tree.generate(spec.fat_tree) if spec.fat_tree else spec.datacenters or []
+        self.name = document.metadata.name
+        self.spec = spec
+        self.level = tree.levels(listed)
+        by_name = {entry.name: entry for entry in listed}
+        self.entries = {name: by_name[name] for name in self.level}
+        self.parent = {name: entry.parent for name, entry in self.entries.items()}
+        self.root = next(iter(self.level))
+        self.children: dict[str, list[str]] = {name: [] for name in self.level}
+        for entry in listed:
+            if entry.parent:
+                self.children[entry.parent].append(entry.name)
+        self.poas = [name for name, children in self.children.items() if not children]
+        self.capacity = {
+            name: (self.level[name] + 1) * spec.leaf_cpu if entry.cpu is None else entry.cpu
+            for name, entry in self.entries.items()
+        }
+        self.paths: dict[str, tuple[str, ...]] = {}  # from each datacenter up to the root
+        for name, parent in self.parent.items():
+            self.paths[name] = (name, *(self.paths[parent] if parent else ()))
+        self.classes = {entry.name: entry.resolve() for entry in spec.service_classes}
+        self.migration_cost = spec.migration_cost
+        self.settings = spec.protocol.resolve()
+        self.link_delay_s = seconds(spec.link_delay)
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        text = read_text(Path(path), MAX_FILE_BYTES)
+        try:
+            return cls(parse(text))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_spec(cls, spec: dict[str, Any], name: str = "default") -> Self:
+        """From the `spec` of a document, with its fields spelt as in YAML."""
+        return cls(
+            validate({"apiVersion": API_VERSION, "kind": "EdgeTopology", "metadata": {"name": name}, "spec": spec})
+        )
+
+    def replace(self, *, leaf_cpu: int | None = None, **protocol: str) -> Self:
+        """A copy with another `leafCpu` or other `protocol` fields, such as `sfs_delay="1ms"`."""
+        spec = self.spec.model_dump(by_alias=True, exclude_none=True)
+        spec["protocol"] |= {to_camel(field): value for field, value in protocol.items()}
+        if leaf_cpu is not None:
+            spec["leafCpu"] = leaf_cpu
+        return self.from_spec(spec, self.name)
+
+    def reach(self, poa: str, service_class: str) -> tuple[str, ...]:
+        """The datacenters that may host a user of that class at that PoA, lowest first."""
+        height = len(self.classes[service_class].cpu)
+        return tuple(name for name in self.paths[poa] if self.level[name] < height)
+
+    def subtree(self, name: str) -> Iterator[str]:
+        yield name
+        for child in self.children[name]:
+            yield from self.subtree(child)
+
+    def site(self, name: str) -> Site:
+        routes = {below: child for child in self.children[name] for below in self.subtree(child)}
+        return Site(
+            name=name,
+            level=self.level[name],
+            capacity=self.capacity[name],
+            draining=self.entries[name].draining,
+            ancestors={above: self.level[above] for above in self.paths[name][1:]},
+            children=tuple(self.children[name]),
+            routes=routes,
+            poas=tuple(below for below in (name, *routes) if not self.children[below]),
+            classes=self.classes,
+            migration_cost=self.migration_cost,
+            settings=self.settings,
+        )
