@@ -1,0 +1,42 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).parent.parent
+
+# Seeded, and with no deadline: speed belongs to the benchmarks.
+settings.register_profile("dasdec", derandomize=True, deadline=None, database=None)
+settings.load_profile("dasdec")
+
+
+def _path_from(variable, what):
+    value = os.environ.get(variable)
+    if not value or not Path(value).exists():
+        pytest.skip(f"set {variable} to {what}")
+    return Path(value)
+
+
+@pytest.fixture(scope="session")
+def paper_traces():
+    return _path_from("DASDEC_PAPER_TRACES", "the folder with the paper's traces (see docs/evaluation.md)")
+
+
+@pytest.fixture(scope="session")
+def referee():
+    return _path_from("DASDEC_REFEREE", "an outside checker of placement logs")
+
+
+@pytest.fixture(scope="session")
+def tool():
+    """Finds a real program such as grpcurl. CI installs them all, so there a missing one fails."""
+
+    def find(name):
+        path = shutil.which(name) or shutil.which(name, path=ROOT / ".tools/bin")
+        if path is None:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed; `make tools` installs it")
+        return path
+
+    return find
