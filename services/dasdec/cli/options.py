@@ -1,0 +1,13 @@
+"""Flags that several commands share, so that they are spelt and described alike."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON on standard output.")]
+TopologyFile = Annotated[Path, typer.Option("--topology", metavar="FILE", help="An EdgeTopology, in YAML.")]
+TraceFile = Annotated[Path, typer.Option("--trace", metavar="FILE", help="Users' arrivals, moves and leaves, in CSV.")]
+PlacementsFile = Annotated[
+    Path | None, typer.Option("--placements", metavar="FILE", help="Write the placement log here, in CSV.")
+]
