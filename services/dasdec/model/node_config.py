@@ -16,6 +16,8 @@ class NodeConfig:
     site: Site
     addresses: Mapping[str, str]  # the parent's and the children's, as HOST:PORT
     cpu_unit: str = "10m"
+    closed: bool = False  # this PoA is being removed, so no more users may attach
+    closed_classes: tuple[str, ...] = ()  # likewise for new users of these classes
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=1)
@@ -34,7 +36,7 @@ class NodeConfig:
                     for name, entry in site["classes"].items()
                 },
             }
-            return cls(**fields | {"site": Site(**site)})
+            return cls(**fields | {"site": Site(**site), "closed_classes": tuple(fields.get("closed_classes", ()))})
         except KeyError as error:
             raise InputError(f"the datacenter's configuration lacks the field {error}") from None
         except (ValueError, TypeError, AttributeError) as error:
