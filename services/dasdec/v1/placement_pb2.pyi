@@ -185,7 +185,7 @@ class PlaceRequest(_message.Message):
     poa: _builtins.str
     service_class: _builtins.str
     version: _builtins.int
-    """By default the PoA picks one: the time in milliseconds since 1970, or one above the version that it knows. A call
+    """By default the PoA picks one: the time in microseconds since 1970, or one above the version that it knows. A call
     that repeats the present version changes nothing, and one with a lower version is ABORTED.
     """
     pinned: _builtins.bool
@@ -642,7 +642,27 @@ Global___WatchRequest: _TypeAlias = WatchRequest  # noqa: Y015
 
 @_typing.final
 class WatchResponse(_message.Message):
-    """News from one PoA, or word that a part of the tree has fallen silent. Each PoA's responses come in order."""
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UPDATES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def updates(self) -> _containers.RepeatedCompositeFieldContainer[Global___Update]: ...
+    def __init__(
+        self,
+        *,
+        updates: _abc.Iterable[Global___Update] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["updates", b"updates"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WatchResponse: _TypeAlias = WatchResponse  # noqa: Y015
+
+@_typing.final
+class Update(_message.Message):
+    """News from one PoA, or word that a part of the tree has fallen silent. Each PoA's updates come in order."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -654,8 +674,8 @@ class WatchResponse(_message.Message):
     UNREACHABLE_FIELD_NUMBER: _builtins.int
     poa: _builtins.str
     reset: _builtins.bool
-    """Forget all that this PoA has said: here, and in any responses up to the next with `current`, are all its users.
-    It is set in each PoA's first response, and again whenever that PoA has been out of reach.
+    """Forget all that this PoA has said: here, and in any updates up to the next with `current`, are all its users.
+    It is set in each PoA's first update, and again whenever that PoA has been out of reach.
     """
     current: _builtins.bool
     """False only while a reset is still being sent."""
@@ -683,7 +703,7 @@ class WatchResponse(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___WatchResponse: _TypeAlias = WatchResponse  # noqa: Y015
+Global___Update: _TypeAlias = Update  # noqa: Y015
 
 @_typing.final
 class Datacenter(_message.Message):
