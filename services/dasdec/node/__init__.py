@@ -1,0 +1,1 @@
+"""One live datacenter: the protocol behind gRPC, with its store, links and metrics."""

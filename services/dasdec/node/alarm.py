@@ -1,0 +1,91 @@
+"""Timers that are good to a few microseconds.
+
+On Linux asyncio sleeps in `epoll_wait`, which counts milliseconds and rounds up: that would make each of the
+protocol's 0.1 ms accumulation delays ten times as long. A timerfd wakes the loop on time, without spinning.
+"""
+
+import asyncio
+import ctypes
+import os
+import sys
+import time
+from collections.abc import Callable
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
+from typing import Generic, TypeVar
+
+Tag = TypeVar("Tag")
+
+_TFD_TIMER_ABSTIME = 1
+
+
+class _TimerFd:
+    """`os.timerfd_create` needs Python 3.13."""
+
+    def __init__(self, ring: Callable[[], None]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._setting = (ctypes.c_long * 4)()  # struct itimerspec: an interval, then the time
+        self._fd = _libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+        if self._fd < 0:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        self._loop.add_reader(self._fd, ring)
+
+    def set(self, when: float) -> None:
+        """Setting it also makes it unreadable again, so it is never read."""
+        self._setting[2], self._setting[3] = (0, 0) if when == inf else divmod(int(when * 1e9) + 1, 10**9)
+        _libc.timerfd_settime(self._fd, _TFD_TIMER_ABSTIME, self._setting, None)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._fd)
+        os.close(self._fd)
+
+
+class _LoopTimer:
+    """For other systems, whose kqueue counts nanoseconds."""
+
+    def __init__(self, ring: Callable[[], None]) -> None:
+        self._ring = ring
+        self._handle: asyncio.TimerHandle | None = None
+
+    def set(self, when: float) -> None:
+        self.close()
+        if when != inf:
+            self._handle = asyncio.get_running_loop().call_later(when - time.monotonic(), self._ring)
+
+    def close(self) -> None:
+        if self._handle:
+            self._handle.cancel()
+
+
+_libc = ctypes.PyDLL(None, use_errno=True)  # these calls never block, so they keep the GIL
+_Waker = _TimerFd if sys.platform == "linux" else _LoopTimer
+
+
+class Alarm(Generic[Tag]):
+    """Calls `fire(tag)` once for each `set`, in order of `time.monotonic()` and never early."""
+
+    def __init__(self, fire: Callable[[Tag], None]) -> None:
+        self._fire = fire
+        self._due: list[tuple[float, int, Tag]] = []
+        self._order = count()
+        self._waker = _Waker(self._ring)
+
+    def set(self, when: float, tag: Tag) -> None:
+        if not self._due or when < self._due[0][0]:
+            self._waker.set(when)
+        heappush(self._due, (when, next(self._order), tag))
+
+    def clear(self) -> None:
+        self._due.clear()
+        self._waker.set(inf)
+
+    def close(self) -> None:
+        self._due.clear()
+        self._waker.close()
+
+    def _ring(self) -> None:
+        now, due = time.monotonic(), self._due
+        while due and due[0][0] <= now:
+            self._fire(heappop(due)[2])
+        self._waker.set(due[0][0] if due else inf)

@@ -1,0 +1,19 @@
+"""The names in certificates. Each is a DNS subjectAltName, which every issuer can make."""
+
+ANY_DATACENTER = "datacenter.dasdec"  # every datacenter has this name too, so that a client can verify any of them
+CLIENT_SUFFIX = ".client.dasdec"
+ADMIN_SUFFIX = ".admin.dasdec"
+
+
+def datacenter_identity(topology: str, name: str) -> str:
+    return f"{name}.{topology}.{ANY_DATACENTER}"
+
+
+def client_identity(name: str) -> str:
+    """May make calls about users."""
+    return name + CLIENT_SUFFIX
+
+
+def admin_identity(name: str) -> str:
+    """May also read a datacenter's status, and drain it."""
+    return name + ADMIN_SUFFIX

@@ -1,0 +1,29 @@
+"""Every bound and timer of a live datacenter. docs/node.md says what happens at each."""
+
+# Calls
+MAX_CALLS = 65_536  # accepted and not yet answered
+MAX_CALLS_A_SERVICE = 256  # waiting for their turn
+MAX_COMMANDS_A_MESSAGE = 4096
+MAX_UNSENT_RESULTS = 16_384  # on one Execute stream, which is then not read until its caller catches up
+MAX_OPEN_STREAMS = 4096  # Execute streams, watches, listings and drains
+MAX_USERS = 100_000  # attached to one PoA, the rejected included
+MAX_WAIT_FOR_ROOM_S = 3600
+MAX_VERSION = 2**63 - 1
+MAX_WATCH_BACKLOG_BYTES = 4 * 2**20
+MAX_STUCK_LISTED = 1000
+
+# Links
+MAX_UNSENT_MESSAGES = 500_000
+MAX_TEXT_BYTES = 1024  # an endpoint's address, or the reason that an instance failed
+PING_PARENT_AFTER_S = 2.0
+PING_CALLER_AFTER_S = 3.0  # the child's ping comes first, and puts this one off
+PING_TIMEOUT_S = 3.0
+CONNECT_TIMEOUT_S = 3.0
+HANDSHAKE_TIMEOUT_S = 30.0  # for a session or one of its streams to open; pings find a dead peer sooner
+FIRST_REDIAL_S = 0.05
+LAST_REDIAL_S = 1.0
+
+# The process
+STORE_RETRY_S = 1.0
+TLS_POLL_S = 1.0
+STOP_GRACE_S = 0.5
