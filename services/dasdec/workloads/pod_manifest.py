@@ -1,0 +1,135 @@
+"""Makes an instance's pod from its class's template."""
+
+import copy
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dasdec.model.errors import InputError
+from dasdec.model.node_config import NodeConfig
+from dasdec.protocol.output import Launch, RunRow
+from dasdec.workloads.runner import environment, millicpu
+
+RUN_LABEL = "dasdec.io/run"
+TEMPLATE_ANNOTATION = "dasdec.io/template"
+SCRATCH_DIR = "/var/run/dasdec"
+NON_ROOT_USER = 65532
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The Kubernetes nodes that make up a datacenter."""
+
+    selector: Mapping[str, str] = field(default_factory=dict)
+    tolerations: Sequence[Mapping[str, Any]] = ()
+
+
+def host_labels(config: NodeConfig) -> dict[str, str]:
+    return {"dasdec.io/topology": config.topology, "dasdec.io/host": config.site.name}
+
+
+def pod_name(config: NodeConfig, row: RunRow) -> str:
+    """The same in every life of the datacenter, so that creating a pod twice makes one.
+
+    The digest tells services apart, since a datacenter that lost its store may give out a run's id again.
+    """
+    stem = f"{config.topology}-{config.site.name}"[:36].rstrip("-")
+    return f"{stem}-{row.run[:16]}-{_digest(config.identity, config.site.name, row.run, row.service)}"
+
+
+def build_pod(config: NodeConfig, nodes: Nodes, launch: Launch) -> dict[str, Any]:
+    name = launch.row.service_class
+    service_class = config.site.classes.get(name)
+    template = (service_class.workload or {}).get("template") if service_class else None
+    if template is None:
+        raise InputError(f"class {name} has no workload.template; a command runs only in a local cluster")
+    if "$(DASDEC_SERVICE)" in json.dumps(template):
+        raise InputError(
+            f"the template of class {name} uses $(DASDEC_SERVICE), which would put a client's text on a command line; "
+            "read it from the environment"
+        )
+    try:
+        return {
+            "apiVersion": "v1",
+            "kind": "Pod",
+            "metadata": _metadata(config, nodes, launch.row, template),
+            "spec": _spec(config, nodes, launch, copy.deepcopy(template["spec"])),
+        }
+    except (LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"the template of class {name} is not a pod template with a container ({error!r})") from None
+
+
+def _metadata(config: NodeConfig, nodes: Nodes, row: RunRow, template: Mapping[str, Any]) -> dict[str, Any]:
+    given = template.get("metadata") or {}
+    # With dasdec.io/datacenter, a workload would receive a datacenter's traffic.
+    labels = {key: value for key, value in (given.get("labels") or {}).items() if not key.startswith("dasdec.io/")}
+    return {
+        "name": pod_name(config, row),
+        "labels": labels | host_labels(config) | {"dasdec.io/class": row.service_class, RUN_LABEL: row.run},
+        "annotations": (given.get("annotations") or {})
+        | {
+            "dasdec.io/service": row.service,
+            TEMPLATE_ANNOTATION: _digest(template, nodes.selector, nodes.tolerations, config.cpu_unit),
+        },
+        "ownerReferences": [
+            {
+                "apiVersion": "dasdec.io/v1alpha1",
+                "kind": "EdgeTopology",
+                "name": config.topology,
+                "uid": config.identity,
+            }
+        ],
+    }
+
+
+def _spec(config: NodeConfig, nodes: Nodes, launch: Launch, spec: dict[str, Any]) -> dict[str, Any]:
+    spec["restartPolicy"] = "Always"
+    spec["nodeSelector"] = {**spec.get("nodeSelector", {}), **nodes.selector}
+    spec["tolerations"] = [*spec.get("tolerations", ()), *nodes.tolerations]
+    spec.setdefault("automountServiceAccountToken", False)
+    spec.setdefault("enableServiceLinks", False)
+    spec.setdefault("volumes", []).append({"name": "dasdec-scratch", "emptyDir": {}})
+
+    main = spec["containers"][0]
+    main.setdefault("resources", {}).setdefault("requests", {})["cpu"] = f"{millicpu(launch.cpu, config.cpu_unit)}m"
+    variables = {"DASDEC_SCRATCH_DIR": SCRATCH_DIR}
+    if ports := main.get("ports"):
+        port = ports[0]["containerPort"]
+        variables["DASDEC_PORT"] = str(port)
+        if ports[0].get("protocol", "TCP") == "TCP":
+            # Without a probe the pod is ready before it listens, and calls fail at the switch.
+            main.setdefault("readinessProbe", {"tcpSocket": {"port": port}, "periodSeconds": 1})
+    variables |= environment(config, launch)
+    ours: list[dict[str, Any]] = [{"name": "DASDEC_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}]
+    # The kubelet expands $(NAME) in a value, and reads $$ as $.
+    ours += [{"name": name, "value": value.replace("$", "$$")} for name, value in variables.items()]
+    taken = {variable["name"] for variable in ours}
+
+    containers = [*spec.get("initContainers", ()), *spec["containers"]]
+    for container in containers:
+        own = [variable for variable in container.get("env", ()) if variable["name"] not in taken]
+        container["env"] = [*ours[:-1], *own, ours[-1]]  # its own may quote any of ours but the service's id
+        container.setdefault("volumeMounts", []).append({"name": "dasdec-scratch", "mountPath": SCRATCH_DIR})
+        container.setdefault("terminationMessagePolicy", "FallbackToLogsOnError")
+    _restrict(spec, containers)
+    return spec
+
+
+def _restrict(spec: dict[str, Any], containers: Sequence[dict[str, Any]]) -> None:
+    """Meets the `restricted` Pod Security level, wherever the template does not say otherwise."""
+    pod = spec.setdefault("securityContext", {})
+    pod.setdefault("seccompProfile", {"type": "RuntimeDefault"})
+    contexts = [container.setdefault("securityContext", {}) for container in containers]
+    if not any(given.get("runAsUser") == 0 or given.get("runAsNonRoot") is False for given in (pod, *contexts)):
+        pod.setdefault("runAsNonRoot", True)
+        pod.setdefault("runAsUser", NON_ROOT_USER)
+    for context in contexts:
+        if not context.get("privileged"):
+            context.setdefault("allowPrivilegeEscalation", False)
+            context.setdefault("capabilities", {}).setdefault("drop", ["ALL"])
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:8]

@@ -1,0 +1,56 @@
+"""Reads a run's state from its pod."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dasdec.protocol.messages import RunState
+from dasdec.workloads.pod_api import Pod, join_address
+
+# Every other reason to wait is a fault: ErrImagePull, InvalidImageName, CreateContainerConfigError and more.
+_ORDINARY_WAITS = (None, "ContainerCreating", "PodInitializing")
+
+
+def has_ended(pod: Pod) -> bool:
+    """The kubelet has given the pod up, as after an eviction, and will not restart it."""
+    return pod.get("status", {}).get("phase") in ("Failed", "Succeeded")
+
+
+def run_state(pod: Pod) -> tuple[RunState, str]:
+    status = pod.get("status", {})
+    conditions = {condition["type"]: condition for condition in status.get("conditions", ())}
+    if "deletionTimestamp" in pod["metadata"]:
+        return RunState.STARTING, ""  # its replacement follows
+    if has_ended(pod):
+        return RunState.FAILED, _join("the pod ended", status.get("reason"), status.get("message"))
+    if conditions.get("Ready", {}).get("status") == "True" and (ip := status.get("podIP")):
+        ports = pod["spec"]["containers"][0].get("ports")
+        return RunState.READY, join_address(ip, ports[0]["containerPort"]) if ports else ip
+    if conditions.get("PodScheduled", {}).get("reason") == "Unschedulable":
+        # The scheduler's message counts the datacenter's nodes, which is for its owner alone.
+        return RunState.FAILED, f"Unschedulable: no Kubernetes node can take pod {pod['metadata']['name']}"
+    unfinished = [
+        container
+        for container in status.get("initContainerStatuses", ())
+        if container.get("state", {}).get("terminated", {}).get("exitCode") != 0
+    ]
+    for container in (*unfinished, *status.get("containerStatuses", ())):
+        if not container.get("ready") and (fault := _fault(container)):
+            return RunState.FAILED, fault
+    return RunState.STARTING, ""
+
+
+def _fault(container: Mapping[str, Any]) -> str:
+    state = container.get("state", {})
+    waiting = state.get("waiting", {})
+    ended = state.get("terminated") or container.get("lastState", {}).get("terminated")
+    if waiting.get("reason") not in _ORDINARY_WAITS and not (ended and waiting["reason"] == "CrashLoopBackOff"):
+        return _join(waiting["reason"], waiting.get("message"))
+    if ended:
+        last_line = ended.get("message", "").strip().rpartition("\n")[2]
+        cause = ended.get("reason") if ended.get("reason") not in ("Error", "Completed") else None
+        return _join(f"container {container['name']} exited with status {ended['exitCode']}", cause, last_line)
+    return ""
+
+
+def _join(*parts: str | None) -> str:
+    return ": ".join(filter(None, parts))

@@ -1,0 +1,173 @@
+"""Runs each service as a pod on the datacenter's own Kubernetes nodes.
+
+It is a small controller. One watch keeps a view of the datacenter's pods, and whenever a pod or the wish for it
+changes, that name is reconciled. So a lost answer, a restart and an outage of the API need no code of their own.
+"""
+
+import asyncio
+import json
+import logging
+import os
+from collections import Counter
+from collections.abc import Set
+from typing import Self
+
+from dasdec.model.errors import InputError
+from dasdec.model.node_config import NodeConfig
+from dasdec.protocol.messages import RunState
+from dasdec.protocol.output import Launch
+from dasdec.workloads.pod_api import ApiError, Pod, PodApi
+from dasdec.workloads.pod_manifest import RUN_LABEL, TEMPLATE_ANNOTATION, Nodes, build_pod, host_labels, pod_name
+from dasdec.workloads.pod_status import has_ended, run_state
+from dasdec.workloads.runner import Reporter, Runner, back_off_s
+
+log = logging.getLogger(__name__)
+
+
+class PodRunner(Runner):
+    """`stop` leaves the pods serving, for the datacenter's next life to adopt."""
+
+    def __init__(self, config: NodeConfig, api: PodApi, nodes: Nodes, report: Reporter) -> None:
+        super().__init__(config, report)
+        self._api = api
+        self._nodes = nodes
+        self._inherited: set[str] = set()  # runs from before the restart
+        self._names: dict[str, str] = {}  # by run; the rest are by pod name
+        self._wanted: dict[str, Launch] = {}
+        self._pods: dict[str, Pod] = {}
+        self._attempts: Counter[str] = Counter()  # to create the pod, since it was last ready
+        self._changed: set[str] = set()
+        self._workers: dict[str, asyncio.Task[None]] = {}
+        self._watcher: asyncio.Task[None] | None = None
+        self._has_listed = False
+
+    @classmethod
+    def in_cluster(cls, config: NodeConfig, report: Reporter) -> Self:
+        try:
+            selector = json.loads(os.environ.get("DASDEC_NODE_SELECTOR") or "{}")
+            tolerations = json.loads(os.environ.get("DASDEC_TOLERATIONS") or "[]")
+            nodes = Nodes(dict(selector or {}), [dict(toleration) for toleration in tolerations or ()])
+        except (ValueError, TypeError):
+            raise InputError("DASDEC_NODE_SELECTOR must be a JSON object, and DASDEC_TOLERATIONS a list") from None
+        return cls(config, PodApi.in_cluster(), nodes, report)
+
+    async def start(self, keep: Set[str]) -> None:
+        self._inherited = set(keep)
+        self._watcher = asyncio.create_task(self._watch())
+
+    def _launch(self, launch: Launch) -> None:
+        name = self._names[launch.row.run] = pod_name(self._config, launch.row)
+        self._wanted[name] = launch
+        self._touch(name)
+
+    def _halt(self, run: str) -> None:
+        self._inherited.discard(run)
+        if name := self._names.pop(run, None):
+            del self._wanted[name]
+            del self._attempts[name]
+            self._touch(name)
+        else:
+            self._touch(*self._pods)
+
+    async def _stop(self) -> None:
+        tasks = [*self._workers.values(), *filter(None, [self._watcher])]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        await self._api.close()
+
+    async def _watch(self) -> None:
+        selector = ",".join(f"{key}={value}" for key, value in host_labels(self._config).items())
+        failures = 0
+        while True:
+            try:
+                pods, version = await self._api.list(selector)
+                self._pods = {pod["metadata"]["name"]: pod for pod in pods}
+                self._has_listed = True
+                self._touch(*self._pods, *self._wanted)
+                async for change, pod in self._api.watch(selector, version):
+                    failures = 0
+                    name = pod["metadata"]["name"]
+                    if change == "DELETED":
+                        self._pods.pop(name, None)
+                    else:
+                        self._pods[name] = pod
+                    self._touch(name)
+                failures = 0
+            except ApiError as error:
+                failures += 1
+                log.warning("cannot watch the workloads' pods: %s", error)
+                if not self._has_listed:
+                    # An inherited pod most likely still serves, so its users are left in peace.
+                    for run in self._names.keys() - self._inherited:
+                        self._report(run, RunState.FAILED, f"cannot list pods: {error}")
+            await asyncio.sleep(back_off_s(max(failures, 1)))
+
+    def _touch(self, *names: str) -> None:
+        if not self._has_listed:
+            return
+        for name in names:
+            self._changed.add(name)
+            if name not in self._workers:
+                self._workers[name] = asyncio.create_task(self._work(name))
+
+    async def _work(self, name: str) -> None:
+        failures = 0
+        try:
+            while name in self._changed:
+                self._changed.remove(name)
+                try:
+                    await self._reconcile(name)
+                except ApiError as error:
+                    log.warning("cannot delete pod %s: %s", name, error)
+                    failures += 1
+                    self._changed.add(name)
+                    await asyncio.sleep(back_off_s(failures))
+        finally:
+            del self._workers[name]
+
+    async def _reconcile(self, name: str) -> None:
+        launch, pod = self._wanted.get(name), self._pods.get(name)
+        if pod is None:
+            if launch:
+                await self._create(name, launch)
+            return
+        if launch:
+            state, detail = run_state(pod)
+            self._report(launch.row.run, state, detail)
+            if state is RunState.READY:
+                del self._attempts[name]
+            is_unwanted = has_ended(pod) or (state is RunState.FAILED and self._is_outdated(pod, launch))
+        else:
+            run = pod["metadata"]["labels"].get(RUN_LABEL)
+            is_unwanted = run not in self._inherited or run in self._names
+        if is_unwanted and "deletionTimestamp" not in pod["metadata"]:
+            await self._api.delete(pod)
+
+    async def _create(self, name: str, launch: Launch) -> None:
+        run = launch.row.run
+        if self._attempts[name]:
+            await asyncio.sleep(back_off_s(self._attempts[name]))
+            if self._wanted.get(name) is not launch or name in self._pods:
+                return
+        else:
+            self._report(run, RunState.STARTING)
+        self._attempts[name] += 1
+        try:
+            await self._api.create(build_pod(self._config, self._nodes, launch))
+        except InputError as error:
+            self._report(run, RunState.FAILED, str(error))
+        except ApiError as error:
+            # Even a refusal is tried again: a quota may free up, and a missing service account may appear.
+            self._changed.add(name)
+            if error.status not in (409, 429):
+                self._report(run, RunState.FAILED, f"cannot create the pod: {error}")
+
+    def _is_outdated(self, pod: Pod, launch: Launch) -> bool:
+        """Whether the template has changed since, so that mending a bad image also mends the pods that have it."""
+        try:
+            fresh = build_pod(self._config, self._nodes, launch)
+        except InputError:
+            return False
+        made_from = pod["metadata"].get("annotations", {}).get(TEMPLATE_ANNOTATION)
+        return bool(made_from != fresh["metadata"]["annotations"][TEMPLATE_ANNOTATION])

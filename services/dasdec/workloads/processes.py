@@ -1,0 +1,145 @@
+"""Runs each service as a process on this machine, for a local cluster."""
+
+import asyncio
+import shutil
+import tempfile
+import time
+from collections.abc import Sequence, Set
+from contextlib import suppress
+from pathlib import Path
+
+from dasdec.model.node_config import NodeConfig
+from dasdec.protocol.messages import RunState
+from dasdec.protocol.output import Launch
+from dasdec.workloads.instance import IP, POLL_S, Instance, marked_processes
+from dasdec.workloads.runner import Reporter, Runner, back_off_s, environment
+
+FOLDER = "workloads"
+GRACE_S = 30.0  # a pod's default
+SLOW_START_S = 60.0
+STABLE_S = 10.0  # an instance that lived this long restarts with the shortest back-off
+LIVENESS_POLL_S = 0.25
+
+
+async def remove_instances(data_dir: Path) -> None:
+    """Ends the processes that a datacenter left when it was killed."""
+    instances = await asyncio.to_thread(_recover, data_dir / FOLDER)
+    await asyncio.gather(*map(_remove, instances.values()))
+
+
+def _recover(root: Path) -> dict[str, Instance]:
+    instances = {folder.name: Instance(folder) for folder in root.resolve().glob("*")}
+    marked = marked_processes() if instances else {}
+    for instance in instances.values():
+        instance.recover(marked)
+    return instances
+
+
+async def _remove(instance: Instance) -> None:
+    await instance.end(GRACE_S)
+    await asyncio.to_thread(shutil.rmtree, instance.folder, ignore_errors=True)
+
+
+class ProcessRunner(Runner):
+    """`stop` ends the processes but keeps their folders, so that the next life restarts them where they were."""
+
+    def __init__(self, config: NodeConfig, data_dir: Path | None, report: Reporter) -> None:
+        super().__init__(config, report)
+        self._is_temporary = data_dir is None
+        self._root = (data_dir / FOLDER if data_dir else Path(tempfile.mkdtemp(prefix="dasdec-"))).resolve()
+        self._unclaimed: dict[str, Instance] = {}
+        self._halts: dict[str, asyncio.Event] = {}
+        self._tasks: dict[str, asyncio.Task[None]] = {}  # the last for each run's folder
+
+    async def start(self, keep: Set[str]) -> None:
+        self._unclaimed = await asyncio.to_thread(_recover, self._root)
+        for run in self._unclaimed.keys() - keep:
+            self._halt(run)
+
+    def _launch(self, launch: Launch) -> None:
+        run, name = launch.row.run, launch.row.service_class
+        service_class = self._config.site.classes.get(name)
+        command = (service_class.workload or {}).get("command") if service_class else None
+        if not command:
+            self._report(run, RunState.FAILED, f"class {name} has no workload.command; a template needs Kubernetes")
+            return
+        instance = self._unclaimed.pop(run, None) or Instance(self._root / run)
+        halted = self._halts[run] = asyncio.Event()
+        self._track(run, asyncio.create_task(self._run(launch, command, instance, halted, self._tasks.get(run))))
+
+    def _halt(self, run: str) -> None:
+        if halted := self._halts.pop(run, None):
+            halted.set()
+        if instance := self._unclaimed.pop(run, None):
+            self._track(run, asyncio.create_task(_remove(instance)))
+
+    async def _stop(self) -> None:
+        for halted in self._halts.values():
+            halted.set()
+        await asyncio.gather(*self._tasks.values(), *(instance.end(GRACE_S) for instance in self._unclaimed.values()))
+        if self._is_temporary:
+            await asyncio.to_thread(shutil.rmtree, self._root, ignore_errors=True)
+
+    def _track(self, run: str, task: asyncio.Task[None]) -> None:
+        def forget(_: object) -> None:
+            if self._tasks.get(run) is task:
+                del self._tasks[run]
+
+        self._tasks[run] = task
+        task.add_done_callback(forget)
+
+    async def _run(
+        self,
+        launch: Launch,
+        command: Sequence[str],
+        instance: Instance,
+        halted: asyncio.Event,
+        earlier: asyncio.Task[None] | None,
+    ) -> None:
+        """An instance's whole life. It is never cancelled, so that no process is lost between its spawn and its end."""
+        run = launch.row.run
+        if earlier:
+            await earlier  # a datacenter that lost its store may give out an orphan's id again
+        if not instance.is_alive:
+            self._report(run, RunState.STARTING)
+        failures = 0
+        while not await _is_set_within(halted, back_off_s(failures)):
+            began = time.monotonic()
+            reason = await self._attempt(launch, command, instance, halted)
+            if halted.is_set():
+                break
+            self._report(run, RunState.FAILED, reason)
+            failures = 1 if time.monotonic() - began > STABLE_S else failures + 1
+        await (instance.end(GRACE_S) if self._halts.get(run) is halted else _remove(instance))
+
+    async def _attempt(self, launch: Launch, command: Sequence[str], instance: Instance, halted: asyncio.Event) -> str:
+        """Starts the process unless it was adopted, and follows it until it ends or is halted. Returns why it ended."""
+        run = launch.row.run
+        if not instance.is_alive:
+            if instance.port:
+                await instance.end(grace_s=0)  # what its last life left behind
+            try:
+                await asyncio.to_thread(instance.spawn, command, environment(self._config, launch))
+            except (OSError, ValueError) as error:
+                return f"cannot run {command[0]}: {getattr(error, 'strerror', None) or error}"
+        address = f"{IP}:{instance.port}"
+        slow_after = time.monotonic() + SLOW_START_S
+        ready = False
+        while instance.is_alive:
+            slow = time.monotonic() > slow_after
+            if not ready and await instance.is_listening():
+                ready = True
+                self._report(run, RunState.READY, address)
+            elif not ready and slow:
+                reason = f"the process has not listened on $DASDEC_PORT ({address}) in {SLOW_START_S:g} s"
+                self._report(run, RunState.FAILED, reason)
+            if await _is_set_within(halted, LIVENESS_POLL_S if ready or slow else POLL_S):
+                return "halted"
+        return await asyncio.to_thread(instance.explain_exit)
+
+
+async def _is_set_within(event: asyncio.Event, timeout_s: float) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            await event.wait()
+    return event.is_set()

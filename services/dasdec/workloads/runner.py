@@ -1,0 +1,110 @@
+"""What every runner promises a datacenter, and what it tells an instance."""
+
+import asyncio
+import logging
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Set
+from decimal import Decimal
+
+from dasdec.model.node_config import NodeConfig
+from dasdec.protocol.messages import RunState
+from dasdec.protocol.output import Launch
+
+Reporter = Callable[[str, RunState, str], None]
+
+MAX_DETAIL_CHARACTERS = 400
+FIRST_RETRY_S = 0.25
+LONGEST_RETRY_S = 30.0
+
+log = logging.getLogger(__name__)
+
+
+def back_off_s(failures: int) -> float:
+    """How long to wait after that many failures in a row."""
+    return min(FIRST_RETRY_S * 2.0 ** min(failures - 1, 16), LONGEST_RETRY_S) if failures else 0.0
+
+
+def millicpu(cpu: int, cpu_unit: str) -> int:
+    unit = Decimal(cpu_unit.removesuffix("m")) * (1 if cpu_unit.endswith("m") else 1000)
+    return math.ceil(cpu * unit)
+
+
+def environment(config: NodeConfig, launch: Launch) -> dict[str, str]:
+    """The variables that a process and a pod have in common."""
+    predecessor = launch.row.predecessor
+    return {
+        "DASDEC_DATACENTER": config.site.name,
+        "DASDEC_MILLICPU": str(millicpu(launch.cpu, config.cpu_unit)),
+        "DASDEC_PREDECESSOR": predecessor.address if predecessor else "",
+        # Last, because Kubernetes lets a variable quote only those before it, and this one is a client's text.
+        "DASDEC_SERVICE": launch.row.service,
+    }
+
+
+class Runner(ABC):
+    """Keeps one instance running for each run, from `launch` to `halt`. Neither blocks, and both are safe to repeat.
+
+    Each change of a run's state is reported once, on the event loop, and never from inside a call or after `halt`.
+    """
+
+    def __init__(self, config: NodeConfig, report: Reporter) -> None:
+        self._config = config
+        self._reporter = report
+        self._reported: dict[str, tuple[RunState, str] | None] = {}
+
+    @abstractmethod
+    async def start(self, keep: Set[str]) -> None:
+        """Removes the instances that an earlier life left, save those in `keep`, which `launch` then adopts."""
+
+    def launch(self, launch: Launch) -> None:
+        run = launch.row.run
+        if run not in self._reported:
+            self._reported[run] = None
+            self._launch(launch)
+
+    def halt(self, run: str) -> None:
+        self._reported.pop(run, None)
+        self._halt(run)
+
+    async def stop(self) -> None:
+        self._reported.clear()
+        await self._stop()
+
+    @abstractmethod
+    def _launch(self, launch: Launch) -> None: ...
+
+    @abstractmethod
+    def _halt(self, run: str) -> None: ...
+
+    @abstractmethod
+    async def _stop(self) -> None: ...
+
+    def _report(self, run: str, state: RunState, detail: str = "") -> None:
+        # A reason may quote a workload's output, and ends up on a user's terminal.
+        detail = " ".join("".join(c if c.isprintable() else " " for c in detail).split())[:MAX_DETAIL_CHARACTERS]
+        asyncio.get_running_loop().call_soon(self._deliver, run, state, detail)
+
+    def _deliver(self, run: str, state: RunState, detail: str) -> None:
+        if run in self._reported and self._reported[run] != (state, detail):
+            self._reported[run] = (state, detail)
+            if state is RunState.FAILED:
+                log.warning("workload %s at %s failed: %s", run, self._config.site.name, detail)
+            self._reporter(run, state, detail)
+
+
+class DisabledRunner(Runner):
+    """For a datacenter that may not run workloads. Users learn why, instead of waiting for ever."""
+
+    async def start(self, keep: Set[str]) -> None:
+        pass
+
+    def _launch(self, launch: Launch) -> None:
+        reason = f"{self._config.site.name} does not run workloads: it was started without --run-workloads"
+        self._report(launch.row.run, RunState.FAILED, reason)
+
+    def _halt(self, run: str) -> None:
+        pass
+
+    async def _stop(self) -> None:
+        pass
