@@ -2,7 +2,9 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 
 from dasdec.check.promises import Breach, Promise, User, in_reach
 from dasdec.model.events import Event, HostChange
@@ -81,6 +83,10 @@ class Audit:
             if self._keep_load:
                 self._load += [self._load[-1]] * quiet
             self._second = second
+
+    def report(self, breaches: Iterable[Breach]) -> None:
+        """Add breaches that were found in what the datacenters hold."""
+        self._breaches += islice(breaches, MAX_BREACHES_KEPT - len(self._breaches))
 
     def finish(self) -> Score:
         """Close the last second. The run must have settled."""

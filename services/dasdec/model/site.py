@@ -43,7 +43,7 @@ class Site:
     draining: bool
     ancestors: Mapping[str, int]  # name to level, from the parent up
     children: tuple[str, ...]
-    routes: Mapping[str, str]  # each descendant to the child that leads there
+    parents: Mapping[str, str]  # each descendant to its parent, and a parent before its children
     poas: tuple[str, ...]  # the leaves beneath, or the datacenter itself if it is one
     classes: Mapping[str, ServiceClass]
     migration_cost: float
@@ -52,6 +52,20 @@ class Site:
     @cached_property
     def parent(self) -> str | None:
         return next(iter(self.ancestors), None)
+
+    @cached_property
+    def routes(self) -> Mapping[str, str]:
+        """Each descendant to the child that leads there."""
+        routes: dict[str, str] = {}
+        for name, parent in self.parents.items():
+            routes[name] = routes.get(parent, name)
+        return routes
+
+    def is_within(self, name: str, branch: str) -> bool:
+        """Whether the descendant `name` is `branch`, or lies beneath it."""
+        while name != branch and name in self.parents:
+            name = self.parents[name]
+        return name == branch
 
     @cached_property
     def poa_set(self) -> frozenset[str]:

@@ -80,7 +80,7 @@ class Topology:
             yield from self.subtree(child)
 
     def site(self, name: str) -> Site:
-        routes = {below: child for child in self.children[name] for below in self.subtree(child)}
+        subtree = list(self.subtree(name))
         return Site(
             name=name,
             level=self.level[name],
@@ -88,8 +88,8 @@ class Topology:
             draining=self.entries[name].draining,
             ancestors={above: self.level[above] for above in self.paths[name][1:]},
             children=tuple(self.children[name]),
-            routes=routes,
-            poas=tuple(below for below in (name, *routes) if not self.children[below]),
+            parents={child: below for below in subtree for child in self.children[below]},
+            poas=tuple(below for below in subtree if not self.children[below]),
             classes=self.classes,
             migration_cost=self.migration_cost,
             settings=self.settings,

@@ -61,7 +61,7 @@ class Offer(NamedTuple):
 
 
 class PushUp(NamedTuple):
-    """Down, as far as `holder`: the answer to an offer or a bid. `host` took the service, or is empty if none has."""
+    """Down, as far as `holder`: the answer to an offer. `host` took the service, or is empty if none has."""
 
     request: Request
     generation: int
@@ -92,7 +92,7 @@ class PushDown(NamedTuple):
 
 
 class PushDownReply(NamedTuple):
-    """Up, one hop. `liftable` stand in the way and could go above the initiator."""
+    """Up, one hop. `liftable` stand in the way and could go above the initiator. `busy` is not full: ask again."""
 
     search: int
     taken: tuple[Entry, ...] = ()
@@ -111,7 +111,7 @@ class Placed(NamedTuple):
 
 
 class Refused(NamedTuple):
-    """Down, to the PoA: the seek found no room, and went no higher than `reached_level`."""
+    """Down, to the PoA or the present host: the seek found no room, and went no higher than `reached_level`."""
 
     seek: Seek
     reached_level: int
@@ -220,30 +220,29 @@ class Prices(NamedTuple):
 
 
 class Pull(NamedTuple):
-    """Down, along the best savings: `buyer` would take up to `count` services that each save more than `least`."""
+    """Down, along the best savings: `buyer` would take up to `limit` services that each save more than `least`."""
 
     buyer: str
     service_class: str
     least: float
-    count: int
+    limit: int
 
 
 class Bid(NamedTuple):
-    """Up, to `buyer`: the answer to a pull, perhaps empty. `holder` keeps the entries for it until a `PushUp`."""
+    """Up, to `buyer`: the answer to a pull, perhaps empty. Each entry is then either placed or refused."""
 
     buyer: str
-    holder: str = ""
     saving: float = 0.0
     entries: tuple[Entry, ...] = ()
 
 
 class Shed(NamedTuple):
-    """Down, along the least charges: take up to `count` services from `seller`, each for less than `most`."""
+    """Down, along the least charges: take up to `limit` services from `seller`, each for less than `most`."""
 
     seller: str
     service_class: str
     most: float
-    count: int
+    limit: int
 
 
 class Absorbed(NamedTuple):
@@ -279,7 +278,7 @@ class Report(NamedTuple):
 
 
 class Retire(NamedTuple):
-    """Along the tree to `host`, wherever it is: stop the service's instance `run`, or all that have no copy if empty."""
+    """Along the tree to `host`, wherever it is: stop the instance `run`, or if empty all that have no copy."""
 
     service: str
     host: str

@@ -136,7 +136,6 @@ Notice = Status | Decided | MoveFailed | Migrated | Launch | Halt
 class Timer(Enum):
     SFS = "sfs"
     PUSH_DOWN = "push-down"
-    ASK_AGAIN = "ask again"
     TRADE = "trade"
     DEADLINE = "deadline"
 

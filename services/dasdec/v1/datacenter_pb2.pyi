@@ -1277,29 +1277,29 @@ Global___Prices: _TypeAlias = Prices  # noqa: Y015
 
 @_typing.final
 class Pull(_message.Message):
-    """Along the best savings: `buyer` would take up to `count` services that each save more than `least`."""
+    """Along the best savings: `buyer` would take up to `limit` services that each save more than `least`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     BUYER_FIELD_NUMBER: _builtins.int
     SERVICE_CLASS_FIELD_NUMBER: _builtins.int
     LEAST_FIELD_NUMBER: _builtins.int
-    COUNT_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
     buyer: _builtins.str
     service_class: _builtins.str
     least: _builtins.float
-    count: _builtins.int
+    limit: _builtins.int
     def __init__(
         self,
         *,
         buyer: _builtins.str = ...,
         service_class: _builtins.str = ...,
         least: _builtins.float = ...,
-        count: _builtins.int = ...,
+        limit: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["buyer", b"buyer", "count", b"count", "least", b"least", "service_class", b"service_class"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buyer", b"buyer", "least", b"least", "limit", b"limit", "service_class", b"service_class"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1307,16 +1307,14 @@ Global___Pull: _TypeAlias = Pull  # noqa: Y015
 
 @_typing.final
 class Bid(_message.Message):
-    """The answer to a pull, perhaps empty. `holder` keeps the entries for `buyer` until a push-up."""
+    """The answer to a pull, perhaps empty. Each entry is then either placed or refused."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     BUYER_FIELD_NUMBER: _builtins.int
-    HOLDER_FIELD_NUMBER: _builtins.int
     SAVING_FIELD_NUMBER: _builtins.int
     ENTRIES_FIELD_NUMBER: _builtins.int
     buyer: _builtins.str
-    holder: _builtins.str
     saving: _builtins.float
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]: ...
@@ -1324,13 +1322,12 @@ class Bid(_message.Message):
         self,
         *,
         buyer: _builtins.str = ...,
-        holder: _builtins.str = ...,
         saving: _builtins.float = ...,
         entries: _abc.Iterable[Global___Entry] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["buyer", b"buyer", "entries", b"entries", "holder", b"holder", "saving", b"saving"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buyer", b"buyer", "entries", b"entries", "saving", b"saving"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1338,29 +1335,29 @@ Global___Bid: _TypeAlias = Bid  # noqa: Y015
 
 @_typing.final
 class Shed(_message.Message):
-    """Along the least charges: take up to `count` services from `seller`, each for less than `most`."""
+    """Along the least charges: take up to `limit` services from `seller`, each for less than `most`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     SELLER_FIELD_NUMBER: _builtins.int
     SERVICE_CLASS_FIELD_NUMBER: _builtins.int
     MOST_FIELD_NUMBER: _builtins.int
-    COUNT_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
     seller: _builtins.str
     service_class: _builtins.str
     most: _builtins.float
-    count: _builtins.int
+    limit: _builtins.int
     def __init__(
         self,
         *,
         seller: _builtins.str = ...,
         service_class: _builtins.str = ...,
         most: _builtins.float = ...,
-        count: _builtins.int = ...,
+        limit: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "most", b"most", "seller", b"seller", "service_class", b"service_class"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit", "most", b"most", "seller", b"seller", "service_class", b"service_class"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,188 @@
+"""The PoA's two ends of a handover: claiming a user who has come, and giving up one who has gone."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from dasdec.protocol.handover import KEPT_GENERATION
+from dasdec.protocol.messages import Cause, Claim, ClaimFailed, ClaimProblem, Copy, Handover, Request
+from dasdec.protocol.output import ClaimRow, MoveFailed, MoveProblem, State
+from dasdec.protocol.owner import MAX_TIMEOUTS
+from dasdec.protocol.user import User
+
+if TYPE_CHECKING:
+    from dasdec.protocol.datacenter import Datacenter
+
+Stay = tuple[str, int]  # a service and a version
+
+
+class Arrivals:
+    def __init__(self, datacenter: Datacenter) -> None:
+        self._datacenter = datacenter
+        self._context = datacenter.context
+        self._owner = datacenter.owner
+        self._awaited = self._context.waits(self._on_handover_timeout)
+        self._repeats = self._context.waits(self._send_claim)
+        # A claim outlives its user's stay, or an old PoA that was unreachable would keep the user for ever.
+        self.claims: dict[Stay, Claim] = {}
+
+    @property
+    def idle(self) -> bool:
+        return not self._awaited
+
+    def arrive(self, request: Request, old_poa: str, wait_s: float) -> None:
+        """`old_poa` is empty for a new user."""
+        context, owner = self._context, self._owner
+        present = owner.users.get(request.service)
+        if present and request.version <= present.request.version:
+            context.counts["call_repeated"] += 1
+            return
+        handover = None
+        if present:
+            request = _inherit(request, present.request)
+            if present.coming_from:
+                context.counts["move_overtook_handover"] += 1
+                owner.dismiss(present, State.MOVED, context.name)
+            else:
+                handover = self._hand_over(present, request)
+        user = owner.attach(request, wait_s)
+        elsewhere = old_poa not in ("", context.name)
+        if handover or elsewhere:
+            self._await(user, context.name if handover else old_poa)
+        owner.publish(user)
+        if elsewhere:
+            self._claim(Claim(request, old_poa))
+        if handover:
+            self._datacenter.handovers.rise(handover)
+        elif not elsewhere:
+            self._go_without(user, MoveProblem.UNKNOWN)
+
+    def restore(self, row: ClaimRow) -> None:
+        request = row.request
+        self.claims[request.service, request.version] = Claim(*row)
+        self._repeats.start((request.service, request.version), self._context.settings.handover_timeout_s / 2)
+        user = self._user_of(request)
+        if user and user.seeking:
+            self._owner.stop_seeking(user)
+            self._await(user, row.old_poa)
+
+    def _await(self, user: User, old_poa: str) -> None:
+        user.coming_from = old_poa
+        self._awaited.start(user.request.service, self._context.settings.handover_timeout_s)
+
+    def _claim(self, claim: Claim) -> None:
+        stay = claim.request.service, claim.request.version
+        self.claims[stay] = claim
+        if self._context.durable:
+            self._context.output.writes[ClaimRow, stay] = ClaimRow(*claim)
+        self._send_claim(stay)
+
+    def _send_claim(self, stay: Stay) -> None:
+        self._repeats.start(stay, self._context.settings.handover_timeout_s)
+        self._datacenter.handovers.on_claim(self.claims[stay])
+
+    def _settle_claim(self, request: Request, old_poa: str) -> None:
+        stay = request.service, request.version
+        claim = self.claims.get(stay)
+        if claim and claim.old_poa == old_poa:
+            del self.claims[stay]
+            self._repeats.cancel(stay)
+            if self._context.durable:
+                self._context.output.writes[ClaimRow, stay] = None
+
+    def _user_of(self, request: Request) -> User | None:
+        user = self._owner.users.get(request.service)
+        return user if user and user.request.version == request.version else None
+
+    def on_handover(self, handover: Handover) -> None:
+        new, owner = handover.new, self._owner
+        self._settle_claim(new, handover.old.poa)
+        user = self._user_of(new)
+        awaited = user is not None and bool(user.coming_from)
+        if user and awaited:
+            user.request, user.serving = new, handover.serving
+            user.last_host = user.last_host or handover.old_host
+        else:
+            self._context.counts["late_handover"] += 1
+        if handover.kept_by:
+            owner.on_copy(Copy(new, handover.kept_by, KEPT_GENERATION), Cause.REQUEST)
+        if user and awaited:
+            self._proceed(user, handover.old_host)
+
+    def on_claim_failed(self, failed: ClaimFailed) -> None:
+        (request, old_poa), problem = failed
+        self._context.counts[f"claim_{problem.name.lower()}"] += 1
+        if problem is not ClaimProblem.UNREACHABLE:
+            self._settle_claim(request, old_poa)
+        user = self._user_of(request)
+        if user and problem is ClaimProblem.SUPERSEDED:
+            self._void(user, MoveProblem.SUPERSEDED)
+        elif user and user.coming_from == old_poa:
+            self._go_without(user, MoveProblem[problem.name])
+
+    def _on_handover_timeout(self, service: str) -> None:
+        user = self._owner.users[service]
+        self._context.counts["handover_timed_out"] += 1
+        user.timeouts += 1
+        if user.request.service_class or user.timeouts >= MAX_TIMEOUTS:
+            self._go_without(user, MoveProblem.UNREACHABLE)
+        else:
+            self._await(user, user.coming_from)
+
+    def _go_without(self, user: User, problem: MoveProblem) -> None:
+        """No handover is coming. The user is placed anew, if its class is known."""
+        if user.request.service_class:
+            self._proceed(user, "")
+        else:
+            self._settle_claim(user.request, user.coming_from)
+            self._void(user, problem)
+
+    def _void(self, user: User, problem: MoveProblem) -> None:
+        if user.asked_at is not None:
+            self._context.output.notices.append(MoveFailed(user.request, problem))
+        self._owner.dismiss(user, State.RELEASED, f"its move failed: {problem}")
+
+    def _proceed(self, user: User, old_host: str) -> None:
+        owner, successor = self._owner, user.successor
+        self._awaited.cancel(user.request.service)
+        user.coming_from, user.successor, user.timeouts = "", None, 0
+        if successor:
+            self.on_claim(successor)
+        elif user.host:
+            self._datacenter.serving.follow(user, old_host)
+            owner.answer(user, kept=True)
+        else:
+            if user.serving or self._context.durable:
+                self._datacenter.serving.outlast(user)
+                owner.publish(user)
+            owner.seek(user)
+
+    def on_claim(self, claim: Claim) -> None:
+        request = claim.request
+        user = self._owner.users.get(request.service)
+        if user is None or user.request.version >= request.version:
+            problem = ClaimProblem.SUPERSEDED if user else ClaimProblem.UNKNOWN
+            self._datacenter.handovers.on_claim_failed(ClaimFailed(claim, problem))
+        elif user.coming_from:
+            # Of two claims the earlier is left unanswered, and is repeated.
+            self._context.counts["claim_queued"] += 1
+            user.successor = max(claim, user.successor or claim, key=lambda queued: queued.request.version)
+        else:
+            self._datacenter.handovers.rise(self._hand_over(user, _inherit(request, user.request)))
+
+    def _hand_over(self, user: User, new: Request) -> Handover:
+        self._owner.detach(user, State.MOVED, new.poa)
+        return Handover(user.request, new, user.host, False, "", user.serving)
+
+    def on_detach(self, user: User) -> None:
+        self._awaited.cancel(user.request.service)
+        if user.successor:
+            self.on_claim(user.successor)
+
+
+def _inherit(request: Request, old: Request) -> Request:
+    if request.service_class and (request.pinned or not old.pinned):
+        return request
+    return request._replace(
+        service_class=request.service_class or old.service_class, pinned=request.pinned or old.pinned
+    )

@@ -1,0 +1,86 @@
+"""A datacenter's accounts: the copies that it holds, and the CPU that is left."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from dasdec.protocol.context import Context
+from dasdec.protocol.messages import Copy, Request
+from dasdec.protocol.output import HostedRow
+
+
+class Ledger:
+    """`placed` and `reserved` map a request to its copy's generation. Only this class changes them."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        level = context.level
+        self.cpu = {name: entry.cpu[level] for name, entry in context.site.classes.items() if level < len(entry.cpu)}
+        self.available_cpu = context.site.capacity
+        self.draining = context.site.draining
+        self.placed: dict[Request, int] = {}
+        self.reserved: dict[Request, int] = {}
+        self.placed_by_class: dict[str, dict[Request, None]] = {name: {} for name in self.cpu}
+        self.changed = False
+        self.on_free: Callable[[Request], None] | None = None
+        # Services of one class at one PoA can go to the same places, so a search need list only a few of each.
+        self._alike: dict[tuple[str, str], dict[Request, None]] = {}
+
+    def has_room(self, service_class: str) -> bool:
+        return self.available_cpu >= self.cpu[service_class] and not self.draining
+
+    def holds(self, request: Request) -> bool:
+        return request in self.placed or request in self.reserved
+
+    def reserve(self, request: Request, generation: int) -> None:
+        self.available_cpu -= self.cpu[request.service_class]
+        self.reserved[request] = generation
+
+    def place(self, request: Request, generation: int) -> Copy:
+        """Make a copy, or turn a reservation into one, or raise a copy's generation."""
+        held = self.placed.get(request)
+        if held is None:
+            service_class = request.service_class
+            held = self.reserved.pop(request, None)
+            if held is None:
+                self.available_cpu -= self.cpu[service_class]
+            self.placed_by_class[service_class][request] = None
+            self._alike.setdefault((request.poa, service_class), {})[request] = None
+        if held is not None and held > generation:
+            generation = held
+        self.placed[request] = generation
+        self.changed = True
+        context = self._context
+        if context.durable:
+            context.output.writes[HostedRow, request[:4]] = HostedRow(request, generation)
+        return Copy(request, context.name, generation)
+
+    def free(self, request: Request) -> None:
+        service_class = request.service_class
+        self.available_cpu += self.cpu[service_class]
+        self.changed = True
+        if self.reserved.pop(request, None) is not None:
+            return
+        del self.placed[request], self.placed_by_class[service_class][request]
+        alike = self._alike[request.poa, service_class]
+        del alike[request]
+        if not alike:
+            del self._alike[request.poa, service_class]
+        if self._context.durable:
+            self._context.output.writes[HostedRow, request[:4]] = None
+        if self.on_free:
+            self.on_free(request)
+
+    def give_way(self, request: Request, generation: int) -> None:
+        """A copy of that generation exists elsewhere, so an older one here can go. On a tie, the PoA decides."""
+        if (
+            self.placed.get(request, generation) < generation
+            or self.reserved.get(request, generation + 1) <= generation
+        ):
+            self.free(request)
+
+    def placed_beneath(self, child: str, enough_cpu: int | None) -> Iterator[Request]:
+        """The services placed for PoAs under `child`: all of them, or of each kind enough to free so much CPU."""
+        routes = self._context.routes
+        for (poa, service_class), requests in self._alike.items():
+            if routes[poa] == child:
+                yield from islice(requests, enough_cpu and -(-enough_cpu // self.cpu[service_class]))

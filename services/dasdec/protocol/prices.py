@@ -1,0 +1,186 @@
+"""What this subtree would save if an ancestor took a service from it, and what it would charge to take one back.
+
+Both are costs per second, with each migration spread over the trade horizon. They are built from the cost tables,
+which everyone has, so they say where a service could go but never how much CPU is there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from dasdec.protocol.messages import Charge, Copy, Prices, PushUp, Request, Saving
+
+if TYPE_CHECKING:
+    from dasdec.protocol.datacenter import Datacenter
+
+# A copy of this generation is not traded again until its user moves, so trading ends even if prices mislead it.
+MAX_GENERATION = 8
+
+
+class Quote(NamedTuple):
+    per_second: float
+    source: str  # the child that quoted it, or this datacenter
+
+
+class PriceBook:
+    def __init__(self, datacenter: Datacenter) -> None:
+        self._context = context = datacenter.context
+        self._ledger = ledger = datacenter.ledger
+        site, horizon_s = context.site, context.settings.trade_horizon_s
+        self.enabled = context.variant.trade and horizon_s > 0
+        self.move_cost = site.migration_cost / horizon_s if self.enabled else 0.0
+        self.cost = {name: site.classes[name].cost[site.level] for name in ledger.cpu}
+        self._of_child: dict[str, Prices] = {}
+        self._savings_below: dict[str, Quote] = {}
+        self._charges_below: dict[tuple[str, int], Quote] = {}
+        self._bids = context.waits(self._on_bid_lost)
+        # Copies that ancestors hold for PoAs beneath, by class and level. They are hints, and may be stale.
+        self._own_charge = dict(self._useful_charges()) if self.enabled else {}
+        self._above: dict[tuple[str, int], dict[Request, Copy]] = {key: {} for key in self._own_charge}
+        self._shelf_of: dict[Request, dict[Request, Copy]] = {}
+        self.changed = False
+
+    def _useful_charges(self) -> Iterator[tuple[tuple[str, int], float]]:
+        """A charge that no saving could repay is never quoted, which keeps most PoAs silent."""
+        site = self._context.site
+        for level in site.ancestors.values():
+            costs = {name: entry.cost for name, entry in site.classes.items() if level < len(entry.cost)}
+            most_saved = max((max(cost[:level]) - cost[level] - self.move_cost for cost in costs.values()), default=0)
+            for name, cost in costs.items():
+                charge = cost[site.level] - cost[level] + self.move_cost
+                if charge < most_saved:
+                    yield (name, level), charge
+
+    # What ancestors hold
+
+    @property
+    def hint_count(self) -> int:
+        return len(self._shelf_of)
+
+    def note(self, copy: Copy) -> None:
+        if not self._above:
+            return
+        request = copy.request
+        if shelf := self._shelf_of.get(request):
+            if shelf[request].generation >= copy.generation:
+                return
+            self.forget(request)
+        shelf = self._above.get((request.service_class, self._context.site.ancestors[copy.host]))
+        if shelf is not None and not request.pinned and copy.generation < MAX_GENERATION:
+            self.changed |= not shelf
+            shelf[request] = copy
+            self._shelf_of[request] = shelf
+
+    def forget(self, request: Request) -> None:
+        if shelf := self._shelf_of.pop(request, None):
+            del shelf[request]
+            self.changed |= not shelf
+
+    def forget_copy(self, copy: Copy) -> None:
+        shelf = self._shelf_of.get(copy.request)
+        if shelf and shelf[copy.request].host == copy.host and shelf[copy.request].generation <= copy.generation:
+            self.forget(copy.request)
+
+    def forget_beneath(self, branch: str) -> None:
+        self._forget_where(lambda copy: self._context.site.is_within(copy.request.poa, branch))
+
+    def forget_above(self, level: int) -> None:
+        self._forget_where(lambda copy: self._context.site.ancestors[copy.host] > level)
+
+    def _forget_where(self, stale: Callable[[Copy], bool]) -> None:
+        for request in [request for request, shelf in self._shelf_of.items() if stale(shelf[request])]:
+            self.forget(request)
+
+    def held_above(self, service_class: str, level: int) -> Iterator[Copy]:
+        """Oldest first: a user who has stayed long is least likely to outrun a low host."""
+        return iter(self._above.get((service_class, level), {}).values())
+
+    # What this datacenter could give up
+
+    def sellable(self, service_class: str) -> Iterator[Request]:
+        """Newest first: a user who has just moved is most likely to move again, which a high host survives."""
+        ledger, bids = self._ledger, self._bids.deadlines
+        for request in reversed(ledger.placed_by_class[service_class]):
+            if not request.pinned and ledger.placed[request] < MAX_GENERATION and request not in bids:
+                yield request
+
+    def bid(self, request: Request) -> None:
+        """Keep the service for one buyer, so that two do not both make room for it."""
+        self._bids.start(request, self._context.settings.request_timeout_s)
+        self.changed = True
+
+    def withdraw_bid(self, request: Request) -> None:
+        self.changed |= self._bids.cancel(request)
+
+    def _on_bid_lost(self, request: Request) -> None:
+        self.changed |= request in self._ledger.placed
+
+    # Quotes
+
+    def on_prices(self, child: str, prices: Prices) -> None:
+        self._of_child[child] = prices
+        savings: dict[str, Quote] = {}
+        charges: dict[tuple[str, int], Quote] = {}
+        for source, (child_savings, child_charges) in self._of_child.items():
+            for service_class, saving in child_savings:
+                if service_class in self.cost and (service_class not in savings or saving > savings[service_class][0]):
+                    savings[service_class] = Quote(saving, source)
+            for service_class, level, charge in child_charges:
+                key = service_class, level
+                if key not in charges or charge < charges[key][0]:
+                    charges[key] = Quote(charge, source)
+        self.changed |= savings != self._savings_below or charges != self._charges_below
+        self._savings_below, self._charges_below = savings, charges
+
+    def gains(self) -> Iterator[tuple[str, float, str]]:
+        """For each class, what hosting the best service from beneath would save, and which child has it."""
+        for service_class, (saving, child) in self._savings_below.items():
+            if saving > self.cost[service_class]:
+                yield service_class, saving - self.cost[service_class], child
+
+    def saving(self, service_class: str) -> Quote | None:
+        """The cost that the subtree is rid of when its best service of this class goes, chains included."""
+        ledger, best = self._ledger, self._savings_below.get(service_class)
+        if next(self.sellable(service_class), None):
+            room_cpu = ledger.available_cpu + ledger.cpu[service_class]
+            refills = (gain for name, gain, _ in self.gains() if ledger.available_cpu < ledger.cpu[name] <= room_cpu)
+            own = self.cost[service_class] - self.move_cost + (0 if ledger.draining else max(refills, default=0))
+            if best is None or own > best.per_second:
+                return Quote(own, self._context.name)
+        return best
+
+    def charge(self, service_class: str, level: int) -> Quote | None:
+        key = service_class, level
+        best = self._charges_below.get(key)
+        if self._above.get(key) and self._ledger.has_room(service_class):
+            own = self._own_charge[key]
+            if best is None or own <= best.per_second:
+                return Quote(own, self._context.name)
+        return best
+
+    def for_parent(self) -> Prices:
+        site = self._context.site
+        savings, charges = [], []
+        for name in self.cost:
+            cost = site.classes[name].cost
+            cheapest_above = min((cost[level] for level in site.ancestors.values() if level < len(cost)), default=None)
+            if cheapest_above is not None and (quote := self.saving(name)) and quote.per_second > cheapest_above:
+                savings.append(Saving(name, quote.per_second))
+        for key in sorted(self._charges_below.keys() | self._above.keys()):
+            if key[1] > site.level and (quote := self.charge(*key)):
+                charges.append(Charge(*key, quote.per_second))
+        return Prices(tuple(savings), tuple(charges))
+
+    # Push-up by price
+
+    def _saved_by_taking(self, request: Request, fallback_level: int) -> float:
+        cost = self._context.site.classes[request.service_class].cost
+        return cost[min(fallback_level, self._context.level)] - cost[self._context.level]
+
+    def most_saved_first(self, push_up: PushUp) -> float:
+        request = push_up.request
+        return -self._saved_by_taking(request, push_up.fallback_level) / self._ledger.cpu[request.service_class]
+
+    def is_best_use(self, request: Request, fallback_level: int) -> bool:
+        return True

@@ -1,0 +1,81 @@
+"""The PoA's side of workloads: the old instance serves until the new one is ready, and is then retired."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from dasdec.protocol.messages import Endpoint, Report, Retire, RunState, Start
+from dasdec.protocol.output import State
+from dasdec.protocol.user import User
+
+if TYPE_CHECKING:
+    from dasdec.protocol.datacenter import Datacenter
+
+
+class Serving:
+    def __init__(self, datacenter: Datacenter) -> None:
+        self._datacenter = datacenter
+        self._context = datacenter.context
+        self._with_workload = {name for name, entry in self._context.site.classes.items() if entry.workload}
+        self._overlaps = self._context.waits(self._on_overlap_end)
+
+    def follow(self, user: User, previous_host: str = "") -> None:
+        """The user has a copy that is new to this PoA."""
+        if previous_host and previous_host not in user.former_hosts and self._with_workload:
+            user.former_hosts += (previous_host,)
+        if user.request.service_class in self._with_workload:
+            user.state = State.STARTING
+            self.outlast(user)
+            self.ask(user)
+        else:
+            user.state = State.PLACED
+            if self._with_workload:
+                self._switch(user, None)
+
+    def outlast(self, user: User) -> None:
+        """The old host stops the instance after the overlap, so its endpoint must be withdrawn by then."""
+        if user.serving and (user.request.service, user.serving) not in self._overlaps:
+            self._overlaps.start((user.request.service, user.serving), self._context.settings.overlap_s)
+
+    def ask(self, user: User) -> None:
+        if user.request.service_class in self._with_workload and not user.coming_from:
+            self._datacenter.workloads.on_start(Start(user.copy, user.serving))
+
+    def on_report(self, report: Report) -> None:
+        owner, (copy, run, state, detail) = self._datacenter.owner, report
+        user = owner.users.get(copy.request.service)
+        if user is None or (user.request, user.host) != copy[:2]:
+            return
+        before = user.status()
+        if state is RunState.READY:
+            self._switch(user, Endpoint(copy.host, run, detail))
+        elif user.serving and user.serving[:2] == (copy.host, run):
+            self._overlaps.cancel((copy.request.service, user.serving))
+            user.serving = None
+        user.state, user.reason = State[state.name], detail if state is RunState.FAILED else ""
+        if user.status() != before:
+            owner.publish(user)
+
+    def retire_all(self, user: User) -> None:
+        if self._with_workload:
+            user.former_hosts += (user.last_host,) if user.last_host else ()
+            self._switch(user, None)
+
+    def _switch(self, user: User, endpoint: Endpoint | None) -> None:
+        service, workloads = user.request.service, self._datacenter.workloads
+        old, user.serving = user.serving, endpoint
+        if old:
+            self._overlaps.cancel((service, old))
+            if endpoint is None or old[:2] != endpoint[:2]:
+                workloads.on_retire(Retire(service, old.host, old.run))
+        former_hosts, user.former_hosts = user.former_hosts, ()
+        for host in former_hosts:
+            workloads.on_retire(Retire(service, host))
+
+    def _on_overlap_end(self, key: tuple[str, Endpoint]) -> None:
+        owner = self._datacenter.owner
+        user = owner.users.get(key[0])
+        if user and user.serving == key[1] and user.state is not State.READY:
+            self._context.counts["overlap_expired"] += 1
+            user.serving = None
+            owner.publish(user)
