@@ -1,0 +1,35 @@
+"""A typed asyncio client for `PlacementService`. docs/api.md shows how to use it."""
+
+from dasdec.client.client import Client
+from dasdec.client.errors import CallError, NotFoundError, UnavailableError
+from dasdec.client.records import (
+    Allocation,
+    DatacenterStatus,
+    Drained,
+    Link,
+    Listing,
+    Obstacle,
+    Placement,
+    Refusal,
+    State,
+    Traffic,
+    Update,
+)
+
+__all__ = [
+    "Allocation",
+    "CallError",
+    "Client",
+    "DatacenterStatus",
+    "Drained",
+    "Link",
+    "Listing",
+    "NotFoundError",
+    "Obstacle",
+    "Placement",
+    "Refusal",
+    "State",
+    "Traffic",
+    "UnavailableError",
+    "Update",
+]
