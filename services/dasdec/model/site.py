@@ -30,7 +30,7 @@ class Settings:
     handover_timeout_s: float = 2.0
     host_grace_s: float = 30.0
     lease_s: float = 0.0
-    trade_delay_s: float = 0.05
+    trade_delay_s: float = 0.01
     trade_horizon_s: float = 10.0
     overlap_s: float = 60.0
 

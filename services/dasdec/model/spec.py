@@ -36,7 +36,7 @@ def seconds(duration: str) -> float:
 
 
 class Schema(BaseModel):
-    model_config = ConfigDict(alias_generator=to_camel, extra="forbid", frozen=True)
+    model_config = ConfigDict(alias_generator=to_camel, extra="forbid", frozen=True, validate_default=True)
 
     def _require_one(self, **choices: object) -> None:
         if sum(value is not None for value in choices.values()) != 1:
@@ -151,7 +151,7 @@ class ProtocolSpec(Schema):
     host_grace: Duration = Field(default="30s", description="A host cut off for this long has its services replaced.")
     lease: Duration = Field(default="0s", description="Free a service whose user is silent for this long. 0s is never.")
     trade_delay: Duration = Field(
-        default="50ms", description="How long changes settle before prices and trades follow."
+        default="10ms", description="How long changes settle before prices and trades follow."
     )
     trade_horizon: Duration = Field(
         default="10s", description="An optional move must repay its cost within this. 0s makes none."

@@ -172,6 +172,7 @@ class Arrivals:
 
     def _hand_over(self, user: User, new: Request) -> Handover:
         self._owner.detach(user, State.MOVED, new.poa)
+        self._datacenter.serving.hand_over(user)
         return Handover(user.request, new, user.host, False, "", user.serving)
 
     def on_detach(self, user: User) -> None:

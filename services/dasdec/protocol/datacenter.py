@@ -59,6 +59,7 @@ class Datacenter:
         return {
             messages.Seek: self.seeker.on_seek,
             messages.Offer: self.seeker.on_offer,
+            messages.Crowd: lambda crowd: self.seeker.gathering.on_crowd(self._sender, crowd),
             messages.PushUp: self.seeker.on_push_up,
             messages.PushDown: self.searcher.on_push_down,
             messages.PushDownReply: lambda reply: self.searcher.on_reply(self._sender, reply),
@@ -71,7 +72,7 @@ class Datacenter:
             messages.Sync: self.recovery.on_sync,
             messages.Inventory: self.recovery.on_inventory,
             messages.CutOff: self.recovery.on_cut_off,
-            messages.Prices: lambda prices: self.prices.on_prices(self._sender, prices),
+            messages.Prices: lambda prices: self.trader.on_prices(self._sender, prices),
             messages.Pull: self.trader.on_pull,
             messages.Bid: self.trader.on_bid,
             messages.Shed: self.trader.on_shed,
@@ -145,13 +146,14 @@ class Datacenter:
         context.output.messages.pop(neighbour, None)  # they belong to the session that has ended
         self.trader.on_link_change(neighbour)
         self.searcher.on_link_down(neighbour)
+        self.seeker.gathering.on_crowd(neighbour, messages.Crowd(coming=False))
         if neighbour == context.parent:
             self.recovery.on_cut_off(messages.CutOff(context.level))
 
     def fire(self, now: float, timer: Timer) -> None:
         self.context.now = now
         if timer is Timer.SFS:
-            self.seeker.seek_feasible_solution()
+            self.seeker.gathering.on_timer()
         elif timer is Timer.DEADLINE:
             self.context.sweep()
         elif timer is Timer.TRADE:

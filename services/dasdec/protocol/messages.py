@@ -54,7 +54,13 @@ class Offer(NamedTuple):
     request: Request
     generation: int
     holder: str
-    fallback_level: int = 0  # the highest level passed that would take it
+    fallback_level: int = 0  # the level that the subtree would spare by giving it up
+
+
+class Crowd(NamedTuple):
+    """Up, one hop: a long batch is on its way, or has now been sent."""
+
+    coming: bool
 
 
 # Push-up (Algorithm 2)
@@ -67,7 +73,6 @@ class PushUp(NamedTuple):
     generation: int
     holder: str
     host: str = ""
-    fallback_level: int = 0
 
 
 # Push-down (Algorithm 3)
@@ -278,22 +283,22 @@ class Report(NamedTuple):
 
 
 class Retire(NamedTuple):
-    """Along the tree to `host`, wherever it is: stop the instance `run`, or if empty all that have no copy."""
+    """Along the tree to `host`, wherever it is: stop the service's instances that have no copy, but for `keep`."""
 
     service: str
     host: str
-    run: str = ""
+    keep: str = ""
 
 
 Message = (
-    Seek | Offer | PushUp | PushDown | PushDownReply | Placed | Refused | Release
+    Seek | Offer | Crowd | PushUp | PushDown | PushDownReply | Placed | Refused | Release
     | Claim | ClaimFailed | Handover | Sync | Inventory | CutOff
     | Prices | Pull | Bid | Shed | Absorbed | Start | Report | Retire
 )  # fmt: skip
 
 # The `DatacenterService` RPC that carries each message.
 RPC_OF: dict[type[Message], str] = {
-    **dict.fromkeys((Seek, Offer), "Sfs"),
+    **dict.fromkeys((Seek, Offer, Crowd), "Sfs"),
     PushUp: "PushUp",
     **dict.fromkeys((PushDown, PushDownReply), "PushDown"),
     **dict.fromkeys((Placed, Refused, Release), "Ack"),

@@ -166,6 +166,7 @@ class Owner:
             self._watch_reach(user)  # an unreachable host may return, and is better than none
         else:
             user.state, user.reason, user.why = State.REJECTED, reason, why
+            self._datacenter.serving.retire_abandoned(user)
             self.answer(user)
 
     def _on_timeout(self, service: str) -> None:

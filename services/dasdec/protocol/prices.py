@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from dasdec.protocol.messages import Charge, Copy, Prices, PushUp, Request, Saving
+from dasdec.protocol.messages import Charge, Copy, Prices, Request, Saving
 
 if TYPE_CHECKING:
     from dasdec.protocol.datacenter import Datacenter
@@ -118,7 +118,8 @@ class PriceBook:
 
     # Quotes
 
-    def on_prices(self, child: str, prices: Prices) -> None:
+    def on_prices(self, child: str, prices: Prices) -> bool:
+        """Says whether the best quotes have changed."""
         self._of_child[child] = prices
         savings: dict[str, Quote] = {}
         charges: dict[tuple[str, int], Quote] = {}
@@ -130,8 +131,9 @@ class PriceBook:
                 key = service_class, level
                 if key not in charges or charge < charges[key][0]:
                     charges[key] = Quote(charge, source)
-        self.changed |= savings != self._savings_below or charges != self._charges_below
+        changed = savings != self._savings_below or charges != self._charges_below
         self._savings_below, self._charges_below = savings, charges
+        return changed
 
     def gains(self) -> Iterator[tuple[str, float, str]]:
         """For each class, what hosting the best service from beneath would save, and which child has it."""
@@ -171,16 +173,3 @@ class PriceBook:
             if key[1] > site.level and (quote := self.charge(*key)):
                 charges.append(Charge(*key, quote.per_second))
         return Prices(tuple(savings), tuple(charges))
-
-    # Push-up by price
-
-    def _saved_by_taking(self, request: Request, fallback_level: int) -> float:
-        cost = self._context.site.classes[request.service_class].cost
-        return cost[min(fallback_level, self._context.level)] - cost[self._context.level]
-
-    def most_saved_first(self, push_up: PushUp) -> float:
-        request = push_up.request
-        return -self._saved_by_taking(request, push_up.fallback_level) / self._ledger.cpu[request.service_class]
-
-    def is_best_use(self, request: Request, fallback_level: int) -> bool:
-        return True

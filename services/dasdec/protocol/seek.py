@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
+from zlib import crc32
 
+from dasdec.protocol.appraisal import appraise, saving_per_cpu
+from dasdec.protocol.gathering import Gathering
 from dasdec.protocol.messages import Cause, Copy, Offer, Placed, PushUp, Request, Seek
-from dasdec.protocol.output import Timer
 
 if TYPE_CHECKING:
     from dasdec.protocol.datacenter import Datacenter
@@ -17,38 +19,33 @@ class Seeker:
         self._context = context = datacenter.context
         self._ledger = datacenter.ledger
         self._results = datacenter.results
-        self._delay_s = (context.level + 1) * context.settings.sfs_delay_s
         self._height = {name: len(entry.cpu) for name, entry in context.site.classes.items()}
         self._seeks: list[Seek] = []
         self._offers: list[Offer] = []
         self._open: list[PushUp] = []  # offers on their way down that nobody has taken
+        self._fallback_level: dict[Request, int] = {}  # of each offer that has passed, as it came
         self._unanswered = context.waits(self._on_answer_timeout)
         self._held_back = context.waits(self._on_held_too_long)
-        self.gathering = False
+        self.gathering = Gathering(context, self._seek_feasible_solution)
         self.push_up_due = False
 
     @property
     def idle(self) -> bool:
-        return not (self.gathering or self._open or self._ledger.reserved)
+        return self.gathering.idle and not (self._open or self._ledger.reserved)
 
     def on_seek(self, seek: Seek) -> None:
         self._seeks.append(seek)
-        self._gather()
+        self.gathering.add()
 
     def on_offer(self, offer: Offer) -> None:
         self._offers.append(offer)
-        self._gather()
+        self.gathering.add()
 
-    def _gather(self) -> None:
-        if not self.gathering:
-            self.gathering = True
-            self._context.set_timer(Timer.SFS, self._delay_s)
-
-    def seek_feasible_solution(self) -> None:
+    def _seek_feasible_solution(self) -> None:
         """Algorithm 1, and in F-mode Algorithm 4. It runs when the accumulation delay ends."""
         context, ledger = self._context, self._ledger
         seeks, offers = self._seeks, self._offers
-        self._seeks, self._offers, self.gathering = [], [], False
+        self._seeks, self._offers = [], []
         feasibility_mode = context.now < context.feasibility_until
         if len(seeks) > 1:
             seeks.sort(key=self._tightest_first)
@@ -83,15 +80,17 @@ class Seeker:
         return self._height[service_class], self._ledger.cpu[service_class], -seek.generation
 
     def _pass_on(self, offers: list[Offer], feasibility_mode: bool) -> None:
-        context, ledger = self._context, self._ledger
+        context = self._context
+        if context.variant.trade:
+            for offer in offers:
+                self._fallback_level[offer.request] = offer.fallback_level
+            offers = appraise(offers, context, self._ledger)
         answer_coming = False
         for offer in offers:
-            request, generation, holder, fallback_level = offer
+            request, generation, holder, _ = offer
             if feasibility_mode or not context.can_rise(request):
-                self._open.append(PushUp(request, generation, holder, "", fallback_level))
+                self._open.append(PushUp(request, generation, holder))
                 continue
-            if context.variant.trade and fallback_level != context.level and ledger.has_room(request.service_class):
-                offer = Offer(request, generation, holder, context.level)
             context.send(context.parent, offer)
             answer_coming = True
         if not self._open:
@@ -103,10 +102,13 @@ class Seeker:
             self._held_back.start(None, context.settings.handover_timeout_s)
 
     def on_push_up(self, push_up: PushUp) -> None:
-        request, generation, holder, host, _ = push_up
+        request, generation, holder, host = push_up
         if not host:
             self._open.append(push_up)
-        elif holder == self._context.name:
+            self.push_up_due = True
+            return
+        self._fallback_level.pop(request, None)
+        if holder == self._context.name:
             self._unanswered.cancel(request)
             self._results.on_placed(Placed(Copy(request, host, generation)))
         else:
@@ -119,28 +121,31 @@ class Seeker:
         context, ledger = self._context, self._ledger
         push_ups, self._open, self.push_up_due = self._open, [], False
         self._held_back.cancel(None)
-        prices = self._datacenter.prices
         if len(push_ups) > 1:
-            push_ups.sort(key=prices.most_saved_first if context.variant.trade else self._largest_first)
+            push_ups.sort(key=self._most_saved_first if context.variant.trade else self._largest_first)
         taking = context.now >= context.feasibility_until
         for push_up in push_ups:
-            request, generation, holder, _, fallback_level = push_up
+            request, generation, holder, _ = push_up
+            self._fallback_level.pop(request, None)
             if holder == context.name:
                 self._confirm(request)
                 continue
-            if (
-                taking
-                and ledger.has_room(request.service_class)
-                and not ledger.holds(request)
-                and prices.is_best_use(request, fallback_level)
-            ):
+            if taking and ledger.has_room(request.service_class) and not ledger.holds(request):
                 ledger.place(request, generation)
                 push_up = PushUp(request, generation, holder, context.name)
             context.send_toward(holder, push_up)
 
-    def _largest_first(self, push_up: PushUp) -> tuple[int, int]:
-        service_class = push_up.request.service_class
-        return -self._ledger.cpu[service_class], -self._height[service_class]
+    def _largest_first(self, push_up: PushUp) -> tuple[int, int, int]:
+        request = push_up.request
+        # Ties fall as if at random: the order of arrival would favour the first child.
+        return (
+            -self._ledger.cpu[request.service_class],
+            -self._height[request.service_class],
+            crc32(request.service.encode()),
+        )
+
+    def _most_saved_first(self, push_up: PushUp) -> float:
+        return -saving_per_cpu(self._context, push_up.request, self._fallback_level.get(push_up.request, 0))
 
     def _confirm(self, request: Request) -> None:
         self._unanswered.cancel(request)
@@ -155,6 +160,7 @@ class Seeker:
         for request in list(self._ledger.reserved):
             self._context.counts["reservation_cut_off"] += 1
             self._confirm(request)
+        self._fallback_level.clear()
         self.push_up_due = True
 
     def _on_answer_timeout(self, request: Request) -> None:

@@ -61,16 +61,32 @@ class Serving:
             user.former_hosts += (user.last_host,) if user.last_host else ()
             self._switch(user, None)
 
+    def hand_over(self, user: User) -> None:
+        """The next PoA hears only of the host and the serving instance, so any other instance is retired now."""
+        if user.serving:
+            self._overlaps.cancel((user.request.service, user.serving))
+        self.retire_abandoned(user)
+
+    def retire_abandoned(self, user: User) -> None:
+        if self._with_workload:
+            if user.last_host and not user.host:
+                user.former_hosts += (user.last_host,)
+            self._retire_former(user)
+
     def _switch(self, user: User, endpoint: Endpoint | None) -> None:
-        service, workloads = user.request.service, self._datacenter.workloads
         old, user.serving = user.serving, endpoint
         if old:
-            self._overlaps.cancel((service, old))
+            self._overlaps.cancel((user.request.service, old))
             if endpoint is None or old[:2] != endpoint[:2]:
-                workloads.on_retire(Retire(service, old.host, old.run))
-        former_hosts, user.former_hosts = user.former_hosts, ()
-        for host in former_hosts:
-            workloads.on_retire(Retire(service, host))
+                user.former_hosts += (old.host,)
+        self._retire_former(user)
+
+    def _retire_former(self, user: User) -> None:
+        # The serving instance is named, since it may have lost its copy to a move that this PoA has yet to hear of.
+        hosts, user.former_hosts, serving = user.former_hosts, (), user.serving
+        for host in dict.fromkeys(hosts):
+            keep = serving.run if serving and serving.host == host else ""
+            self._datacenter.workloads.on_retire(Retire(user.request.service, host, keep))
 
     def _on_overlap_end(self, key: tuple[str, Endpoint]) -> None:
         owner = self._datacenter.owner

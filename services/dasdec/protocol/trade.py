@@ -45,9 +45,17 @@ class Trader:
 
     def review_soon(self) -> None:
         """Requests come in waves and need no migration to use free room, so they get it first."""
+        self._review_after(self._context.settings.trade_delay_s)
+
+    def on_prices(self, child: str, prices: Prices) -> None:
+        if self._prices.on_prices(child, prices):
+            # The child has already let the wave pass.
+            self._review_after(self._context.settings.push_down_delay_s)
+
+    def _review_after(self, delay_s: float) -> None:
         if not self._timer_set:
             self._timer_set = True
-            self._context.set_timer(Timer.TRADE, self._context.settings.trade_delay_s)
+            self._context.set_timer(Timer.TRADE, delay_s)
 
     def on_timer(self) -> None:
         self._timer_set = False
@@ -60,7 +68,7 @@ class Trader:
             self._published = Prices()
             self._prices.changed = True
         else:
-            self._prices.on_prices(neighbour, Prices())
+            self.on_prices(neighbour, Prices())
 
     def _publish(self) -> None:
         context = self._context

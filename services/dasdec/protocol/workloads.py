@@ -121,7 +121,7 @@ class Workloads:
             self._context.send_toward(retire.host, retire)
             return
         for run in list(self._by_service.get(retire.service, ())):
-            if run.request is None and retire.run in ("", run.row.run):
+            if run.request is None and run.row.run != retire.keep:
                 self._lingering.cancel(run.row.run)
                 self._halt(run.row.run)
 

@@ -174,6 +174,7 @@ class SfsRequest(_message.Message):
     ORDER_FIELD_NUMBER: _builtins.int
     SEEKS_FIELD_NUMBER: _builtins.int
     OFFERS_FIELD_NUMBER: _builtins.int
+    CROWDS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     continuation: Global___Continuation.ValueType
     @_builtins.property
@@ -182,6 +183,8 @@ class SfsRequest(_message.Message):
     def seeks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Seek]: ...
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
+    @_builtins.property
+    def crowds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Crowd]: ...
     def __init__(
         self,
         *,
@@ -190,10 +193,11 @@ class SfsRequest(_message.Message):
         order: _abc.Iterable[_builtins.int] | None = ...,
         seeks: _abc.Iterable[Global___Seek] | None = ...,
         offers: _abc.Iterable[Global___Offer] | None = ...,
+        crowds: _abc.Iterable[Global___Crowd] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "offers", b"offers", "order", b"order", "seeks", b"seeks", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "crowds", b"crowds", "offers", b"offers", "order", b"order", "seeks", b"seeks", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -781,7 +785,7 @@ class Offer(_message.Message):
     generation: _builtins.int
     holder: _builtins.str
     fallback_level: _builtins.int
-    """The highest level passed that would take it."""
+    """The level that the subtree would spare by giving it up."""
     @_builtins.property
     def request(self) -> Global___Request: ...
     def __init__(
@@ -801,8 +805,29 @@ class Offer(_message.Message):
 Global___Offer: _TypeAlias = Offer  # noqa: Y015
 
 @_typing.final
+class Crowd(_message.Message):
+    """A long batch is on its way, or has now been sent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COMING_FIELD_NUMBER: _builtins.int
+    coming: _builtins.bool
+    def __init__(
+        self,
+        *,
+        coming: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coming", b"coming"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Crowd: _TypeAlias = Crowd  # noqa: Y015
+
+@_typing.final
 class PushUp(_message.Message):
-    """The answer to an offer or a bid. It goes as far as `holder`."""
+    """The answer to an offer. It goes as far as `holder`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -810,12 +835,10 @@ class PushUp(_message.Message):
     GENERATION_FIELD_NUMBER: _builtins.int
     HOLDER_FIELD_NUMBER: _builtins.int
     HOST_FIELD_NUMBER: _builtins.int
-    FALLBACK_LEVEL_FIELD_NUMBER: _builtins.int
     generation: _builtins.int
     holder: _builtins.str
     host: _builtins.str
     """Who took the service. Empty if nobody has."""
-    fallback_level: _builtins.int
     @_builtins.property
     def request(self) -> Global___Request: ...
     def __init__(
@@ -825,11 +848,10 @@ class PushUp(_message.Message):
         generation: _builtins.int = ...,
         holder: _builtins.str = ...,
         host: _builtins.str = ...,
-        fallback_level: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_level", b"fallback_level", "generation", b"generation", "holder", b"holder", "host", b"host", "request", b"request"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["generation", b"generation", "holder", b"holder", "host", b"host", "request", b"request"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1450,27 +1472,27 @@ Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
 class Retire(_message.Message):
-    """Along the tree to `host`, wherever it is: stop an instance of the service."""
+    """Along the tree to `host`, wherever it is: stop the service's instances that have no copy."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     SERVICE_FIELD_NUMBER: _builtins.int
     HOST_FIELD_NUMBER: _builtins.int
-    RUN_FIELD_NUMBER: _builtins.int
+    KEEP_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     host: _builtins.str
-    run: _builtins.str
-    """If empty, all that have no copy."""
+    keep: _builtins.str
+    """The run that serves the user, which is spared."""
     def __init__(
         self,
         *,
         service: _builtins.str = ...,
         host: _builtins.str = ...,
-        run: _builtins.str = ...,
+        keep: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "run", b"run", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "keep", b"keep", "service", b"service"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
