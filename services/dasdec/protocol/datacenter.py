@@ -133,6 +133,7 @@ class Datacenter:
         context = self.context
         context.now = now
         context.linked.add(neighbour)
+        self.workloads.on_link_up(neighbour)
         self.trader.on_link_change(neighbour)
         if neighbour == context.parent:
             context.send(neighbour, messages.Sync(context.name))

@@ -283,11 +283,15 @@ class Report(NamedTuple):
 
 
 class Retire(NamedTuple):
-    """Along the tree to `host`, wherever it is: stop the service's instances that have no copy, but for `keep`."""
+    """Along the tree to `host`, wherever it is: stop the service's instances up to this `version`, but for `keep`.
+
+    One that still has its copy stops when that goes. Unlike other messages, this one waits for a link that is down.
+    """
 
     service: str
     host: str
     keep: str = ""
+    version: int = 0
 
 
 Message = (

@@ -86,7 +86,7 @@ class Serving:
         hosts, user.former_hosts, serving = user.former_hosts, (), user.serving
         for host in dict.fromkeys(hosts):
             keep = serving.run if serving and serving.host == host else ""
-            self._datacenter.workloads.on_retire(Retire(user.request.service, host, keep))
+            self._datacenter.workloads.on_retire(Retire(user.request.service, host, keep, user.request.version))
 
     def _on_overlap_end(self, key: tuple[str, Endpoint]) -> None:
         owner = self._datacenter.owner

@@ -18,6 +18,11 @@ class Run:
     request: Request | None = None  # None while it lingers
     state: RunState | None = None  # None until the runner has spoken
     detail: str = ""
+    version: int = 0  # of the last request that it served
+    retired: bool = False  # it is not to linger
+
+    def serve(self, request: Request) -> None:
+        self.request, self.version, self.retired = request, request.version, False
 
 
 class Workloads:
@@ -26,6 +31,8 @@ class Workloads:
         self._context = context = datacenter.context
         self._ledger = datacenter.ledger
         self._lingering = context.waits(self._halt)
+        self._held: dict[tuple[str, str], Retire] = {}  # for a link that is down, by service and host
+        self._holding = context.waits(self._drop_held)
         self._by_service: dict[str, list[Run]] = {}
         self._serial = 0
         self.runs: dict[str, Run] = {}
@@ -38,8 +45,9 @@ class Workloads:
         for row in sorted(rows, key=lambda row: _serial_of(row.run), reverse=True):
             self._serial = max(self._serial, _serial_of(row.run))
             run = self._launch(row)
-            run.request = placed.pop((row.service, row.service_class), None)
-            if run.request is None:
+            if request := placed.pop((row.service, row.service_class), None):
+                run.serve(request)
+            else:
                 self._lingering.start(row.run, self._context.settings.overlap_s)
 
     def on_start(self, start: Start) -> None:
@@ -58,7 +66,7 @@ class Workloads:
             )
             context.output.writes[RunRow, (row.run,)] = row
             run = self._launch(row)
-        run.request = request
+        run.serve(request)
         self._lingering.cancel(run.row.run)
         self._report(run)
 
@@ -108,25 +116,46 @@ class Workloads:
             if all(run.request != new for run in runs):
                 for run in runs:
                     if run.request == old:
-                        run.request = new
+                        run.serve(new)
 
     def _on_free(self, request: Request) -> None:
-        for run in self._by_service.get(request.service, ()):
+        for run in list(self._by_service.get(request.service, ())):
             if run.request == request:
                 run.request = None
-                self._lingering.start(run.row.run, self._context.settings.overlap_s)
+                if run.retired:
+                    self._halt(run.row.run)
+                else:
+                    self._lingering.start(run.row.run, self._context.settings.overlap_s)
 
     def on_retire(self, retire: Retire) -> None:
-        if retire.host != self._context.name:
-            self._context.send_toward(retire.host, retire)
-            return
-        for run in list(self._by_service.get(retire.service, ())):
-            if run.request is None and run.row.run != retire.keep:
-                self._lingering.cancel(run.row.run)
-                self._halt(run.row.run)
+        context = self._context
+        if retire.host == context.name:
+            for run in list(self._by_service.get(retire.service, ())):
+                if run.row.run != retire.keep and run.version <= retire.version:
+                    run.retired = True
+                    if run.request is None:
+                        self._halt(run.row.run)
+        elif context.routes.get(retire.host, context.parent) in context.linked:
+            context.send_toward(retire.host, retire)
+        else:
+            # Reconciliation restores copies only, so without this the instance would run for the whole overlap.
+            self._held[retire.service, retire.host] = retire
+            self._holding.start((retire.service, retire.host), context.settings.overlap_s)
+
+    def on_link_up(self, neighbour: str) -> None:
+        context = self._context
+        for key, retire in list(self._held.items()):
+            if context.routes.get(retire.host, context.parent) == neighbour:
+                self._drop_held(key)
+                context.send(neighbour, retire)
+
+    def _drop_held(self, key: tuple[str, str]) -> None:
+        del self._held[key]
+        self._holding.cancel(key)
 
     def _halt(self, run_id: str) -> None:
         run = self.runs.pop(run_id)
+        self._lingering.cancel(run_id)
         siblings = self._by_service[run.row.service]
         siblings.remove(run)
         if not siblings:

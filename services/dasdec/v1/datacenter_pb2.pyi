@@ -1472,27 +1472,31 @@ Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
 class Retire(_message.Message):
-    """Along the tree to `host`, wherever it is: stop the service's instances that have no copy."""
+    """Along the tree to `host`, wherever it is: stop the service's instances, each once it has no copy."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     SERVICE_FIELD_NUMBER: _builtins.int
     HOST_FIELD_NUMBER: _builtins.int
     KEEP_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     host: _builtins.str
     keep: _builtins.str
     """The run that serves the user, which is spared."""
+    version: _builtins.int
+    """The instances of later stays are spared too."""
     def __init__(
         self,
         *,
         service: _builtins.str = ...,
         host: _builtins.str = ...,
         keep: _builtins.str = ...,
+        version: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "keep", b"keep", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "keep", b"keep", "service", b"service", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
