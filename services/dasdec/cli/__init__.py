@@ -26,6 +26,7 @@ COMMANDS = {
     "status": ("datacenters:status", "Show the tree and its load."),
     "drain": ("datacenters:drain", "Move every service off a datacenter."),
     "replay": ("replay:replay", "Send a trace to a live cluster, and check the result."),
+    "operator": ("operator:app", "Run topologies on Kubernetes."),
 }
 
 

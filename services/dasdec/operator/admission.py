@@ -1,0 +1,88 @@
+"""Decides whether a spec can run here, before anything that runs is touched."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dasdec.model.errors import InputError
+from dasdec.model.topology import Topology
+from dasdec.operator import naming, tls
+from dasdec.operator.api import Api, ApiError
+from dasdec.operator.manifests import CONFIG_FILE, Manifest, Owner, render
+from dasdec.operator.observed import Observed
+from dasdec.operator.options import Options
+from dasdec.operator.transition import Stage
+
+MAX_CONFIG_BYTES = 2**20  # Kubernetes' limit for a ConfigMap
+
+
+class RefusedError(Exception):
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+def check_spec(name: str, spec: dict[str, Any], options: Options) -> Topology:
+    try:
+        topology = Topology.from_spec(spec, name)
+    except InputError as error:
+        raise RefusedError("InvalidSpec", str(error)) from None
+    if len(topology.level) > options.max_datacenters:
+        raise RefusedError(
+            "TooLarge",
+            f"it has {len(topology.level):,} datacenters, each a pod, and the limit is {options.max_datacenters:,}"
+            " (the chart value operator.maxDatacenters)",
+        )
+    check_workloads(topology, options)
+    return topology
+
+
+def check_workloads(topology: Topology, options: Options) -> None:
+    for name, service_class in topology.classes.items():
+        if service_class.workload and "template" not in service_class.workload:
+            raise RefusedError("InvalidSpec", f"class {name!r} has a command; on Kubernetes a workload is a template")
+        if service_class.workload and not options.workload_account:
+            raise RefusedError("WorkloadsDisabled", f"class {name!r} has a workload, and workloads.enabled is false")
+
+
+def check_certificates(observed: Observed, topology: Topology, options: Options) -> None:
+    if options.tls and not options.generate_certificates:
+        own = [naming.datacenter_secret(topology.name, datacenter) for datacenter in topology.level]
+        for name in (naming.admin_secret(topology.name), *own):
+            if missing := tls.missing_files(observed.get("Secret", name)):
+                raise RefusedError("MissingCertificate", f"tls.generate is false, so Secret {name} needs {missing}")
+
+
+def check_cluster(api: Api, observed: Observed, owner: Owner, target: Topology, options: Options) -> None:
+    """That its names are free, that its certificates exist, and that the API server will take its pods."""
+    for datacenter, entry in target.entries.items():
+        manifests = render(owner, Stage(target), datacenter, options)
+        _check_size(manifests[0], datacenter)
+        _check_names(observed, [(manifest["kind"], manifest["metadata"]["name"]) for manifest in manifests])
+        if entry.node_selector or entry.tolerations:
+            _check_pod(api, manifests[-1], datacenter)
+    if options.issues_certificates:
+        names = [naming.authority_secret(owner.name), *tls.holders(target)]
+        _check_names(observed, [("Secret", name) for name in names])
+    check_certificates(observed, target, options)
+
+
+def _check_size(config_map: Manifest, datacenter: str) -> None:
+    size = len(config_map["data"][CONFIG_FILE].encode())
+    if size > MAX_CONFIG_BYTES:
+        raise RefusedError("TooLarge", f"{datacenter}'s configuration has {size:,} bytes, and a ConfigMap holds 1 MiB")
+
+
+def _check_names(observed: Observed, keys: Sequence[tuple[str, str]]) -> None:
+    for kind, name in keys:
+        if conflict := observed.conflict(kind, name):
+            raise RefusedError("NameConflict", conflict)
+
+
+def _check_pod(api: Api, stateful_set: Manifest, datacenter: str) -> None:
+    try:
+        api.apply(stateful_set, dry_run=True)
+    except ApiError as error:
+        # An unknown field fails the patch before validation, with status 500.
+        if error.code not in (400, 422) and "failed to create typed patch" not in str(error):
+            raise
+        raise RefusedError("InvalidSpec", f"{datacenter}'s nodeSelector or tolerations: {error}") from None

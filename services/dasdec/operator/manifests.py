@@ -1,0 +1,208 @@
+"""Renders the Kubernetes objects of a datacenter."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dasdec.model.node_config import NodeConfig
+from dasdec.model.spec import API_VERSION
+from dasdec.operator import naming
+from dasdec.operator.crd import KIND
+from dasdec.operator.options import Options
+from dasdec.operator.transition import Stage
+
+Manifest = dict[str, Any]
+
+CONFIG_FILE = "config.json"
+_USER = 65532
+
+
+@dataclass(frozen=True)
+class Owner:
+    """The `EdgeTopology` that an object belongs to. The object is deleted with it, so no finalizer is needed."""
+
+    name: str
+    uid: str
+
+    @property
+    def reference(self) -> dict[str, str]:
+        return {"apiVersion": API_VERSION, "kind": KIND, "name": self.name, "uid": self.uid}
+
+    def labels(self, datacenter: str | None) -> dict[str, str]:
+        labels = {
+            "app.kubernetes.io/name": "dasdec",
+            naming.MANAGED_BY_LABEL: naming.MANAGER,
+            naming.TOPOLOGY_LABEL: self.name,
+        }
+        if datacenter:
+            labels |= {"app.kubernetes.io/component": "datacenter", naming.DATACENTER_LABEL: datacenter}
+        return labels
+
+    def manifest(self, kind: str, name: str, datacenter: str | None, **content: Any) -> Manifest:
+        return {
+            "apiVersion": "apps/v1" if kind == "StatefulSet" else "v1",
+            "kind": kind,
+            "metadata": {
+                "name": name,
+                "labels": self.labels(datacenter),
+                "ownerReferences": [self.reference | {"controller": True}],
+            },
+            **content,
+        }
+
+    def owns(self, live: Manifest) -> bool:
+        """As a ReplicaSet does, it adopts an object that has its labels and no owner."""
+        metadata = live["metadata"]
+        if owners := metadata.get("ownerReferences"):
+            return any(owner["uid"] == self.uid for owner in owners)
+        return bool(self.labels(None).items() <= metadata.get("labels", {}).items())
+
+
+def render(owner: Owner, stage: Stage, datacenter: str, options: Options) -> list[Manifest]:
+    """In the order to apply them: a pod must not start before its configuration is there."""
+    name = naming.object_name(owner.name, datacenter)
+    config = node_config(owner, stage, datacenter).to_json()
+    selector = {naming.TOPOLOGY_LABEL: owner.name, naming.DATACENTER_LABEL: datacenter}
+
+    # Not a volumeClaimTemplate: the claim must outlive a StatefulSet deleted by mistake, and yet go with the topology.
+    claim: Manifest = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": options.storage_size}}}
+    if options.storage_class:
+        claim["storageClassName"] = options.storage_class
+
+    # Not headless: a cluster IP survives a restart, so that no neighbour waits for DNS.
+    service = {
+        "type": "ClusterIP",
+        "selector": selector,
+        "ports": [
+            {"name": "grpc", "port": naming.GRPC_PORT, "targetPort": "grpc", "protocol": "TCP"},
+            {"name": "metrics", "port": naming.METRICS_PORT, "targetPort": "metrics", "protocol": "TCP"},
+        ],
+    }
+
+    # A StatefulSet, because it never runs two pods on one store.
+    stateful_set = {
+        "replicas": 1,
+        "serviceName": name,
+        "podManagementPolicy": "Parallel",  # OrderedReady would never replace a pod that cannot start
+        "revisionHistoryLimit": 1,
+        "selector": {"matchLabels": selector},
+        "template": {
+            "metadata": {
+                "labels": owner.labels(datacenter),
+                # A datacenter reads its configuration once, so a change must restart it.
+                "annotations": {"dasdec.io/config-digest": hashlib.sha256(config.encode()).hexdigest()[:16]},
+            },
+            "spec": _pod(stage, datacenter, options),
+        },
+    }
+    return [
+        owner.manifest("ConfigMap", name, datacenter, data={CONFIG_FILE: config}),
+        owner.manifest("PersistentVolumeClaim", name, datacenter, spec=claim),
+        owner.manifest("Service", name, datacenter, spec=service),
+        owner.manifest("StatefulSet", name, datacenter, spec=stateful_set),
+    ]
+
+
+def node_config(owner: Owner, stage: Stage, datacenter: str) -> NodeConfig:
+    site = stage.topology.site(datacenter)
+    # Sorted, so that listing the same tree in another order restarts nothing.
+    site = replace(
+        site,
+        children=tuple(sorted(site.children)),
+        poas=tuple(sorted(site.poas)),
+        parents=dict(sorted(site.parents.items(), key=lambda link: stage.topology.paths[link[0]][::-1])),
+        classes=dict(sorted(site.classes.items())),
+    )
+    return NodeConfig(
+        topology=owner.name,
+        identity=owner.uid,
+        site=site,
+        addresses={name: naming.address(owner.name, name) for name in (site.parent, *site.children) if name},
+        cpu_unit=stage.topology.spec.cpu_unit,
+        closed=datacenter in stage.closed_poas,
+        closed_classes=() if site.children else tuple(sorted(stage.closed_classes)),
+    )
+
+
+def _pod(stage: Stage, datacenter: str, options: Options) -> Manifest:
+    topology, entry = stage.topology, stage.topology.entries[datacenter]
+    name = naming.object_name(topology.name, datacenter)
+    volumes: dict[str, tuple[str, Manifest]] = {
+        "config": ("/etc/dasdec/config", {"configMap": {"name": name}}),
+        "data": ("/var/lib/dasdec", {"persistentVolumeClaim": {"claimName": name}}),
+        "tmp": ("/tmp", {"emptyDir": {}}),
+    }
+    arguments = [
+        f"--config=/etc/dasdec/config/{CONFIG_FILE}",
+        "--data-dir=/var/lib/dasdec",
+        f"--listen=[::]:{naming.GRPC_PORT}",
+        f"--health-listen=[::]:{naming.HEALTH_PORT}",
+        f"--metrics-listen=0.0.0.0:{naming.METRICS_PORT}",
+    ]
+    if options.tls:
+        secret = naming.datacenter_secret(topology.name, datacenter)
+        volumes["tls"] = "/etc/dasdec/tls", {"secret": {"secretName": secret, "defaultMode": 0o440}}
+        arguments.append("--tls-dir=/etc/dasdec/tls")
+
+    account: Manifest = {"automountServiceAccountToken": False}
+    environment = {}
+    if any(service_class.workload for service_class in topology.classes.values()):
+        account = {"automountServiceAccountToken": True, "serviceAccountName": options.workload_account}
+        arguments.append("--run-workloads=kubernetes")
+        environment = {
+            "DASDEC_NAMESPACE": options.namespace,
+            "DASDEC_NODE_SELECTOR": json.dumps(entry.node_selector or {}, sort_keys=True),
+            "DASDEC_TOLERATIONS": json.dumps(entry.tolerations or [], sort_keys=True),
+        }
+
+    container = {
+        "name": "datacenter",
+        "image": options.image,
+        "imagePullPolicy": options.image_pull_policy,
+        "command": ["python", "-m", "dasdec.node"],
+        "args": arguments,
+        "env": [{"name": key, "value": value} for key, value in environment.items()],
+        "ports": [
+            {"name": "grpc", "containerPort": naming.GRPC_PORT, "protocol": "TCP"},
+            {"name": "metrics", "containerPort": naming.METRICS_PORT, "protocol": "TCP"},
+        ],
+        "resources": options.resources,
+        "volumeMounts": [{"name": volume, "mountPath": path} for volume, (path, _) in volumes.items()],
+        "startupProbe": _probe("", period_s=1, failures=300),
+        "readinessProbe": _probe("", period_s=5, failures=3),
+        "livenessProbe": _probe("liveness", period_s=10, failures=6),
+        "terminationMessagePolicy": "FallbackToLogsOnError",  # so that the Ready condition can quote a failed start
+        "securityContext": {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        },
+    }
+    pod = {
+        "containers": [_without_empty(container)],
+        "volumes": [{"name": volume, **source} for volume, (_, source) in volumes.items()],
+        "nodeSelector": entry.node_selector,
+        "tolerations": entry.tolerations,
+        "imagePullSecrets": options.image_pull_secrets,
+        "enableServiceLinks": False,
+        "terminationGracePeriodSeconds": 10,
+        "securityContext": {
+            "runAsNonRoot": True,
+            "runAsUser": _USER,
+            "runAsGroup": _USER,
+            "fsGroup": _USER,
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+    }
+    return _without_empty(pod) | account
+
+
+def _probe(service: str, period_s: int, failures: int) -> Manifest:
+    # The kubelet cannot present a certificate, so health has a plain port of its own.
+    grpc = {"port": naming.HEALTH_PORT, "service": service}
+    return {"grpc": grpc, "periodSeconds": period_s, "timeoutSeconds": 5, "failureThreshold": failures}
+
+
+def _without_empty(fields: Manifest) -> Manifest:
+    return {key: value for key, value in fields.items() if value not in (None, [], {})}

@@ -1,0 +1,39 @@
+"""How the operator runs datacenters. The chart writes these from its values."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic.alias_generators import to_camel
+
+from dasdec.model.errors import InputError
+from dasdec.model.text import read_text
+
+
+class Options(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel, validate_by_name=True, extra="forbid", frozen=True)
+
+    namespace: str
+    image: str
+    image_pull_policy: str = "IfNotPresent"
+    image_pull_secrets: list[dict[str, str]] = []
+    resources: dict[str, Any] = {}
+    storage_size: str = "256Mi"
+    storage_class: str = ""  # empty for the cluster's default
+    max_datacenters: int = Field(default=100, ge=1)
+    tls: bool = False
+    generate_certificates: bool = True
+    certificate_days: int = Field(default=90, ge=1)
+    workload_account: str = ""  # the service account that may create pods; empty when workloads are off
+
+    @property
+    def issues_certificates(self) -> bool:
+        return self.tls and self.generate_certificates
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            return cls.model_validate_json(read_text(path, 2**20))
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(": ".join([str(path), *map(str, first["loc"]), first["msg"]])) from None

@@ -1,0 +1,218 @@
+"""One pass over one topology."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from dasdec.client import Client
+from dasdec.model.errors import InputError
+from dasdec.model.topology import Topology
+from dasdec.operator import admission, crd, naming, status, survey, tls
+from dasdec.operator.admission import RefusedError
+from dasdec.operator.api import Api, ApiError
+from dasdec.operator.applier import Applier
+from dasdec.operator.manifests import Manifest, Owner, render
+from dasdec.operator.observed import Observed, label
+from dasdec.operator.options import Options
+from dasdec.operator.survey import Holdup
+from dasdec.operator.transition import Losses, Stage, next_stage
+
+# When to look again, for what no watch reports: a drain's progress, another's object, a certificate's age.
+DRAINING_S = 1.0
+TROUBLED_S = 5.0
+SETTLED_S = 300.0
+
+_log = logging.getLogger(__name__)
+
+
+class Reconciler:
+    def __init__(self, api: Api, options: Options, address: Callable[[str, str], str] = naming.address) -> None:
+        self.api = api
+        self.options = options
+        self.address = address
+        self._appliers: dict[str, Applier] = {}
+
+    def reconcile(self, name: str) -> float | None:
+        """The seconds until it wants another look, or None if the topology is gone."""
+        body = self.api.get(crd.KIND, name)
+        if body is None or "deletionTimestamp" in body["metadata"]:
+            self._appliers.pop(name, None)
+            return None
+        findings = _Pass(self, body, self._appliers.setdefault(name, Applier(self.api))).run()
+        if findings.refusal or findings.failures or any(holdup.stuck for holdup in findings.holdups):
+            return TROUBLED_S
+        return DRAINING_S if findings.holdups else SETTLED_S
+
+
+class _Pass:
+    def __init__(self, reconciler: Reconciler, body: Manifest, applier: Applier) -> None:
+        self._api, self._options, self._address = reconciler.api, reconciler.options, reconciler.address
+        self._applier = applier
+        self._body = body
+        self._generation: int = body["metadata"]["generation"]
+        self._owner = Owner(body["metadata"]["name"], body["metadata"]["uid"])
+        self._now = datetime.now(UTC)
+        self._observed = Observed(self._api, self._owner, self._options)
+        self._findings = status.Findings()
+
+    def run(self) -> status.Findings:
+        running = self._running()
+        try:
+            target = admission.check_spec(self._owner.name, self._body["spec"], self._options)
+            stage, losses = self._plan(running, target)
+        except RefusedError as refusal:
+            self._findings.refusal = refusal
+            if running and self._can_run(running):
+                self._converge(running)
+            self._report(running)
+            return self._findings
+
+        self._converge(stage)
+        self._findings.holdups = self._holdups(stage, losses)
+        if losses and not self._findings.holdups:
+            _log.info("%s: nobody is in the way of generation %d any more", self._owner.name, self._generation)
+            stage, losses = Stage(target), Losses()
+            self._converge(stage)
+            self._findings.holdups = self._holdups(stage, losses)
+        self._findings.in_transition = bool(losses)
+        self._report(stage)
+        return self._findings
+
+    def _running(self) -> Stage | None:
+        record = self._body.get("status", {}).get("running")
+        return Stage.from_record(self._owner.name, record) if record else None
+
+    def _can_run(self, stage: Stage) -> bool:
+        """If the options have changed under it, applying them would break pods that still work."""
+        try:
+            admission.check_workloads(stage.topology, self._options)
+            admission.check_certificates(self._observed, stage.topology, self._options)
+        except RefusedError:
+            return False
+        return True
+
+    def _plan(self, running: Stage | None, target: Topology) -> tuple[Stage, Losses]:
+        admission.check_cluster(self._api, self._observed, self._owner, target, self._options)
+        # It names a generation, so that a forgotten annotation cannot force a later change.
+        forced = self._body["metadata"].get("annotations", {}).get(status.FORCE_ANNOTATION) == str(self._generation)
+        if running is None or forced:
+            return Stage(target), Losses()
+        try:
+            return next_stage(running.topology, target)
+        except InputError as error:
+            message = f"the old and the new tree cannot run together ({error}); make the change in two steps"
+            raise RefusedError("InvalidSpec", message) from None
+
+    def _converge(self, stage: Stage) -> None:
+        self._write_status({"running": stage.to_record()})
+        manifests = []
+        if self._options.issues_certificates:
+            days = self._options.certificate_days
+            manifests += tls.secrets(self._observed, self._owner, stage.topology, days, self._now)
+        for datacenter in stage.topology.level:
+            manifests += render(self._owner, stage, datacenter, self._options)
+
+        self._findings.failures = []
+        failed: set[str] = set()
+        for manifest in manifests:
+            # No pod may restart into a configuration that is not there, and no certificate outlive its signer.
+            datacenter = label(manifest, naming.DATACENTER_LABEL)
+            if not failed & {datacenter, ""} and (failure := self._apply(manifest)):
+                self._findings.failures.append(failure)
+                failed.add(datacenter)
+
+        for live in self._observed.owned():
+            if label(live, naming.DATACENTER_LABEL) not in ("", *stage.topology.level):
+                self._applier.delete(live)
+        for pod in self._observed.workload_pods() if self._options.workload_account else []:
+            if label(pod, naming.HOST_LABEL) not in stage.topology.level and self._owner.owns(pod):
+                self._applier.delete(pod)
+
+    def _apply(self, manifest: Manifest) -> str | None:
+        kind, name = manifest["kind"], manifest["metadata"]["name"]
+        if conflict := self._observed.conflict(kind, name):
+            return conflict
+        try:
+            self._observed.record(self._applier.apply(manifest, self._observed.get(kind, name)))
+        except ApiError as error:
+            if error.code not in (400, 403, 422):  # anything else passes, and the whole pass is tried again
+                raise
+            return str(error)
+        return None
+
+    def _holdups(self, stage: Stage, losses: Losses) -> list[Holdup]:
+        """During a transition, only what is in its way. Otherwise, what is left on datacenters that are draining."""
+        observed = self._observed
+        names = [name for name in survey.concerned(stage, losses) if not observed.has_never_run(name)]
+        if losses and self._findings.failures:
+            return [Holdup(self._findings.failures[0], stuck=True)]
+        # An answer counts only from a pod that is already closed or draining: any other could yet take a newcomer.
+        if unready := {name: observed.trouble(name) for name in names if not observed.is_ready(name)}:
+            return [
+                Holdup(f"{name} cannot start: {trouble}" if trouble else f"waiting for {name} to start", bool(trouble))
+                for name, trouble in unready.items()
+            ]
+        holdups = self._survey(names, losses) if names else []
+        hosts = {label(pod, naming.HOST_LABEL) for pod in observed.workload_pods()}
+        lingering = sorted(hosts & (losses.datacenters if losses else set(names)))
+        return holdups or [Holdup(f"{name} still runs workload pods", stuck=False) for name in lingering]
+
+    def _survey(self, names: list[str], losses: Losses) -> list[Holdup]:
+        secret = self._observed.get("Secret", naming.admin_secret(self._owner.name)) if self._options.tls else None
+        with TemporaryDirectory() as directory:
+            for file, content in tls.files_of(secret).items():
+                Path(directory, file).write_bytes(content)
+
+            def connect(name: str) -> Client:
+                target = self._address(self._owner.name, name)
+                return Client(target, tls_dir=directory if self._options.tls else None, timeout_s=survey.TIMEOUT_S)
+
+            return asyncio.run(survey.survey(connect, names, losses))
+
+    def _report(self, stage: Stage | None) -> None:
+        findings, observed = self._findings, self._observed
+        fields: Manifest = {"observedGeneration": self._generation}
+        if stage:
+            names = stage.topology.level
+            findings.datacenters = len(names)
+            findings.unready = {name: observed.trouble(name) for name in names if not observed.is_ready(name)}
+            fields |= {
+                "datacenters": len(names),
+                "readyDatacenters": len(names) - len(findings.unready),
+                "rootService": naming.object_name(self._owner.name, stage.topology.root),
+            }
+        served = self._api.served_schema()
+        findings.missing_fields = crd.missing_fields(served) if served else []
+
+        conditions, previous = findings.conditions(), self._body.get("status", {}).get("conditions", [])
+        self._write_status(fields | {"conditions": status.stamp(conditions, previous, self._generation, self._now)})
+        for condition in status.news(conditions, previous, self._generation):
+            self._post_event(condition)
+
+    def _write_status(self, fields: Manifest) -> None:
+        present = self._body.get("status", {})
+        if present | fields != present:
+            self._body = self._api.replace_field(self._body, "/status", present | fields)
+
+    def _post_event(self, condition: status.Condition) -> None:
+        level = logging.WARNING if condition.is_warning else logging.INFO
+        _log.log(level, "%s: %s: %s", self._owner.name, condition.reason, condition.message)
+        now = status.timestamp(self._now)
+        self._api.create(
+            {
+                "apiVersion": "v1",
+                "kind": "Event",
+                "metadata": {"generateName": f"{self._owner.name}."},
+                "involvedObject": self._owner.reference | {"namespace": self._options.namespace},
+                "type": "Warning" if condition.is_warning else "Normal",
+                "reason": condition.reason,
+                "message": condition.message[:1024],
+                "source": {"component": naming.MANAGER},
+                "firstTimestamp": now,
+                "lastTimestamp": now,
+                "count": 1,
+            }
+        )

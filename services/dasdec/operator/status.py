@@ -1,0 +1,106 @@
+"""Words a pass's findings as conditions."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from dasdec.operator.admission import RefusedError
+from dasdec.operator.survey import Holdup
+
+FORCE_ANNOTATION = "dasdec.io/skip-drain"
+_WARNINGS = {"ApplyFailed", "RemovalBlocked", "DrainBlocked", "CrdOutdated"}
+
+
+class Condition(NamedTuple):
+    type: str
+    holds: bool
+    reason: str
+    message: str
+
+    @property
+    def is_warning(self) -> bool:
+        return self.reason in _WARNINGS or (self.type == "Accepted" and not self.holds)
+
+
+@dataclass
+class Findings:
+    refusal: RefusedError | None = None
+    datacenters: int = 0
+    unready: dict[str, str | None] = field(default_factory=dict)  # with the trouble, if there is any
+    failures: list[str] = field(default_factory=list)  # objects that could not be applied
+    in_transition: bool = False
+    holdups: list[Holdup] = field(default_factory=list)
+    missing_fields: Sequence[str] = ()
+
+    def conditions(self) -> list[Condition]:
+        accepted, drained = self._accepted(), self._drained()
+        return [self._ready(accepted, drained), accepted, drained, self._schema_current()]
+
+    def _ready(self, accepted: Condition, drained: Condition) -> Condition:
+        if not accepted.holds:
+            return accepted._replace(type="Ready")
+        if self.failures:
+            return Condition("Ready", False, "ApplyFailed", _join(self.failures))
+        if self.in_transition:
+            return drained._replace(type="Ready")
+        if self.unready:
+            troubles = [f"{name}: {trouble}" for name, trouble in self.unready.items() if trouble]
+            waiting = f"waiting for {_join(self.unready, ', ')}"
+            return Condition("Ready", False, "DatacentersNotReady", _join([waiting, *troubles]))
+        return Condition("Ready", True, "DatacentersReady", "every datacenter is ready")
+
+    def _accepted(self) -> Condition:
+        if self.refusal is None:
+            return Condition("Accepted", True, "Accepted", "the spec is valid")
+        kept = "; the previous spec goes on running" if self.datacenters else ""
+        return Condition("Accepted", False, self.refusal.reason, f"{self.refusal}{kept}")
+
+    def _drained(self) -> Condition:
+        if not self.holdups:
+            return Condition("Drained", True, "Drained", "nothing is waiting to leave")
+        blocked = "RemovalBlocked" if self.in_transition else "DrainBlocked"
+        reason = blocked if any(holdup.stuck for holdup in self.holdups) else "Draining"
+        worst_first = sorted(self.holdups, key=lambda holdup: not holdup.stuck)
+        return Condition("Drained", False, reason, _join(holdup.message for holdup in worst_first))
+
+    def _schema_current(self) -> Condition:
+        if not self.missing_fields:
+            return Condition("SchemaCurrent", True, "SchemaCurrent", "the CRD has every field of this release")
+        advice = "Helm does not upgrade it: run kubectl apply --server-side --force-conflicts -f helm/dasdec/crds"
+        message = f"the CRD lacks {_join(self.missing_fields, ', ')}. {advice}"
+        return Condition("SchemaCurrent", False, "CrdOutdated", message)
+
+
+def stamp(
+    conditions: Sequence[Condition], previous: Sequence[Mapping[str, Any]], generation: int, now: datetime
+) -> list[dict[str, Any]]:
+    """In Kubernetes' form. A condition that has not flipped keeps its time, so an unchanged status compares equal."""
+    since = {(entry["type"], entry["status"]): entry["lastTransitionTime"] for entry in previous}
+    return [
+        {
+            "type": condition.type,
+            "status": str(condition.holds),
+            "reason": condition.reason,
+            "message": condition.message,
+            "observedGeneration": generation,
+            "lastTransitionTime": since.get((condition.type, str(condition.holds)), timestamp(now)),
+        }
+        for condition in conditions
+    ]
+
+
+def news(conditions: Sequence[Condition], previous: Sequence[Mapping[str, Any]], generation: int) -> list[Condition]:
+    """Those that deserve an event: becoming ready, and each warning once a generation."""
+    known = {(entry["reason"], entry.get("observedGeneration")) for entry in previous}
+    worthy = {c.reason: c for c in conditions if c.is_warning or (c.type == "Ready" and c.holds)}
+    return [condition for reason, condition in worthy.items() if (reason, generation) not in known]
+
+
+def timestamp(now: datetime) -> str:
+    return now.strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _join(parts: Iterable[str], separator: str = "; ", most: int = 6) -> str:
+    texts = [part[:400] for part in parts]
+    return separator.join(texts if len(texts) <= most else [*texts[:most], f"and {len(texts) - most} more"])

@@ -1,0 +1,106 @@
+"""Made-up users for a tree that is running: the chart's traffic generator, and its `helm test`."""
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from grpc import StatusCode
+
+from dasdec.client import CallError, Client, NotFoundError, Placement, UnavailableError
+
+LEAVE_CHANCE = 0.15
+ROUND_S = 10.0
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Offer:
+    """Where users may attach, and as what."""
+
+    poas: list[str]
+    classes: list[str]
+
+    @classmethod
+    async def of(cls, client: Client) -> "Offer":
+        datacenters = (await client.datacenters()).items
+        poas = sorted(datacenter.name for datacenter in datacenters if datacenter.level == 0)
+        if not poas:
+            raise UnavailableError(StatusCode.UNAVAILABLE, f"{client.target} reaches no PoA")
+        return cls(poas, list(datacenters[0].placed))
+
+
+async def try_one(client: Client, service: str, say: Callable[[str], None]) -> bool:
+    """Places a service, moves it across the tree and releases it. False if it was ever without a host."""
+
+    def has_host(step: str, placement: Placement) -> bool:
+        outcome = f"on {placement.datacenter}" if placement.datacenter else f"rejected: {placement.reason}"
+        say(f"{step} {service} at {placement.poa}: {outcome}")
+        return placement.datacenter is not None
+
+    offer = await Offer.of(client)
+    first, last = offer.poas[0], offer.poas[-1]
+    try:
+        placed = has_host("place", await client.place(service, poa=first, service_class=offer.classes[0]))
+        return placed and has_host("move", await client.move(service, poa=last, from_poa=first))
+    finally:
+        await client.release(service)
+        say(f"release {service}")
+
+
+class Crowd:
+    """Users who arrive, roam and leave. They outlast restarts and changes of the tree, and all leave when it stops."""
+
+    def __init__(self, connect: Callable[[], Client], users: int, stay_s: float) -> None:
+        self._connect = connect
+        self._services = [f"traffic-{index}" for index in range(users)]
+        self._stay_s = stay_s
+
+    async def run(self, stop: asyncio.Event) -> None:
+        # Each round connects anew, which picks up a renewed certificate, and looks at the tree again.
+        while not stop.is_set():
+            async with self._connect() as client:
+                try:
+                    offer = await Offer.of(client)
+                except UnavailableError as error:
+                    _log.warning("%s", error)
+                    await _pause(stop, 1.0)
+                    continue
+                end = time.monotonic() + ROUND_S
+                await asyncio.gather(*(self._roam(client, offer, service, end, stop) for service in self._services))
+        async with self._connect() as client:
+            await asyncio.gather(*map(client.release, self._services), return_exceptions=True)
+
+    async def _roam(self, client: Client, offer: Offer, service: str, end: float, stop: asyncio.Event) -> None:
+        while True:
+            stay_s, left_s = random.expovariate(1 / self._stay_s), end - time.monotonic()
+            if await _pause(stop, min(stay_s, left_s)) or stay_s >= left_s:
+                return
+            try:
+                await _step(client, offer, service)
+            except CallError as error:
+                _log.warning("%s: %s", service, error)
+
+
+async def _step(client: Client, offer: Offer, service: str) -> None:
+    poa = random.choice(offer.poas)
+    # It asks where the user is, as that may be the doing of a failed call, or of an earlier run.
+    try:
+        user = await client.get(service)
+    except NotFoundError:
+        await client.place(service, poa=poa, service_class=random.choice(offer.classes))
+        return
+    if random.random() < LEAVE_CHANCE:
+        await client.release(service, poa=user.poa)
+    else:
+        await client.move(service, poa=poa, from_poa=user.poa, service_class=user.service_class)
+
+
+async def _pause(stop: asyncio.Event, seconds: float) -> bool:
+    with suppress(TimeoutError):
+        await asyncio.wait_for(stop.wait(), seconds)
+    return stop.is_set()

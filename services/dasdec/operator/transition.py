@@ -1,0 +1,110 @@
+"""How to get from the running tree to another without dropping anybody.
+
+A change can hurt in two ways. It can take away what a user is attached to: its PoA, or its class. The operator cannot
+move a user, so those are closed to newcomers, and the change waits until their users have gone. Or it can put a host
+out of a user's reach, by removing it, by giving a datacenter below it another parent, by raising its level or by
+shortening a class. Such a host is drained, and the change waits until the services in question have left it.
+"""
+
+from dataclasses import dataclass, field
+from itertools import takewhile
+from typing import Any, Self
+
+from dasdec.model.topology import Topology
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A tree to run, and what in it is on its way out."""
+
+    topology: Topology
+    closed_poas: frozenset[str] = frozenset()
+    closed_classes: frozenset[str] = frozenset()
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "spec": _spec_of(self.topology),
+            "closedPoas": sorted(self.closed_poas),
+            "closedClasses": sorted(self.closed_classes),
+        }
+
+    @classmethod
+    def from_record(cls, name: str, record: dict[str, Any]) -> Self:
+        topology = Topology.from_spec(record["spec"], name)
+        return cls(topology, frozenset(record["closedPoas"]), frozenset(record["closedClasses"]))
+
+
+@dataclass(frozen=True)
+class Losses:
+    """What one tree has and the next has not."""
+
+    datacenters: frozenset[str] = frozenset()
+    poas: frozenset[str] = frozenset()  # removed, or given children
+    classes: frozenset[str] = frozenset()
+    reach: dict[str, set[tuple[str, str]]] = field(default_factory=dict)  # by host: each PoA and class lost to it
+
+    @classmethod
+    def between(cls, old: Topology, new: Topology) -> Self:
+        poas = frozenset(old.poas) - frozenset(new.poas)
+        classes = frozenset(old.classes.keys() - new.classes.keys())
+        reach: dict[str, set[tuple[str, str]]] = {}
+        for poa in old.poas:
+            for name in old.classes:
+                kept = () if poa in poas or name in classes else new.reach(poa, name)
+                for host in old.reach(poa, name):
+                    if host not in kept:
+                        reach.setdefault(host, set()).add((poa, name))
+        return cls(frozenset(old.level.keys() - new.level.keys()), poas, classes, reach)
+
+    def __bool__(self) -> bool:
+        return bool(self.datacenters or self.reach)
+
+    def hosts_to_drain(self) -> set[str]:
+        """Those that may host a user who stays. The others' services go when their users do, and need not move."""
+        return {
+            host
+            for host, lost in self.reach.items()
+            if any(poa not in self.poas and name not in self.classes for poa, name in lost)
+        }
+
+
+def next_stage(running: Topology, target: Topology) -> tuple[Stage, Losses]:
+    """The stage to run now, and what must be vacated before the target can. With no losses, it is the target."""
+    if not Losses.between(running, target):
+        return Stage(target), Losses()
+    entries, classes = _both_trees(running, target), _both_classes(running, target)
+    spec = _spec_of(target) | {"fatTree": None, "datacenters": entries, "serviceClasses": classes}
+    losses = Losses.between(Topology.from_spec(spec), target)
+    drained = losses.hosts_to_drain()
+    for entry in entries:
+        entry["draining"] |= entry["name"] in drained
+    return Stage(Topology.from_spec(spec, target.name), losses.poas, losses.classes), losses
+
+
+def _both_trees(running: Topology, target: Topology) -> list[dict[str, Any]]:
+    """The running shape, with all that the target adds to it: the displaced may need that room and those PoAs."""
+    shape = {name: (running.parent[name], level) for name, level in running.level.items()}
+    for poa in target.poas:
+        branch = list(takewhile(lambda name: name not in running.level, target.paths[poa]))
+        joint = target.parent[branch[-1]] if branch else None
+        if joint is not None and shape[joint][1] > target.level[branch[-1]]:
+            shape |= {name: (target.parent[name], target.level[name]) for name in branch}
+    return [
+        (target.entries.get(name) or running.entries[name]).model_dump(by_alias=True, exclude_none=True)
+        | {"parent": parent, "level": level, "cpu": max(running.capacity.get(name, 0), target.capacity.get(name, 0))}
+        for name, (parent, level) in sorted(shape.items())
+    ]
+
+
+def _both_classes(running: Topology, target: Topology) -> list[dict[str, Any]]:
+    """Each class as the target has it, unless the target removes or shortens it."""
+    classes = {entry["name"]: entry for entry in _spec_of(target)["serviceClasses"]}
+    for entry in _spec_of(running)["serviceClasses"]:
+        name = entry["name"]
+        if name not in classes or len(target.classes[name].cpu) < len(running.classes[name].cpu):
+            classes[name] = entry
+    return list(classes.values())
+
+
+def _spec_of(topology: Topology) -> dict[str, Any]:
+    return topology.spec.model_dump(by_alias=True, exclude_none=True)

@@ -1,0 +1,69 @@
+"""Runs the operator under kopf, which logs in, keeps the watches alive and answers the liveness probe.
+
+Only kopf's plain event handlers are used. Its others keep state in annotations, and add the finalizer that would hang
+`helm uninstall` once the operator is gone.
+"""
+
+import os
+from typing import Any
+
+import kopf
+from kubernetes import client, config
+
+from dasdec.model.errors import InputError
+from dasdec.operator import crd, naming
+from dasdec.operator.api import API_VERSIONS, Api
+from dasdec.operator.observed import owned_kinds
+from dasdec.operator.options import Options
+from dasdec.operator.reconciler import Reconciler
+from dasdec.operator.work_queue import WorkQueue
+
+
+def run(options: Options, health_listen: str | None) -> None:
+    queue = WorkQueue(Reconciler(Api(_connect(), options.namespace), options).reconcile)
+    registry = kopf.OperatorRegistry()
+    settings = kopf.OperatorSettings()
+    settings.scanning.disabled = True  # it would list CRDs and namespaces, which a Role cannot allow
+    settings.posting.enabled = False
+    # Without both, a connection that died silently would be watched for ever.
+    settings.watching.server_timeout = 300
+    settings.watching.client_timeout = 330
+
+    @kopf.on.login(registry=registry)
+    def log_in(**arguments: Any) -> kopf.ConnectionInfo | None:
+        return kopf.login_via_client(**arguments)
+
+    @kopf.on.event(crd.GROUP, crd.VERSION, crd.PLURAL, registry=registry)
+    async def topology_changed(meta: kopf.Meta, **_: Any) -> None:
+        queue.add(meta["name"])
+
+    async def part_changed(labels: kopf.Labels, **_: Any) -> None:
+        if name := labels.get(naming.TOPOLOGY_LABEL):
+            queue.add(name)
+
+    for kind in (*owned_kinds(options), "Pod"):
+        resource = API_VERSIONS[kind], f"{kind.lower()}s"
+        kopf.on.event(*resource, id=kind, registry=registry)(part_changed)
+        settings.watching.label_selectors[resource] = f"{naming.MANAGED_BY_LABEL}={naming.MANAGER}"
+
+    @kopf.on.cleanup(registry=registry)
+    async def stop(**_: Any) -> None:
+        await queue.close()
+
+    os.environ.setdefault("POD_ID", naming.MANAGER)  # or kopf looks for our uid in /etc/passwd, where it is not
+    kopf.run(
+        registry=registry,
+        settings=settings,
+        standalone=True,
+        namespaces=[options.namespace],
+        liveness_endpoint=f"http://{health_listen}/healthz" if health_listen else None,
+    )
+
+
+def _connect() -> client.ApiClient:
+    try:
+        config.load_incluster_config()  # type: ignore[no-untyped-call]
+    except config.ConfigException as error:
+        # The operator calls datacenters by their Services' names, so a kubeconfig would not be enough.
+        raise InputError(f"the operator runs inside a cluster, where the chart puts it: {error}") from None
+    return client.ApiClient()
