@@ -1,0 +1,25 @@
+ARG BASE_IMAGE=python:3.12-slim
+
+FROM ${BASE_IMAGE} AS build
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
+WORKDIR /source
+RUN python -m venv --without-pip /opt/dasdec
+
+# The dependencies come first, so that a change to the source reuses their layer.
+COPY pyproject.toml constraints.txt ./
+RUN python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*project['dependencies'], *project['optional-dependencies']['kubernetes'], sep='\n')" > requirements.txt \
+ && python -m pip --python /opt/dasdec/bin/python install --constraint constraints.txt --requirement requirements.txt
+
+FROM build AS package
+COPY README.md ./
+COPY services services
+RUN python -m pip --python /opt/dasdec/bin/python install --no-deps --prefix /package .
+
+FROM ${BASE_IMAGE}
+COPY --from=build /opt/dasdec /opt/dasdec
+COPY --from=package /package /opt/dasdec
+ENV PATH=/opt/dasdec/bin:$PATH PYTHONUNBUFFERED=1
+USER 65532:65532
+ENTRYPOINT ["dasdec"]
+CMD ["--help"]

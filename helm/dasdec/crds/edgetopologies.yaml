@@ -1,0 +1,428 @@
+# Generated from services/dasdec/model/spec.py by `make manifests`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: edgetopologies.dasdec.io
+spec:
+  group: dasdec.io
+  scope: Namespaced
+  names:
+    kind: EdgeTopology
+    plural: edgetopologies
+    singular: edgetopology
+    shortNames:
+    - etop
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Datacenters
+      type: integer
+      jsonPath: .status.datacenters
+    - name: Up
+      type: integer
+      jsonPath: .status.readyDatacenters
+    - name: Root
+      type: string
+      jsonPath: .status.rootService
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      priority: 1
+    schema:
+      openAPIV3Schema:
+        type: object
+        description: A tree of datacenters, and the classes of service that they place.
+        required:
+        - spec
+        properties:
+          spec:
+            description: The tree that should run.
+            properties:
+              fatTree:
+                properties:
+                  levels:
+                    description: How many levels, the PoAs and the root included.
+                    maximum: 32
+                    minimum: 1
+                    type: integer
+                  fanout:
+                    x-kubernetes-preserve-unknown-fields: true
+                    description: 'Children of each datacenter: one number, or one for each level from the root down.'
+                    default: 2
+                required:
+                - levels
+                type: object
+                description: A generated tree.
+              datacenters:
+                items:
+                  properties:
+                    name:
+                      description: The datacenter's name.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                      type: string
+                    parent:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                      type: string
+                      description: Its parent. The root alone has none.
+                    cpu:
+                      maximum: 1000000000
+                      minimum: 0
+                      type: integer
+                      description: Its capacity. By default, (level + 1) × leafCpu.
+                    level:
+                      exclusiveMaximum: true
+                      minimum: 0
+                      type: integer
+                      description: By default, one above its highest child.
+                      maximum: 32
+                    draining:
+                      description: Take nothing new, and move every service away.
+                      type: boolean
+                      default: false
+                    nodeSelector:
+                      additionalProperties:
+                        type: string
+                      type: object
+                      description: The nodes for its pod and its workloads.
+                    tolerations:
+                      items:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      type: array
+                      description: For its pod and its workloads.
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - rule: '!has(self.parent) || self.parent != self.name'
+                    message: a datacenter cannot be its own parent
+                maxItems: 100000
+                minItems: 1
+                type: array
+                description: A listed tree, in any order.
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-validations:
+                - rule: self.exists_one(d, !has(d.parent))
+                  message: 'a tree has one root: exactly one entry must have no parent'
+              leafCpu:
+                description: A PoA's capacity. Level l has (l + 1) times as much.
+                maximum: 1000000000
+                minimum: 0
+                type: integer
+                default: 34
+              serviceClasses:
+                description: By default, rt and non-rt.
+                items:
+                  properties:
+                    name:
+                      description: The class's name.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                      type: string
+                    cpu:
+                      items:
+                        maximum: 1000000000
+                        minimum: 1
+                        type: integer
+                      maxItems: 32
+                      minItems: 1
+                      type: array
+                      description: The CPU needed at each level from the PoA up. The length is how high a service may go.
+                    cost:
+                      items:
+                        maximum: 1000000000000.0
+                        minimum: 0
+                        type: number
+                      maxItems: 32
+                      minItems: 1
+                      type: array
+                      description: The cost per second at each of those levels.
+                    sla:
+                      properties:
+                        latency:
+                          description: The budget for the network and all stages together.
+                          maxLength: 24
+                          pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                          type: string
+                        loads:
+                          description: The load of each stage, in units of CPU.
+                          items:
+                            maximum: 1000000000
+                            minimum: 0
+                            type: integer
+                          maxItems: 32
+                          minItems: 1
+                          type: array
+                        maxCpu:
+                          description: The most CPU that one service may take.
+                          maximum: 10000
+                          minimum: 1
+                          type: integer
+                          default: 20
+                        levelLatency:
+                          description: The round trip that each level adds.
+                          maxLength: 24
+                          pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                          type: string
+                          default: 4ms
+                        cpuCost:
+                          description: The cost of a unit of CPU per second, at each level from the PoA up.
+                          items:
+                            maximum: 1000000000000.0
+                            minimum: 0
+                            type: number
+                          maxItems: 32
+                          minItems: 1
+                          type: array
+                          default:
+                          - 32
+                          - 16
+                          - 8
+                          - 4
+                          - 2
+                          - 1
+                        levelCost:
+                          description: The cost of traffic per second that each level adds.
+                          maximum: 1000000000000.0
+                          minimum: 0
+                          type: number
+                          default: 6
+                      required:
+                      - latency
+                      - loads
+                      type: object
+                      description: A latency budget, from which cpu and cost are derived.
+                    workload:
+                      properties:
+                        template:
+                          type: object
+                          description: A pod template, for Kubernetes.
+                          x-kubernetes-preserve-unknown-fields: true
+                        command:
+                          items:
+                            type: string
+                          minItems: 1
+                          type: array
+                          description: A command, for a local cluster.
+                      type: object
+                      description: What the host runs for each service of this class.
+                      x-kubernetes-validations:
+                      - rule: has(self.template) != has(self.command)
+                        message: give exactly one of template and command
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - rule: has(self.cpu) != has(self.sla)
+                    message: give exactly one of cpu and sla
+                  - rule: has(self.cost) != has(self.sla)
+                    message: give exactly one of cost and sla
+                  - rule: '!has(self.cpu) || !has(self.cost) || size(self.cpu) == size(self.cost)'
+                    message: 'cpu and cost must have the same length: one entry a level'
+                maxItems: 64
+                minItems: 1
+                type: array
+                default:
+                - name: rt
+                  cpu:
+                  - 17
+                  - 17
+                  - 19
+                  cost:
+                  - 544.0
+                  - 278.0
+                  - 164.0
+                - name: non-rt
+                  cpu:
+                  - 17
+                  - 17
+                  - 17
+                  - 17
+                  - 17
+                  - 17
+                  cost:
+                  - 544.0
+                  - 278.0
+                  - 148.0
+                  - 86.0
+                  - 58.0
+                  - 47.0
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - name
+              migrationCost:
+                description: The cost of moving one service once.
+                maximum: 1000000000000.0
+                minimum: 0
+                type: number
+                default: 600
+              cpuUnit:
+                description: What a workload's pod requests for each unit of CPU.
+                pattern: ^[0-9]{1,9}(\.[0-9]{1,3})?m?$
+                type: string
+                default: 10m
+              linkDelay:
+                description: The simulator's propagation delay on each link.
+                maxLength: 24
+                pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                type: string
+                default: 22us
+              linkMbps:
+                description: The simulator's link rate, in Mbit/s.
+                exclusiveMinimum: true
+                maximum: 1000000000.0
+                type: number
+                default: 10
+                minimum: 0
+              protocol:
+                properties:
+                  algorithm:
+                    description: dasdec-paper is the protocol as published.
+                    enum:
+                    - dasdec
+                    - dasdec-paper
+                    type: string
+                    default: dasdec
+                  sfsDelay:
+                    description: Requests gather for (level + 1) times this.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 100us
+                  pushDownDelay:
+                    description: A push-down starts after (level + 1) times this.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 400us
+                  feasibilityPeriod:
+                    description: How long dasdec-paper's F-mode lasts.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 10s
+                  requestTimeout:
+                    description: How long to wait for an answer that may be lost.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 10s
+                  handoverTimeout:
+                    description: How long a new PoA waits for the old one.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 2s
+                  hostGrace:
+                    description: A host cut off for this long has its services replaced.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 30s
+                  lease:
+                    description: Free a service whose user is silent for this long. 0s is never.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 0s
+                  tradeDelay:
+                    description: How long changes settle before prices and trades follow.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 10ms
+                  tradeHorizon:
+                    description: An optional move must repay its cost within this. 0s makes none.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 10s
+                  overlap:
+                    description: How long an old instance may serve while the new one starts.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
+                    type: string
+                    default: 60s
+                type: object
+                description: The protocol's variant and timers.
+                default: {}
+            type: object
+            x-kubernetes-validations:
+            - rule: has(self.fatTree) != has(self.datacenters)
+              message: give exactly one of fatTree and datacenters
+          status:
+            type: object
+            description: What the operator last saw.
+            default:
+              observedGeneration: -1
+            properties:
+              observedGeneration:
+                type: integer
+                format: int64
+                description: The generation described here.
+              conditions:
+                type: array
+                description: Ready, Accepted, Drained and SchemaCurrent.
+                items:
+                  type: object
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - message
+                  - lastTransitionTime
+                  properties:
+                    type:
+                      type: string
+                    status:
+                      type: string
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                    reason:
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      type: integer
+                      format: int64
+                    lastTransitionTime:
+                      type: string
+                      format: date-time
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              datacenters:
+                type: integer
+                description: How many datacenters should be running.
+              readyDatacenters:
+                type: integer
+                description: How many are ready, with their latest configuration.
+              rootService:
+                type: string
+                description: The root's Service, which relays calls to every PoA.
+              running:
+                type: object
+                description: The operator's record of the tree that runs.
+                x-kubernetes-preserve-unknown-fields: true
+        x-kubernetes-validations:
+        - rule: self.metadata.name.matches('^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$')
+          message: the name must be up to 63 lower-case letters, digits and inner hyphens

@@ -1,0 +1,54 @@
+groups:
+  - name: dasdec
+    rules:
+      - alert: DasdecDatacenterDown
+        expr: max by (namespace, topology, datacenter) (up{job="dasdec"}) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.datacenter }} does not answer."
+
+      - alert: DasdecLinkDown
+        expr: max by (namespace, topology, datacenter, neighbour) (dasdec_link_up) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.datacenter }} has no link to {{ $labels.neighbour }}."
+
+      - alert: DasdecStoreUnwritable
+        expr: max by (namespace, topology, datacenter) (dasdec_serving) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.datacenter }} cannot write to its volume, and serves nobody."
+
+      - alert: DasdecRequestsRejected
+        expr: |
+          sum by (namespace, topology) (rate(dasdec_requests_total{outcome="rejected"}[5m]))
+            / sum by (namespace, topology) (rate(dasdec_requests_total[5m])) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.topology }} rejects {{ $value | humanizePercentage }} of requests."
+
+      - alert: DasdecDecisionsSlow
+        expr: |
+          histogram_quantile(0.99, sum by (namespace, topology, le) (rate(dasdec_decision_seconds_bucket[5m]))) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "In {{ $labels.topology }}, one decision in a hundred takes more than 500 ms."
+
+      - alert: DasdecServicesStuck
+        expr: max by (namespace, topology, datacenter) (dasdec_stuck_services) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.datacenter }} has {{ $value }} services that must leave, and no room for them elsewhere."
+
+      - alert: DasdecInvalidMessages
+        expr: sum by (namespace, topology, datacenter) (rate(dasdec_invalid_messages_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.datacenter }} keeps refusing a neighbour's messages. Their configurations may differ."

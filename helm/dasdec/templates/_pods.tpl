@@ -1,0 +1,71 @@
+{{/* What every pod of the chart has. With the next, it meets the `restricted` Pod Security level. */}}
+{{- define "dasdec.pod" -}}
+enableServiceLinks: false
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+{{- with .Values.image.pullSecrets }}
+imagePullSecrets: {{ toJson . }}
+{{- end }}
+{{- with .Values.operator.nodeSelector }}
+nodeSelector: {{ toJson . }}
+{{- end }}
+{{- with .Values.operator.tolerations }}
+tolerations: {{ toJson . }}
+{{- end }}
+{{- end }}
+
+{{- define "dasdec.container" -}}
+terminationMessagePolicy: FallbackToLogsOnError
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+{{- end }}
+
+{{/* A pod that calls the release's own topology. Takes (list $ SUBCOMMAND FLAG...). */}}
+{{- define "dasdec.callerPod" -}}
+{{- $root := first . -}}
+{{ include "dasdec.pod" $root }}
+automountServiceAccountToken: false
+containers:
+  - name: {{ index . 1 }}
+    image: {{ include "dasdec.image" $root.Values.image | quote }}
+    imagePullPolicy: {{ $root.Values.image.pullPolicy }}
+    args:
+      - operator
+      {{- toYaml (rest .) | nindent 6 }}
+      - --target={{ include "dasdec.rootService" $root }}:7700
+      {{- if $root.Values.tls.enabled }}
+      - --tls-dir=/etc/dasdec/tls
+      {{- end }}
+    resources:
+      requests: {cpu: 10m, memory: 64Mi}
+      limits: {memory: 256Mi}
+    {{- include "dasdec.container" $root | nindent 4 }}
+{{- if $root.Values.tls.enabled }}
+    volumeMounts: [{name: tls, mountPath: /etc/dasdec/tls}]
+volumes:
+  - name: tls
+    secret: {secretName: {{ $root.Release.Name }}-admin, defaultMode: 0440}
+{{- end }}
+{{- end }}
+
+{{/* A ServiceAccount, and its binding to the Role of the same name. Takes (list $ COMPONENT). */}}
+{{- define "dasdec.account" -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "dasdec.metadata" . | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "dasdec.metadata" . | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ include "dasdec.name" . }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ include "dasdec.name" . }}, namespace: {{ (first .).Release.Namespace | quote }}}
+{{- end }}

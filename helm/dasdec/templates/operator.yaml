@@ -1,0 +1,67 @@
+{{- $self := list . "operator" }}
+{{- $options := dict
+  "namespace" .Release.Namespace
+  "image" (include "dasdec.image" .Values.image)
+  "imagePullPolicy" .Values.image.pullPolicy
+  "imagePullSecrets" .Values.image.pullSecrets
+  "resources" (.Values.datacenter.resources | default dict)
+  "storageSize" .Values.datacenter.storage.size
+  "storageClass" .Values.datacenter.storage.className
+  "maxDatacenters" .Values.operator.maxDatacenters
+  "tls" .Values.tls.enabled
+  "generateCertificates" .Values.tls.generate
+  "certificateDays" .Values.tls.days
+  "workloadAccount" (.Values.workloads.enabled | ternary (include "dasdec.name" (list . "workload-host")) "")
+  | toPrettyJson }}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "dasdec.metadata" $self | nindent 2 }}
+data:
+  options.json: |
+    {{- $options | nindent 4 }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "dasdec.metadata" $self | nindent 2 }}
+spec:
+  # There is no leader election, so a new operator waits for the old one to go.
+  replicas: 1
+  strategy: {type: Recreate}
+  selector:
+    matchLabels:
+      {{- include "dasdec.selector" $self | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "dasdec.selector" $self | nindent 8 }}
+      annotations:
+        dasdec.io/config-digest: {{ sha256sum $options | quote }}
+    spec:
+      {{- include "dasdec.pod" . | nindent 6 }}
+      serviceAccountName: {{ include "dasdec.name" $self }}
+      terminationGracePeriodSeconds: 10
+      containers:
+        - name: operator
+          image: {{ include "dasdec.image" .Values.image | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          args: [operator, run, --config=/etc/dasdec/options.json, "--health-listen=:8080"]
+          ports: [{name: health, containerPort: 8080}]
+          startupProbe:
+            httpGet: {path: /healthz, port: health}
+            periodSeconds: 1
+            timeoutSeconds: 5
+            failureThreshold: 120
+          livenessProbe:
+            httpGet: {path: /healthz, port: health}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources: {{ toJson .Values.operator.resources }}
+          {{- include "dasdec.container" . | nindent 10 }}
+          volumeMounts:
+            - {name: config, mountPath: /etc/dasdec}
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - {name: config, configMap: {name: {{ include "dasdec.name" $self }}}}
+        - {name: tmp, emptyDir: {}}

@@ -1,0 +1,46 @@
+{{- $operator := list . "operator" }}
+{{ include "dasdec.account" $operator }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "dasdec.metadata" $operator | nindent 2 }}
+rules:
+  - apiGroups: [dasdec.io]
+    resources: [edgetopologies]
+    verbs: [get, list, watch]
+  - apiGroups: [dasdec.io]
+    resources: [edgetopologies/status]
+    verbs: [patch]
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [configmaps, persistentvolumeclaims, services{{ if and .Values.tls.enabled .Values.tls.generate }}, secrets{{ end }}]
+    verbs: [get, list, watch, create, patch, delete]
+  {{- if and .Values.tls.enabled (not .Values.tls.generate) }}
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get]
+  {{- end }}
+  # It deletes only the workload pods that a datacenter removed by force has left behind.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch{{ if .Values.workloads.enabled }}, delete{{ end }}]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+{{- if .Values.workloads.enabled }}
+{{- $host := list . "workload-host" }}
+---
+{{ include "dasdec.account" $host }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "dasdec.metadata" $host | nindent 2 }}
+rules:
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [get, list, watch, create, delete]
+{{- end }}

@@ -1,0 +1,96 @@
+image:
+  # No image is published. `make kind-up` and `make minikube-up` build and load one; elsewhere, push your own.
+  repository: dasdec
+  tag: dev
+  pullPolicy: IfNotPresent
+  # Secrets for a private registry, as [{name: ...}].
+  pullSecrets: []
+
+topology:
+  # Create an EdgeTopology named after the release. If false, apply your own in the release's namespace.
+  create: true
+  # Its spec, as in docs/topology.md. If you list `datacenters`, `fatTree` is ignored.
+  spec:
+    fatTree: {levels: 3, fanout: 2}
+    leafCpu: 34
+
+datacenter:
+  # For each datacenter's own pod, not for its workloads.
+  resources:
+    requests: {cpu: 25m, memory: 96Mi}
+    limits: {memory: 512Mi}
+  # Each datacenter's volume. A change holds only for datacenters made after it.
+  storage:
+    size: 256Mi
+    # Empty for the cluster's default class.
+    className: ""
+
+operator:
+  # A topology with more datacenters, each of which is a pod, is refused.
+  maxDatacenters: 100
+  resources:
+    requests: {cpu: 25m, memory: 128Mi}
+    limits: {memory: 512Mi}
+  # These two hold for all the chart's own pods. A datacenter takes its own from the topology.
+  nodeSelector: {}
+  tolerations: []
+
+tls:
+  # Mutual TLS between datacenters, and with their clients.
+  enabled: false
+  # The operator issues and renews the certificates. If false, it expects your Secrets: see docs/kubernetes.md.
+  generate: true
+  # The life of a generated certificate. It is renewed after two thirds of this.
+  days: 90
+
+workloads:
+  # Let a class carry a pod template. The datacenters of such a topology may then create pods in this namespace.
+  enabled: false
+
+traffic:
+  # Made-up users who arrive, roam and leave, to give the dashboards something to show. It needs topology.create.
+  enabled: false
+  users: 16
+  # The mean time for which a user stays at one PoA.
+  staySeconds: 5
+
+networkPolicy:
+  # Let only DASDEC's own pods, and those below, reach the datacenters.
+  enabled: false
+  # NetworkPolicy peers that may call the grpc port.
+  clients: []
+  # NetworkPolicy peers that may read the metrics port, such as your own Prometheus.
+  scrapers: []
+
+monitoring:
+  # Run a Prometheus and a Grafana, already wired. They keep nothing across a restart.
+  enabled: false
+  # How often that Prometheus, or a PodMonitor, scrapes.
+  scrapeInterval: 5s
+  prometheus:
+    image: {repository: prom/prometheus, tag: v3.5.0}
+    retention: 1d
+    resources:
+      requests: {cpu: 25m, memory: 128Mi}
+      limits: {memory: 1Gi}
+  grafana:
+    # False leaves Prometheus alone.
+    enabled: true
+    image: {repository: grafana/grafana, tag: 11.6.0}
+    resources:
+      requests: {cpu: 25m, memory: 128Mi}
+      limits: {memory: 512Mi}
+
+  # The rest is for a Prometheus and a Grafana of your own, and does not depend on `enabled`.
+  # kube-prometheus-stack takes only what is labelled `release: <its release name>`.
+  podMonitor:
+    enabled: false
+    labels: {}
+  # The alert rules, as a PrometheusRule.
+  rules:
+    enabled: false
+    labels: {}
+  # The dashboards, as ConfigMaps for Grafana's sidecar.
+  dashboards:
+    enabled: false
+    labels: {grafana_dashboard: "1"}
