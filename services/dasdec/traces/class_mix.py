@@ -26,15 +26,22 @@ def shares_of(topology: Topology, rt_share: float | None = None) -> dict[str, fl
     return {"rt": share} | dict.fromkeys(others, (1 - share) / len(others))
 
 
-def draw_classes(events: Iterable[Event], shares: Mapping[str, float], seed: int) -> Iterator[Event]:
-    """One draw for each arrival, in order: with one seed, a larger RT share only turns more of the same users RT."""
+def draw_classes(
+    events: Iterable[Event], shares: Mapping[str, float], seed: int, *, by_id: bool = False
+) -> Iterator[Event]:
+    """One draw for each arrival, in order: with one seed, a larger RT share only turns more of the same users RT.
+
+    With `by_id` the draw follows from the id, so that a user who returns has its old class with nothing remembered.
+    """
     total = math.fsum(shares.values())
     if not 0 < total < math.inf or min(shares.values()) < 0:
         raise InputError("the shares of the classes must not be negative, and at least one must be positive")
     names = [name for name, share in shares.items() if share]
     edges = list(accumulate(shares[name] / total for name in names[:-1]))
-    draw = random.Random(seed).random
-    return (
-        event._replace(service_class=names[bisect_right(edges, draw())]) if event.kind == "arrive" else event
-        for event in events
-    )
+    in_order = random.Random(seed)
+
+    def with_class(event: Event) -> Event:
+        source = random.Random(f"{seed} {event.service}") if by_id else in_order
+        return event._replace(service_class=names[bisect_right(edges, source.random())])
+
+    return (with_class(event) if event.kind == "arrive" else event for event in events)

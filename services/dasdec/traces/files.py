@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -64,7 +65,7 @@ def create(path: Path) -> Iterator[TextIO]:
     """A regular file appears only once it is whole, so that a failure leaves the old one as it was."""
     try:
         in_place = path.is_symlink() or (path.exists() and not path.is_file())
-        draft = path if in_place else path.with_name(f".{path.name}.part")
+        draft = path if in_place else path.with_name(f".{path.name[:50]}.{os.getpid()}.part")
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("w", encoding="utf-8", newline="") as file:
@@ -76,3 +77,11 @@ def create(path: Path) -> Iterator[TextIO]:
                 draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def check_output(path: Path, *inputs: Path) -> None:
+    """Refuse at the start what would otherwise fail, or destroy an input, after a long run."""
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"cannot write {path}: it is an input of this command")

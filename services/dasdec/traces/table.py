@@ -15,6 +15,7 @@ MAX_TITLE_LINES = 50
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_UNDECODED = re.compile(r"[\udc80-\udcff]")
 _UNIT = re.compile(r"\s*[(\[](?:s|sec|seconds|m|metres|meters|deg|degrees|°)[)\]]$")
 
 
@@ -38,7 +39,7 @@ class Table:
     ) -> bool:
         """Look for a line that names every required column. Rows will hold those, and then the optional ones."""
         for number, delimiter, cells in self.first_rows():
-            names = [_UNIT.sub("", cell.lstrip("#/ ").lower()) for cell in cells]
+            names = [_UNIT.sub("", cell.lstrip("# ").lower()) for cell in cells]
             names = [(aliases or {}).get(name, name) for name in names]
             if set(required) <= set(names):
                 wanted = [*required, *optional]
@@ -52,7 +53,8 @@ class Table:
     def require_header(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
         if self.find_header(required, optional):
             return
-        seen = max(({cell.lower() for cell in cells} & set(required) for *_, cells in self.first_rows()), key=len)
+        named = ({cell.lower() for cell in cells} & set(required) for *_, cells in self.first_rows())
+        seen = max(named, key=len, default=set())
         missing = ", ".join(name for name in required if name not in seen)
         problem = f"the header has no column {missing}" if seen else "there is no header"
         raise InputError(f"{self.path}: {problem}; expected {','.join([*required, *optional])}")
@@ -63,6 +65,8 @@ class Table:
     def first_rows(self) -> Iterator[tuple[int, str, list[str]]]:
         """The number of each of the first lines, and its cells by each delimiter."""
         for number, line in enumerate(self.head, 1):
+            if line.startswith("//"):
+                continue
             for delimiter in DELIMITERS:
                 try:
                     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -78,7 +82,7 @@ class Table:
             for cells in reader:
                 self.line = skipped + reader.line_num
                 if len(cells) != width:
-                    if cells and cells[0].startswith(("#", "//")):
+                    if cells and cells[0].startswith(("#", "//")) and not cells[0][1:2].isalnum():
                         continue
                     if any(cell.strip() for cell in cells[width:]):
                         raise self.error(
@@ -104,6 +108,11 @@ class Table:
                 raise self.error(f"{column} is {text!r}, which is ambiguous; write {value:g} or {value * 1000:.0f}")
             self._decimal_mark = mark
         return value
+
+    def text(self, cell: str) -> str:
+        if not cell.isascii() and _UNDECODED.search(cell):
+            raise self.error("the text is neither UTF-8 nor UTF-16; save the file as UTF-8")
+        return cell
 
     def error(self, problem: object) -> InputError:
         return error_at(self.path, self.line, problem)

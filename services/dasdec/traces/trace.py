@@ -30,8 +30,9 @@ def read_trace(path: str | Path, topology: Topology) -> list[Event]:
             if later < time:
                 raise table.error(f"time {when} is before the previous row's {time_text}; sort the rows by time")
             time, time_text = later, when
+        service = unguard(table.text(service))
         try:
-            events.append(population.follow(time, kind.lower(), unguard(service), poa.lower(), service_class.lower()))
+            events.append(population.follow(time, kind.lower(), service, poa.lower(), service_class.lower()))
         except InputError as error:
             raise table.error(error) from None
     if not events:
@@ -59,8 +60,6 @@ class _Population:
                 time, "move", self._known(service), self._poa(poa), service_class and self._class(service_class)
             )
         if kind == "arrive":
-            if any("\udc80" <= character <= "\udcff" for character in service):
-                raise InputError("the service id is neither UTF-8 nor UTF-16; save the file as UTF-8")
             check_service_id(service)
             if service in self._present:
                 raise InputError(f"{service!r} arrives, but is already there")
