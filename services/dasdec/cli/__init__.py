@@ -26,6 +26,12 @@ COMMANDS = {
     "status": ("datacenters:status", "Show the tree and its load."),
     "drain": ("datacenters:drain", "Move every service off a datacenter."),
     "replay": ("replay:replay", "Send a trace to a live cluster, and check the result."),
+    "simulate": ("simulate:simulate", "Run an algorithm over a trace in virtual time."),
+    "size": ("evaluate:size", "Find the least capacity at which nothing is rejected."),
+    "compare": ("evaluate:compare", "Compare the algorithms on your own city."),
+    "reproduce": ("evaluate:reproduce", "Repeat the paper's evaluation."),
+    "import": ("importing:app", "Make a topology and a trace from other tools' files."),
+    "generate": ("importing:generate", "Make a city of any size."),
     "operator": ("operator:app", "Run topologies on Kubernetes."),
 }
 

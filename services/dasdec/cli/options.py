@@ -11,3 +11,8 @@ TraceFile = Annotated[Path, typer.Option("--trace", metavar="FILE", help="Users'
 PlacementsFile = Annotated[
     Path | None, typer.Option("--placements", metavar="FILE", help="Write the placement log here, in CSV.")
 ]
+ExactIds = Annotated[
+    bool, typer.Option("--exact-ids", help="Log every id verbatim, even one that a spreadsheet would run as a formula.")
+]
+OutFolder = Annotated[Path, typer.Option("--out", metavar="FOLDER", help="Where to write.")]
+Seed = Annotated[int, typer.Option("--seed", min=0, metavar="N", help="The same seed gives the same output.")]

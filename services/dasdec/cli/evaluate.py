@@ -1,0 +1,199 @@
+"""`dasdec size`, `compare` and `reproduce`."""
+
+import json
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+from dasdec.cli import EXIT_NO, EXIT_UNAVAILABLE, fail
+from dasdec.cli.options import Json, OutFolder, Seed, TopologyFile, TraceFile
+from dasdec.cli.simulate import Algorithm
+from dasdec.evaluation import summary
+from dasdec.evaluation.export import write_tables
+from dasdec.evaluation.paper import CITIES, RT_SHARES, City
+from dasdec.evaluation.runs import Runs
+from dasdec.evaluation.size import find_size
+from dasdec.evaluation.sweep import Findings, Grid, sweep
+from dasdec.evaluation.workers import available_cores, start_workers
+from dasdec.model.errors import InputError
+from dasdec.model.extras import require_research
+from dasdec.model.topology import Topology
+from dasdec.sim.run import ALGORITHMS, check_algorithm
+from dasdec.traces import read_trace
+
+Item = TypeVar("Item")
+Several = list[str] | None  # a flag that may be repeated, and may hold a list with commas
+
+_EXIT_INTERRUPTED = 130
+
+Algorithms = Annotated[Several, typer.Option("--algorithm", metavar="NAME,...", help="By default, all.")]
+Refresh = Annotated[Several, typer.Option(metavar="NAME,...", help="Run these again, though their results are kept.")]
+Jobs = Annotated[int | None, typer.Option(min=1, max=256, metavar="N", help="Processes. By default, one a core.")]
+
+
+def size(
+    topology_file: TopologyFile,
+    trace_file: TraceFile,
+    algorithm: Algorithm = "dasdec",
+    seed: Seed = 1,
+    exhaustive: Annotated[bool, typer.Option("--exhaustive", help="Try every capacity from the optimum up.")] = False,
+    confirm: Annotated[int, typer.Option(min=0, metavar="N", help="Also try the N capacities above the answer.")] = 0,
+    as_json: Json = False,
+) -> None:
+    """Find the least leafCpu at which an algorithm rejects nothing, beside the least at which any could.
+
+    A heuristic may reject at one capacity and not at a smaller one. The search bisects, so its answer rejects nothing
+    while one unit less does reject. --exhaustive proves that nothing lower passes, and --confirm looks above.
+    """
+    topology = Topology.load(topology_file)
+    found = find_size(
+        topology,
+        read_trace(trace_file, topology),
+        algorithm,
+        seed=seed,
+        exhaustive=exhaustive,
+        confirm=confirm,
+        on_trial=lambda leaf_cpu, passed: _say(f"leafCpu {leaf_cpu}: {'enough' if passed else 'rejects'}"),
+    )
+
+    def total(leaf_cpu: int | None) -> int | None:
+        return None if leaf_cpu is None else sum(topology.replace(leaf_cpu=leaf_cpu).capacity.values())
+
+    if as_json:
+        answer = {"algorithm": algorithm, "leaf_cpu": found.leaf_cpu, "total_cpu": total(found.leaf_cpu)}
+        bounds = {"fractional_bound": found.bounds.fractional, "whole_optimum": found.bounds.whole}
+        print(json.dumps(answer | bounds | {"rejects_above": found.rejects_above}))
+    else:
+        print(f"{'':<24}{'leafCpu':>10}{'total CPU':>14}")
+        labels = ("fractional bound", summary.OPTIMUM, algorithm)
+        for label, leaf_cpu in zip(labels, (*found.bounds, found.leaf_cpu), strict=True):
+            figures = "rejects at any capacity" if leaf_cpu is None else f"{leaf_cpu:>10}{total(leaf_cpu):>14,}"
+            print(f"{label:<24}{figures}")
+        if found.rejects_above:
+            print(f"{algorithm} rejects again at {', '.join(map(str, found.rejects_above))}")
+    if found.leaf_cpu is None:
+        raise typer.Exit(EXIT_NO)
+
+
+def compare(
+    topology_file: TopologyFile,
+    trace_file: TraceFile,
+    out: OutFolder,
+    algorithms: Algorithms = None,
+    rt_share: Annotated[
+        Several, typer.Option(metavar="SHARE,...", help="Draw the classes anew with these, or `trace` to keep its own.")
+    ] = None,
+    leaf_cpu: Annotated[
+        Several, typer.Option(metavar="N,...", help="For cost. By default 1.25, 1.5 and 2 times the optimum.")
+    ] = None,
+    delay: Annotated[
+        Several, typer.Option(metavar="DURATION,...", help="Accumulation delays. By default, the topology's.")
+    ] = None,
+    seed: Annotated[Several, typer.Option(metavar="N,...", help="By default, 1.")] = None,
+    tolerance: Annotated[float, typer.Option(metavar="SHARE", help="How exact a least capacity must be.")] = 0.02,
+    refresh: Refresh = None,
+    jobs: Jobs = None,
+    as_json: Json = False,
+) -> None:
+    """Compare the algorithms on your own city, in CSV and an HTML report. Run it again to resume.
+
+    Without --rt-share, cost is for the trace's own classes, and capacity and signalling for the paper's five shares.
+    """
+    require_research("compare", "highspy", "matplotlib", "numpy")
+    shares = _parse(rt_share, "--rt-share", lambda text: None if text == "trace" else float(text))
+    if None in shares and len(shares) > 1:
+        raise InputError("--rt-share takes either numbers or `trace`, not both")
+    shares.sort(key=lambda share: share or 0)
+    runs = Runs.open(topology_file, trace_file, out / "runs")
+    classes = runs.topology.classes
+    grid = Grid(
+        algorithms=_parse(algorithms, "--algorithm", str) or ALGORITHMS,
+        seeds=_parse(seed, "--seed", int) or (1,),
+        rt_shares=shares or (RT_SHARES if "rt" in classes and len(classes) > 1 else (None,)),
+        cost_shares=shares or (None,),
+        cost_leaf_cpus=sorted(_parse(leaf_cpu, "--leaf-cpu", int)),
+        delays=_parse(delay, "--delay", str) or (runs.topology.spec.protocol.sfs_delay,),
+        tolerance=tolerance,
+    )
+    _publish(out, _sweep_all({runs: grid}, refresh, jobs), {}, as_json)
+
+
+def reproduce(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Holds the authors' .poa and .poa2cell files.")],
+    out: OutFolder,
+    city: Annotated[Several, typer.Option(metavar="NAME,...", help="monaco, luxembourg; by default both.")] = None,
+    algorithms: Algorithms = None,
+    full: Annotated[bool, typer.Option("--full", help="Five seeds, six delays, and capacities to the unit.")] = False,
+    refresh: Refresh = None,
+    jobs: Jobs = None,
+    as_json: Json = False,
+) -> None:
+    """Repeat the paper's evaluation, and report it beside the published figures. Run it again to resume."""
+    require_research("reproduce", "highspy", "matplotlib", "numpy")
+    names = _parse(city, "--city", str) or list(CITIES)
+    for name in names:
+        if name not in CITIES:
+            raise InputError(f"unknown city {name!r}; choose from {', '.join(CITIES)}")
+        CITIES[name].find_files(folder)
+    chosen = _parse(algorithms, "--algorithm", str) or ALGORITHMS
+    plan = {
+        Runs.open(*CITIES[name].import_files(folder, out / name), out / "runs"): CITIES[name].grid(chosen, full=full)
+        for name in names
+    }
+    _publish(out, _sweep_all(plan, refresh, jobs), CITIES, as_json)
+
+
+def _sweep_all(plan: Mapping[Runs, Grid], refresh: Several, jobs: int | None) -> list[Findings]:
+    stale = _parse(refresh, "--refresh", str)
+    for algorithm in stale:
+        check_algorithm(algorithm)
+    for runs, grid in plan.items():
+        grid.check(runs.topology)
+    for runs in plan:
+        for algorithm in stale:
+            runs.forget(algorithm)
+    sweeps = []
+    try:
+        with start_workers(
+            jobs or available_cores(), lambda done, total, what: _say(f"[{done}/{total}] {what}")
+        ) as pool:
+            for runs, grid in plan.items():
+                _say(f"{runs.topology.name}: first the bounds, and then the algorithms")
+                sweeps.append(sweep(runs, grid, pool))
+    except KeyboardInterrupt:
+        fail("interrupted; the same command, without --refresh, resumes from here", _EXIT_INTERRUPTED)
+    except BrokenExecutor:
+        fail("a worker was killed, perhaps for want of memory; resume with fewer --jobs", EXIT_UNAVAILABLE)
+    return sweeps
+
+
+def _publish(out: Path, sweeps: Sequence[Findings], cities: Mapping[str, City], as_json: bool) -> None:
+    from dasdec.evaluation.report import write_report
+
+    write_tables(out, sweeps)
+    write_report(out / "report.html", sweeps, cities)
+    if as_json:
+        print(json.dumps({"report": str(out / "report.html")}))
+        return
+    for findings in sweeps:
+        for title, sheet in summary.sheets(findings, cities.get(findings.topology.name)).items():
+            print(f"{findings.topology.name}: {title}\n\n{sheet.markdown()}\n")
+    print(("Published figures are in brackets. " if cities else "") + f"The report is {out / 'report.html'}")
+
+
+def _parse(given: Several, flag: str, convert: Callable[[str], Item]) -> list[Item]:
+    items = []
+    for text in (part.strip() for value in given or () for part in value.split(",")):
+        try:
+            items.append(convert(text))
+        except ValueError:
+            raise InputError(f"{flag} has {text!r}, which is not a{' whole' * (convert is int)} number") from None
+    return list(dict.fromkeys(items))
+
+
+def _say(progress: str) -> None:
+    print(progress, file=sys.stderr)

@@ -1,0 +1,54 @@
+"""`dasdec simulate`."""
+
+import json
+import sys
+from typing import Annotated
+
+import typer
+
+from dasdec.cli import EXIT_NO
+from dasdec.cli.options import ExactIds, Json, PlacementsFile, Seed, TopologyFile, TraceFile
+from dasdec.model.errors import InputError
+from dasdec.model.topology import Topology
+from dasdec.sim import run
+from dasdec.traces import read_trace, write_placements
+from dasdec.traces.files import check_output
+
+Algorithm = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(run.ALGORITHMS)}.")]
+
+
+def simulate(
+    topology_file: TopologyFile,
+    trace_file: TraceFile,
+    algorithm: Algorithm = "dasdec",
+    leaf_cpu: Annotated[int | None, typer.Option(min=0, metavar="N", help="Instead of the topology's leafCpu.")] = None,
+    seed: Seed = 1,
+    placements: PlacementsFile = None,
+    exact_ids: ExactIds = False,
+    as_json: Json = False,
+) -> None:
+    """Run an algorithm over a trace in virtual time, and report what it rejected, migrated and cost.
+
+    Rejections are reported, and exit 0. A breach of capacity or latency exits 1.
+    """
+    run.check_algorithm(algorithm)
+    if placements:
+        if algorithm == "lbound":
+            raise InputError("lbound splits services among datacenters, so it has no placement log")
+        check_output(placements, topology_file, trace_file)
+    topology = Topology.load(topology_file)
+    if leaf_cpu is not None:
+        topology = topology.replace(leaf_cpu=leaf_cpu)
+    result = run.simulate(topology, read_trace(trace_file, topology), algorithm, seed=seed)
+    if placements:
+        write_placements(placements, result.placements, exact_ids=exact_ids)
+    if as_json:
+        print(json.dumps({"algorithm": algorithm, "leaf_cpu": topology.spec.leaf_cpu, **result.figures()}))
+    else:
+        print(f"{algorithm} on {topology.name}: {len(topology.level):,} datacenters, leafCpu {topology.spec.leaf_cpu}")
+        for name, value in result.figures().items():
+            print(f"  {name.replace('_', ' '):<26}{value:>14,}")
+    for breach in result.score.breaches:
+        print(f"dasdec: breach of {breach}", file=sys.stderr)
+    if result.score.breaches:
+        raise typer.Exit(EXIT_NO)
