@@ -183,9 +183,7 @@ class Client:
     async def _decide(self, command: pb.Command, wait_s: float = 0.0) -> Placement:
         return records.placement((await self._pipeline.execute(command, self._timeout_s + wait_s)).placement)
 
-    async def _collect(
-        self, call: AsyncIterable[Page], items_of: Callable[[Page], Iterable[Item]]
-    ) -> Listing[Item]:
+    async def _collect(self, call: AsyncIterable[Page], items_of: Callable[[Page], Iterable[Item]]) -> Listing[Item]:
         listing = Listing[Item]([], [])
         try:
             async for page in call:

@@ -1,0 +1,59 @@
+"""What a local cluster and its worker processes say to each other, over a socket pair that only they hold."""
+
+import asyncio
+import pickle
+import socket
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from dasdec.model.node_config import NodeConfig
+
+_LENGTH_BYTES = 4
+
+
+class Member(NamedTuple):
+    config: NodeConfig
+    listen: str
+    data_dir: Path
+    tls_dir: Path | None
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A worker's first order: start these. The answer is None, or what is wrong. It stops when the socket closes."""
+
+    members: list[Member]
+    metrics_listen: str
+    fsync: bool
+    log_level: str
+
+
+class Query(Enum):
+    ACTIVITY = auto()
+
+
+class Pipe:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader = reader
+        self._writer = writer
+
+    @classmethod
+    async def open(cls, end: socket.socket) -> Self:
+        return cls(*await asyncio.open_connection(sock=end))
+
+    def send(self, value: object) -> None:
+        data = pickle.dumps(value)
+        self._writer.write(len(data).to_bytes(_LENGTH_BYTES) + data)
+
+    async def receive(self) -> Any:
+        """Raises EOFError when the other end has gone."""
+        try:
+            length = int.from_bytes(await self._reader.readexactly(_LENGTH_BYTES))
+            return pickle.loads(await self._reader.readexactly(length))
+        except ConnectionError:
+            raise EOFError from None
+
+    def close(self) -> None:
+        self._writer.close()

@@ -1,0 +1,85 @@
+"""One worker process, as its cluster sees it."""
+
+import asyncio
+import os
+import socket
+import sys
+from contextlib import suppress
+from typing import Self
+
+from dasdec.client.activity import UNREACHABLE, Activity
+from dasdec.local.control import Assignment, Pipe, Query
+from dasdec.model.errors import InputError
+
+STOP_GRACE_S = 30.0
+
+
+class WorkerProcess:
+    def __init__(self, process: asyncio.subprocess.Process, pipe: Pipe) -> None:
+        self.pid = process.pid
+        self._process = process
+        self._pipe = pipe
+        self._query: asyncio.Task[Activity] | None = None
+
+    @classmethod
+    async def start(cls, assignment: Assignment) -> Self:
+        """Returns once its datacenters listen."""
+        ours, theirs = socket.socketpair()
+        with theirs:
+            # A new interpreter, since gRPC does not survive a fork. A new session, so that Ctrl-C reaches only the
+            # cluster, which stops its workers in good order. Standard output is kept for the command's result.
+            process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "dasdec.local.worker", str(theirs.fileno())),
+                pass_fds=[theirs.fileno()],
+                stdin=asyncio.subprocess.DEVNULL,
+                stdout=2,
+                start_new_session=True,
+                env={"GRPC_VERBOSITY": "NONE", **os.environ},
+            )
+        worker = cls(process, await Pipe.open(ours))
+        try:
+            worker._pipe.send(assignment)
+            if problem := await worker._pipe.receive():
+                raise InputError(problem)
+        except BaseException as error:
+            await worker.kill()
+            if isinstance(error, EOFError):
+                raise InputError(
+                    f"the process of {assignment.members[0].config.site.name} died as it started"
+                ) from None
+            raise
+        return worker
+
+    async def activity(self) -> Activity:
+        """The sum over its datacenters, read after this call began."""
+        # A caller may give up on a frozen worker, and the answer to it must not be taken for the next one's.
+        while self._query and not self._query.done():
+            await asyncio.wait([self._query])
+        self._query = asyncio.create_task(self._ask())
+        return await asyncio.shield(self._query)
+
+    async def wait(self) -> int:
+        return await self._process.wait()
+
+    async def stop(self) -> None:
+        self._pipe.close()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self.wait(), STOP_GRACE_S)
+        await self.kill()
+
+    async def kill(self) -> None:
+        if self._process.returncode is None:
+            with suppress(ProcessLookupError):
+                self._process.kill()
+        await self.wait()
+        self._pipe.close()
+
+    async def _ask(self) -> Activity:
+        if self._process.returncode is not None:
+            return UNREACHABLE
+        self._pipe.send(Query.ACTIVITY)
+        try:
+            activity: Activity = await self._pipe.receive()
+        except EOFError:
+            return UNREACHABLE
+        return activity

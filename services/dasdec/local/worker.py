@@ -1,0 +1,59 @@
+"""A process that runs some of a local cluster's datacenters in one event loop. It ends when its cluster does."""
+
+import asyncio
+import gc
+import signal
+import socket
+import sys
+from contextlib import AsyncExitStack, suppress
+
+from dasdec.client.activity import Activity
+from dasdec.local.control import Assignment, Pipe, Query
+from dasdec.model.errors import InputError
+from dasdec.node.logs import log_to_stderr
+from dasdec.node.exporter import Exporter
+from dasdec.node.server import DatacenterServer
+
+
+async def work(end: socket.socket) -> None:
+    pipe = await Pipe.open(end)
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, pipe.close)
+    with suppress(EOFError):
+        assignment: Assignment = await pipe.receive()
+        log_to_stderr(assignment.log_level)
+        async with AsyncExitStack() as running:
+            try:
+                servers = await _start(assignment, running)
+            except InputError as error:
+                pipe.send(str(error))
+                return
+            gc.freeze()  # the servers live as long as the process, and need not be scanned again and again
+            pipe.send(None)
+            while await pipe.receive() is Query.ACTIVITY:
+                pipe.send(Activity.total([server.activity() for server in servers]))
+
+
+async def _start(assignment: Assignment, running: AsyncExitStack) -> list[DatacenterServer]:
+    servers: list[DatacenterServer] = []
+    running.push_async_callback(_stop, servers)
+    for member in assignment.members:
+        server = DatacenterServer(
+            member.config,
+            listen=member.listen,
+            data_dir=member.data_dir,
+            tls_dir=member.tls_dir,
+            fsync=assignment.fsync,
+            run_workloads="process",
+        )
+        await server.start()
+        servers.append(server)
+    running.push_async_callback(Exporter(assignment.metrics_listen, servers).close)
+    return servers
+
+
+async def _stop(servers: list[DatacenterServer]) -> None:
+    await asyncio.gather(*(server.stop() for server in servers))
+
+
+if __name__ == "__main__":
+    asyncio.run(work(socket.socket(fileno=int(sys.argv[1]))))
