@@ -1,0 +1,64 @@
+"""The two ways into a cluster: straight to each PoA of a local one, or all through the root."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from dasdec.client import Client, UnavailableError
+from dasdec.client.activity import UNREACHABLE, Activity
+from dasdec.local import LocalCluster
+from dasdec.model.errors import InputError
+from dasdec.model.topology import Topology
+
+
+@dataclass(frozen=True)
+class Access:
+    root: Client
+    doors: Mapping[str, Client]  # where calls for each PoA go
+    wave: Callable[[], Awaitable[Activity]]
+
+
+@asynccontextmanager
+async def local_access(cluster: LocalCluster) -> AsyncIterator[Access]:
+    doors = {poa: cluster.client(poa) for poa in cluster.topology.poas}
+    try:
+        async with cluster.client() as root:
+            yield Access(root, doors, cluster.activity)
+    finally:
+        await asyncio.gather(*(door.close() for door in doors.values()))
+
+
+async def remote_access(root: Client, topology: Topology) -> Access:
+    """Fails unless `root` is the root of this topology, against which the run will be judged."""
+
+    async def wave() -> Activity:
+        try:
+            return Activity.of_tree(await root.datacenters())
+        except UnavailableError:
+            return UNREACHABLE
+
+    await _check_topology(root, topology)
+    return Access(root, dict.fromkeys(topology.poas, root), wave)
+
+
+async def _check_topology(root: Client, topology: Topology) -> None:
+    target = await root.datacenter()
+    if target.parent:
+        raise InputError(f"{root.target} is {target.name}, which has a parent; a replay's target must be the root")
+    listing = await root.datacenters()
+    differs = f"the cluster at {root.target} does not run this topology"
+    for status in listing.items:
+        name = status.name
+        if name not in topology.level:
+            raise InputError(f"{differs}: it has a datacenter {name}, and the file has none")
+        for what, there, here in (
+            ("parent", status.parent, topology.parent[name]),
+            ("level", status.level, topology.level[name]),
+            ("capacity", status.capacity_cpu, topology.capacity[name]),
+            ("classes", ", ".join(status.placed), ", ".join(sorted(topology.classes))),
+        ):
+            if there != here:
+                raise InputError(f"{differs}: {name} has {what} {there} there, and {here} in the file")
+        if missing := set(topology.children[name]) - {link.neighbour for link in status.links}:
+            raise InputError(f"{differs}: it has no datacenter {min(missing)}")
