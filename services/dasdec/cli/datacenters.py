@@ -1,0 +1,117 @@
+"""The commands for a datacenter's owner: status and drain."""
+
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from dasdec.cli import EXIT_NO, EXIT_UNAVAILABLE, fail
+from dasdec.cli.calling import DEFAULT_TARGET, DEFAULT_TIMEOUT_S, Target, Timeout, TlsDir, call
+from dasdec.cli.options import Json
+from dasdec.cli.printing import fields, print_json, print_table
+from dasdec.cli.tree_view import load_bar, outline
+from dasdec.client import DatacenterStatus
+
+_DRAIN_TIMEOUT_S = 120.0
+
+
+def status(
+    subtree: Annotated[
+        str, typer.Argument(metavar="[DATACENTER]", help="The top of the tree to show.", show_default=False)
+    ] = "",
+    depth: Annotated[int | None, typer.Option(min=0, metavar="N", help="Draw only N levels beneath the top.")] = None,
+    target: Target = DEFAULT_TARGET,
+    tls_dir: TlsDir = None,
+    timeout: Timeout = DEFAULT_TIMEOUT_S,
+    as_json: Json = False,
+) -> None:
+    """Show the tree and its load. Exits 3 if a part of it cannot be reached."""
+    listing = call(target, tls_dir, timeout, lambda client: client.datacenters(subtree))
+    statuses = sorted(listing.items, key=lambda each: (-each.level, each.name))
+    if as_json:
+        print_json({"datacenters": list(map(asdict, statuses)), "unreachable": sorted(listing.unreachable)})
+    elif statuses:
+        _draw(statuses, depth)
+    if listing.unreachable:
+        fail(f"cannot reach {', '.join(sorted(listing.unreachable))}", EXIT_UNAVAILABLE)
+
+
+def drain(
+    datacenter: Annotated[str, typer.Argument(metavar="DATACENTER", show_default=False)],
+    cancel: Annotated[bool, typer.Option("--cancel", help="End the drain, and let it take services again.")] = False,
+    target: Target = DEFAULT_TARGET,
+    tls_dir: TlsDir = None,
+    timeout: Timeout = _DRAIN_TIMEOUT_S,
+    as_json: Json = False,
+) -> None:
+    """Make a datacenter take nothing new, and move its services away. Exits 1 if some have nowhere to go."""
+    if not datacenter:
+        raise typer.BadParameter("the datacenter's name is empty")
+    drained = call(target, tls_dir, timeout, lambda client: client.drain(datacenter, cancel=cancel))
+    after, left = drained.datacenter, sum(drained.datacenter.placed.values())
+    if as_json:
+        stuck = list(map(fields, drained.stuck))
+        print_json({"datacenter": after.name, "draining": after.draining, "services": left, "stuck": stuck})
+    elif cancel:
+        print(f"{after.name} {'still drains, as its topology orders' if after.draining else 'takes services again'}")
+    elif not left:
+        print(f"{after.name} is drained")
+    else:
+        print(f"{after.name} is draining, but {left:,} cannot go. They keep running, and leave when there is room.")
+        print_table(
+            ("SERVICE", "CLASS", "POA"), ((each.service, each.service_class, each.poa) for each in drained.stuck)
+        )
+    if left and not cancel:
+        raise typer.Exit(EXIT_NO)
+
+
+def _draw(statuses: list[DatacenterStatus], depth: int | None) -> None:
+    console, top = Console(highlight=False, soft_wrap=True), statuses[0]
+    by_name = {each.name: each for each in statuses}
+    depths = {top.name: 0}
+
+    def children(name: str) -> list[str]:
+        if name not in by_name or depths[name] == depth:
+            return []
+        below = [link.neighbour for link in by_name[name].links if link.neighbour != by_name[name].parent]
+        depths.update(dict.fromkeys(below, depths[name] + 1))
+        return below
+
+    rows = list(outline(top.name, children, console))
+    name_width = max(len(guide + name) for name, guide in rows)
+    cpu_width = len(str(max(each.capacity_cpu for each in statuses)))
+    lines = []
+    for name, guide in rows:
+        line = Text.assemble((guide, "bright_black"), name.ljust(name_width - len(guide)), "  ")
+        if each := by_name.get(name):
+            used = each.capacity_cpu - each.available_cpu
+            line += load_bar(used, each.capacity_cpu, console)
+            line += f"  {used:{cpu_width}}/{each.capacity_cpu:<{cpu_width}}  {', '.join(_notes(each))}"
+        else:
+            line.append("unreachable", "red")
+        line.rstrip()
+        lines.append(line)
+    console.print(Text("\n").join(lines))
+    console.print(Text(_summary(statuses)))
+
+
+def _notes(status: DatacenterStatus) -> list[str]:
+    counts = {**status.placed, "reserved": status.reserved, "stuck": status.stuck}
+    flags = {
+        "draining": status.draining,
+        "F-mode": status.feasibility_mode,
+        "no link to its parent": any(link.neighbour == status.parent and not link.up for link in status.links),
+    }
+    return [f"{count} {what}" for what, count in counts.items() if count] + [flag for flag, on in flags.items() if on]
+
+
+def _summary(statuses: list[DatacenterStatus]) -> str:
+    capacity = sum(each.capacity_cpu for each in statuses)
+    used = capacity - sum(each.available_cpu for each in statuses)
+    users, services = sum(each.users for each in statuses), sum(sum(each.placed.values()) for each in statuses)
+    return (
+        f"{statuses[0].topology}: datacenters {len(statuses):,}, users {users:,}, services {services:,}, "
+        f"CPU {used:,} of {capacity:,}"
+    )

@@ -1,0 +1,61 @@
+"""Words placements for people and for programs. Nothing here reads markup, so users' text stays text."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from dasdec.client import Allocation, Obstacle, Placement, State
+
+_OBSTACLES = {
+    Obstacle.FULL: "full",
+    Obstacle.DRAINING: "draining",
+    Obstacle.UNREACHABLE: "unreachable",
+    Obstacle.OUT_OF_RANGE: "out of latency range",
+    Obstacle.UNSPECIFIED: "refused",
+}
+
+
+def print_json(value: Mapping[str, Any]) -> None:
+    print(json.dumps(value), flush=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [list(header), *([printable(str(cell)) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def printable(text: str) -> str:
+    """A workload's last words may hold anything, such as a terminal's escape sequences."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def fields(record: Placement | Allocation) -> dict[str, Any]:
+    """The keys follow the flags and the trace's columns, where the word is `class`."""
+    return {"class" if key == "service_class" else key: value for key, value in asdict(record).items()}
+
+
+def headline(placement: Placement) -> str:
+    who = f"{placement.service} ({placement.service_class}, at {placement.poa})"
+    if placement.state is State.MOVED:
+        return printable(f"{who} moved to {placement.reason}")
+    line = f"{who} is {placement.state}"
+    if placement.datacenter:
+        line += f" on {placement.datacenter}"
+    if placement.endpoint:
+        line += f", serving at {placement.endpoint}"
+    if placement.reason:
+        line += f": {placement.reason}"
+    return printable(line)
+
+
+def print_placement(placement: Placement, as_json: bool) -> None:
+    if as_json:
+        print_json(fields(placement))
+        return
+    print(headline(placement))
+    width = max((len(refusal.datacenter) for refusal in placement.refusals), default=0)
+    for refusal in placement.refusals:
+        print(f"  level {refusal.level}  {refusal.datacenter:{width}}  {_OBSTACLES[refusal.obstacle]}")

@@ -1,0 +1,165 @@
+"""The commands about one service: place, move, get, renew and release."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import aclosing, suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dasdec.cli import EXIT_NO, fail
+from dasdec.cli.calling import DEFAULT_TARGET, DEFAULT_TIMEOUT_S, Target, Timeout, TlsDir, call
+from dasdec.cli.options import Json
+from dasdec.cli.printing import print_json, print_placement
+from dasdec.client import Client, NotFoundError, Placement, State, UnavailableError
+from dasdec.model.errors import InputError
+
+_WAIT_TIMEOUT_S = 120.0  # a pod may have an image to pull
+_SEARCH_TIMEOUT_S = 2.0
+
+Service = Annotated[str, typer.Argument(metavar="SERVICE", help="The service's id.", show_default=False)]
+Wait = Annotated[bool, typer.Option("--wait", help="Wait until its workload is ready, if it has one.")]
+WaitForRoom = Annotated[
+    float, typer.Option("--wait-for-room", metavar="SECONDS", help="If there is no room, wait this long for some.")
+]
+PresentPoa = Annotated[
+    str, typer.Option("--poa", metavar="NAME", help="The user's PoA, which saves a search.", show_default=False)
+]
+
+
+def place(
+    service: Service,
+    poa: Annotated[str, typer.Option(metavar="NAME", help="The user's point of access.")],
+    service_class: Annotated[str, typer.Option("--class", metavar="NAME", help="The service's class.")],
+    wait: Wait = False,
+    wait_for_room: WaitForRoom = 0.0,
+    pin: Annotated[bool, typer.Option("--pin", help="Never move it merely to save cost.")] = False,
+    target: Target = DEFAULT_TARGET,
+    tls_dir: TlsDir = None,
+    timeout: Timeout = _WAIT_TIMEOUT_S,
+    as_json: Json = False,
+) -> None:
+    """Attach a user to a PoA, and place its service. Exits 1 if it is rejected."""
+
+    async def request(client: Client) -> Placement:
+        present = await _look_for(client, service)
+        if present and present.poa != poa:
+            raise InputError(f"{service!r} is already attached at {present.poa}; move it, or release it first")
+        return await client.place(
+            service, poa=poa, service_class=service_class, pinned=pin, wait_for_room_s=wait_for_room
+        )
+
+    _answer(service, request, target, tls_dir, timeout, as_json, wait=wait)
+
+
+def move(
+    service: Service,
+    poa: Annotated[str, typer.Option(metavar="NAME", help="The user's new point of access.")],
+    service_class: Annotated[
+        str, typer.Option("--class", metavar="NAME", help="A new class. By default it stays.", show_default=False)
+    ] = "",
+    from_poa: Annotated[
+        str,
+        typer.Option(
+            "--from", metavar="NAME", help="The user's present PoA, which saves a search.", show_default=False
+        ),
+    ] = "",
+    wait: Wait = False,
+    wait_for_room: WaitForRoom = 0.0,
+    target: Target = DEFAULT_TARGET,
+    tls_dir: TlsDir = None,
+    timeout: Timeout = _WAIT_TIMEOUT_S,
+    as_json: Json = False,
+) -> None:
+    """Hand a user over to another PoA, or change its class. Exits 1 if it is rejected or unknown."""
+
+    def request(client: Client) -> Awaitable[Placement]:
+        return client.move(
+            service, poa=poa, from_poa=from_poa, service_class=service_class, wait_for_room_s=wait_for_room
+        )
+
+    _answer(service, request, target, tls_dir, timeout, as_json, wait=wait)
+
+
+def get(
+    service: Service,
+    poa: PresentPoa = "",
+    target: Target = DEFAULT_TARGET,
+    tls_dir: TlsDir = None,
+    timeout: Timeout = DEFAULT_TIMEOUT_S,
+    as_json: Json = False,
+) -> None:
+    """Show where a service is. Exits 1 if it has no host."""
+    _answer(service, lambda client: client.get(service, poa=poa), target, tls_dir, timeout, as_json)
+
+
+def renew(
+    service: Service,
+    poa: PresentPoa = "",
+    target: Target = DEFAULT_TARGET,
+    tls_dir: TlsDir = None,
+    timeout: Timeout = DEFAULT_TIMEOUT_S,
+    as_json: Json = False,
+) -> None:
+    """Extend a user's lease, in a topology that has leases. Exits 1 if its service has no host."""
+    _answer(service, lambda client: client.renew(service, poa=poa), target, tls_dir, timeout, as_json)
+
+
+def release(
+    service: Service,
+    poa: PresentPoa = "",
+    target: Target = DEFAULT_TARGET,
+    tls_dir: TlsDir = None,
+    timeout: Timeout = DEFAULT_TIMEOUT_S,
+    as_json: Json = False,
+) -> None:
+    """Detach a user, and free its service. It succeeds if there is no such user, so it is safe to repeat."""
+    released = call(target, tls_dir, timeout, lambda client: client.release(service, poa=poa))
+    if as_json:
+        print_json({"service": service, "released": released})
+    else:
+        print(f"{service} is released" if released else f"{service} was not attached")
+
+
+def _answer(
+    service: str,
+    request: Callable[[Client], Awaitable[Placement]],
+    target: str,
+    tls_dir: Path | None,
+    timeout_s: float,
+    as_json: bool,
+    *,
+    wait: bool = False,
+) -> None:
+    async def work(client: Client) -> Placement:
+        try:
+            placement = await request(client)
+        except NotFoundError:
+            if as_json:
+                print_json({"service": service, "datacenter": None})
+            raise
+        return await _started(client, placement, timeout_s) if wait else placement
+
+    placement = call(target, tls_dir, timeout_s, work)
+    print_placement(placement, as_json)
+    if wait and placement.state is State.STARTING:
+        fail(f"its workload was not ready within {timeout_s:g} s", EXIT_NO)
+    if placement.datacenter is None or (wait and placement.state is State.FAILED):
+        raise typer.Exit(EXIT_NO)
+
+
+async def _look_for(client: Client, service: str) -> Placement | None:
+    """A PoA knows only its own users, so a slip of the hand could attach one id twice. An outage must not stop us."""
+    with suppress(NotFoundError, UnavailableError, TimeoutError):
+        return await asyncio.wait_for(client.get(service), _SEARCH_TIMEOUT_S)
+    return None
+
+
+async def _started(client: Client, placement: Placement, timeout_s: float) -> Placement:
+    if placement.state is State.STARTING:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s), aclosing(client.follow(placement.service, placement.poa)) as news:
+                while placement.state in (State.STARTING, State.PENDING):
+                    placement = await anext(news)
+    return placement

@@ -1,0 +1,82 @@
+"""`dasdec up`: a topology's datacenters on this machine."""
+
+import asyncio
+import logging
+import shlex
+from contextlib import suppress
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dasdec.cli.calling import DEFAULT_PORT, DEFAULT_TARGET, run
+from dasdec.cli.options import Json
+from dasdec.cli.printing import print_json, print_table
+from dasdec.local import LocalCluster
+from dasdec.model.topology import Topology
+
+_MOST_ROWS = 40
+
+
+class LogLevel(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+def up(
+    topology: Annotated[Path, typer.Argument(metavar="TOPOLOGY", help="An EdgeTopology, in YAML.", show_default=False)],
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="The root's port; the others follow it. 0 is any.")
+    ] = DEFAULT_PORT,
+    data_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep state here from one run to the next.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="How many processes. By default, up to one a core.")
+    ] = None,
+    tls: Annotated[bool, typer.Option("--tls", help="Use mutual TLS, with certificates made for this run.")] = False,
+    log_level: Annotated[LogLevel, typer.Option(help="For the datacenters' log, on standard error.")] = LogLevel.ERROR,
+    as_json: Json = False,
+) -> None:
+    """Start a topology's datacenters on loopback, each on its own port, and run until interrupted."""
+    logging.basicConfig(format="dasdec: %(message)s")
+    cluster = LocalCluster(
+        Topology.load(topology),
+        port=port,
+        data_dir=data_dir,
+        workers=workers,
+        tls=tls,
+        fsync=data_dir is not None,
+        log_level=log_level.value,
+    )
+
+    async def serve() -> None:
+        async with cluster:
+            _announce(cluster, as_json)
+            with suppress(asyncio.CancelledError):  # being interrupted is how it is meant to end
+                await cluster.failure()
+
+    run(serve())
+
+
+def _announce(cluster: LocalCluster, as_json: bool) -> None:
+    rows = [
+        {"name": name, "address": address, "metrics": cluster.metrics_addresses[name], "pid": cluster.pid(name)}
+        for name, address in cluster.addresses.items()
+    ]
+    if as_json:
+        print_json({"target": cluster.target, "tls_dir": cluster.tls_dir and str(cluster.tls_dir), "datacenters": rows})
+        return
+    print_table(("DATACENTER", "GRPC", "METRICS", "PID"), (list(row.values()) for row in rows[:_MOST_ROWS]))
+    if len(rows) > _MOST_ROWS:
+        print(f"... and {len(rows) - _MOST_ROWS:,} more, which --json lists")
+    print(f"\n{cluster.topology.name} is up at {cluster.target}. Ctrl-C stops it. In another terminal, try:")
+    if cluster.target != DEFAULT_TARGET:
+        print(f"  export DASDEC_TARGET={cluster.target}")
+    if cluster.tls_dir:
+        print(f"  export DASDEC_TLS_DIR={shlex.quote(str(cluster.tls_dir.absolute()))}")
+    print(f"  dasdec place alice --poa {cluster.topology.poas[0]} --class {next(iter(cluster.topology.classes))}")
+    print("  dasdec status", flush=True)
