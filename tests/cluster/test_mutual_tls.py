@@ -43,14 +43,16 @@ def test_helm_test_passes(release):
     assert "Succeeded" in release.helm("test", "dasdec")
 
 
-def test_a_caller_with_no_certificate_or_a_siblings_is_refused(credentials, grpcurl):
-    admin = credentials("admin")
+def test_a_caller_with_no_certificate_or_a_siblings_is_refused(release, credentials, grpcurl):
+    admin, sibling = credentials("admin"), credentials("p1-tls")
+    identity = release.get("edgetopology", "dasdec")["metadata"]["uid"]
+    as_p0 = {"datacenter": "p0", "parent": "m0", "topology_identity": identity}
     assert '"p0"' in grpcurl("p0", "PlacementService/GetDatacenter", {}, admin)
-    with pytest.raises(AssertionError, match="PermissionDenied"):
-        grpcurl("p0", "DatacenterService/Link", {}, credentials("p1-tls"))
-    with pytest.raises(AssertionError, match="PermissionDenied"):
-        grpcurl("p0", "PlacementService/Release", {"service": "alice"}, credentials("p1-tls"))
-    with pytest.raises(AssertionError, match="PermissionDenied"):
+    with pytest.raises(AssertionError, match="Code: PermissionDenied"):
+        grpcurl("m0", "DatacenterService/Link", as_p0, sibling)
+    with pytest.raises(AssertionError, match="Code: PermissionDenied"):
+        grpcurl("p0", "PlacementService/Release", {"service": "alice"}, sibling)
+    with pytest.raises(AssertionError, match="Code: PermissionDenied"):
         grpcurl("p0", "PlacementService/Drain", {}, credentials("client"))
     with pytest.raises(AssertionError, match="Failed to dial"):
         grpcurl("p0", "PlacementService/GetDatacenter", {}, admin, anonymous=True)

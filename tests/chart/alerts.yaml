@@ -1,0 +1,83 @@
+# For `promtool test rules`. Beside each sick series is a healthy one, which must raise nothing.
+rule_files: [../../helm/dasdec/rules/alerts.yaml]
+evaluation_interval: 1m
+
+tests:
+  - name: a datacenter stays down, and another only restarts
+    input_series:
+      - {series: 'up{job="dasdec", topology="t", datacenter="a"}', values: 1 0x9}
+      - {series: 'up{job="dasdec", topology="t", datacenter="b"}', values: 1 1 0 1x9}
+      - {series: 'dasdec_link_up{topology="t", datacenter="b", neighbour="a"}', values: 1 0x9}
+      - {series: 'dasdec_link_up{topology="t", datacenter="c", neighbour="b"}', values: 1 1 0 1x9}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: DasdecDatacenterDown}
+      - {eval_time: 2m, alertname: DasdecLinkDown}
+      - eval_time: 3m
+        alertname: DasdecDatacenterDown
+        exp_alerts:
+          - exp_labels: {severity: critical, topology: t, datacenter: a}
+            exp_annotations: {summary: a does not answer.}
+      - eval_time: 3m
+        alertname: DasdecLinkDown
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: b, neighbour: a}
+            exp_annotations: {summary: b has no link to a.}
+
+  - name: a volume fills up
+    input_series:
+      - {series: 'dasdec_serving{topology="t", datacenter="a"}', values: 1 0x5}
+      - {series: 'dasdec_serving{topology="t", datacenter="b"}', values: 1x6}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: DasdecStoreUnwritable}
+      - eval_time: 2m
+        alertname: DasdecStoreUnwritable
+        exp_alerts:
+          - exp_labels: {severity: critical, topology: t, datacenter: a}
+            exp_annotations: {summary: "a cannot write to its volume, and serves nobody."}
+
+  - name: one topology is overloaded, one is healthy and one is idle
+    input_series:
+      - {series: 'dasdec_requests_total{topology="full", outcome="placed"}', values: 0+90x20}
+      - {series: 'dasdec_requests_total{topology="full", outcome="rejected"}', values: 0+10x20}
+      - {series: 'dasdec_requests_total{topology="fine", outcome="placed"}', values: 0+999x20}
+      - {series: 'dasdec_requests_total{topology="fine", outcome="rejected"}', values: 0+1x20}
+      - {series: 'dasdec_requests_total{topology="idle", outcome="rejected"}', values: 5x20}
+      - {series: 'dasdec_decision_seconds_bucket{topology="full", le="0.1"}', values: 0+90x20}
+      - {series: 'dasdec_decision_seconds_bucket{topology="full", le="1"}', values: 0+100x20}
+      - {series: 'dasdec_decision_seconds_bucket{topology="full", le="+Inf"}', values: 0+100x20}
+      - {series: 'dasdec_decision_seconds_bucket{topology="fine", le="0.1"}', values: 0+999x20}
+      - {series: 'dasdec_decision_seconds_bucket{topology="fine", le="1"}', values: 0+1000x20}
+      - {series: 'dasdec_decision_seconds_bucket{topology="fine", le="+Inf"}', values: 0+1000x20}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: DasdecRequestsRejected}
+      - {eval_time: 9m, alertname: DasdecDecisionsSlow}
+      - eval_time: 15m
+        alertname: DasdecRequestsRejected
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: full}
+            exp_annotations: {summary: full rejects 10% of requests.}
+      - eval_time: 15m
+        alertname: DasdecDecisionsSlow
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: full}
+            exp_annotations: {summary: "In full, one decision in a hundred takes more than 500 ms."}
+
+  - name: trouble that lasts, beside trouble that passes with a rollout
+    input_series:
+      - {series: 'dasdec_stuck_services{topology="t", datacenter="a"}', values: 2x20}
+      - {series: 'dasdec_stuck_services{topology="t", datacenter="b"}', values: 2x3 0x16}
+      - {series: 'dasdec_invalid_messages_total{topology="t", datacenter="a"}', values: 0+5x20}
+      - {series: 'dasdec_invalid_messages_total{topology="t", datacenter="b"}', values: 0 5x19}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: DasdecServicesStuck}
+      - {eval_time: 9m, alertname: DasdecInvalidMessages}
+      - eval_time: 15m
+        alertname: DasdecServicesStuck
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: a}
+            exp_annotations: {summary: "a has 2 services that must leave, and no room for them elsewhere."}
+      - eval_time: 15m
+        alertname: DasdecInvalidMessages
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: a}
+            exp_annotations: {summary: a keeps refusing a neighbour's messages. Their configurations may differ.}

@@ -1,0 +1,31 @@
+import subprocess
+
+import pytest
+import yaml
+from tests.chart.values import CHART
+
+
+@pytest.fixture(scope="session")
+def helm(tool, tmp_path_factory):
+    """Runs the real helm with these values, and with no cluster within its reach."""
+    path = tmp_path_factory.mktemp("helm") / "values.yaml"
+
+    def run(*arguments, values=None):
+        path.write_text(yaml.safe_dump(values or {}))
+        command = [tool("helm"), *arguments, CHART, "--values", path, "--kubeconfig", path.with_name("none")]
+        return subprocess.run(command, capture_output=True, text=True, check=False)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def render(helm):
+    def render(values=None, release="dasdec"):
+        result = helm("template", release, "--namespace", "edge", values=values)
+        assert result.returncode == 0, result.stderr
+        documents = [document for document in yaml.safe_load_all(result.stdout) if document]
+        objects = {(document["kind"], document["metadata"]["name"]): document for document in documents}
+        assert len(objects) == len(documents)
+        return objects
+
+    return render

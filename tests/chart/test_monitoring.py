@@ -1,0 +1,73 @@
+import asyncio
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+from urllib.request import urlopen
+
+import pytest
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+from tests.chart.queries import panel_queries
+from tests.chart.values import CHART, ON
+from tests.conftest import ROOT
+
+from dasdec.local import LocalCluster
+from dasdec.model.topology import Topology
+
+VARIABLES = {"namespace": "edge", "topology": "dasdec", "datacenter": "poa-0", "__rate_interval": "1m"}
+RULES = CHART / "rules/alerts.yaml"
+
+
+@pytest.fixture
+def promtool(tool):
+    def run(*arguments):
+        result = subprocess.run([tool("promtool"), *arguments], capture_output=True, text=True, check=False)
+        assert result.returncode == 0, result.stdout + result.stderr
+        return result.stdout
+
+    return run
+
+
+def test_the_dashboards_are_current(tmp_path):
+    subprocess.run([sys.executable, ROOT / "scripts/dashboards.py", tmp_path], check=True)
+    for path in (CHART / "dashboards").iterdir():
+        assert path.read_text() == (tmp_path / path.name).read_text(), "run `make manifests`"
+
+
+@pytest.mark.parametrize("name", ["overview", "datacenter"])
+def test_panels_use_the_data_source_variable_and_do_not_overlap(name):
+    cells = []
+    for panel in json.loads((CHART / f"dashboards/{name}.json").read_text())["panels"]:
+        assert panel["type"] == "row" or panel["datasource"]["uid"] == "${datasource}"
+        x, y, width, height = (panel["gridPos"][key] for key in "xywh")
+        cells += [(column, row) for column in range(x, x + width) for row in range(y, y + height)]
+    assert len(cells) == len(set(cells))
+    assert max(cells)[0] == 23
+
+
+def test_every_query_parses(promtool, tmp_path):
+    rules = [{"record": f"q{n}", "expr": query} for n, (_, query) in enumerate(panel_queries(**VARIABLES))]
+    (tmp_path / "rules.yaml").write_text(yaml.safe_dump({"groups": [{"name": "panels", "rules": rules}]}))
+    assert f"{len(rules)} rules found" in promtool("check", "rules", tmp_path / "rules.yaml")
+
+
+async def test_every_metric_in_a_query_or_an_alert_is_one_that_a_datacenter_has():
+    async with LocalCluster(Topology.from_spec({"fatTree": {"levels": 2}}), workers=1) as cluster:
+        text = await asyncio.to_thread(lambda: urlopen(f"http://{cluster.metrics_addresses['cloud']}/metrics").read())
+    served = {sample.name for family in text_string_to_metric_families(text.decode()) for sample in family.samples}
+    queries = [RULES.read_text(), *(query for _, query in panel_queries(**VARIABLES))]
+    assert set(re.findall(r"dasdec_\w+", " ".join(queries))) <= served
+
+
+def test_each_alert_fires_when_it_should_and_not_before(promtool):
+    cases = Path(__file__).with_name("alerts.yaml")
+    assert "SUCCESS" in promtool("test", "rules", cases)
+    assert set(re.findall(r"Dasdec\w+", cases.read_text())) == set(re.findall(r"Dasdec\w+", RULES.read_text()))
+
+
+def test_prometheus_takes_its_configuration(render, promtool, tmp_path):
+    for name, text in render({"monitoring": ON})["ConfigMap", "dasdec-prometheus"]["data"].items():
+        (tmp_path / name).write_text(text)
+    assert "rules found" in promtool("check", "config", tmp_path / "prometheus.yaml")

@@ -1,0 +1,100 @@
+import json
+import re
+
+import pytest
+from tests.operator.trees import OPTIONS, OWNER, SEVEN, service_class, tree
+
+from dasdec.model.node_config import NodeConfig
+from dasdec.operator import naming
+from dasdec.operator.manifests import CONFIG_FILE, Owner, render
+from dasdec.operator.transition import Stage, next_stage
+
+WITH_WORKLOAD = [service_class("a", 2, workload={"template": {"spec": {}}})]
+
+
+def objects(topology, name, options=OPTIONS):
+    return {manifest["kind"]: manifest for manifest in render(OWNER, Stage(topology), name, options)}
+
+
+def pod(topology, name, options=OPTIONS):
+    return objects(topology, name, options)["StatefulSet"]["spec"]["template"]["spec"]
+
+
+def restarted(before, after):
+    def template(stage, name):
+        return render(OWNER, stage, name, OPTIONS)[-1]["spec"]["template"]
+
+    kept = before.level.keys() & after.topology.level.keys()
+    return {name for name in kept if template(Stage(before), name) != template(after, name)}
+
+
+def test_a_datacenter_is_told_its_own_capacity_alone():
+    capacities = {name: 900_001 + index for index, name in enumerate(tree().level)}
+    topology = tree(entries={name: {"cpu": cpu} for name, cpu in capacities.items()})
+    for name, own in capacities.items():
+        text = json.dumps(objects(topology, name))
+        assert {cpu for cpu in capacities.values() if str(cpu) in text} == {own}
+
+
+def test_the_configuration_names_its_neighbours_services_and_the_topologys_uid():
+    config = NodeConfig.from_json(objects(tree(), "m0")["ConfigMap"]["data"][CONFIG_FILE])
+    assert config.addresses == {"cloud": "edge-cloud:7700", "p0": "edge-p0:7700", "p1": "edge-p1:7700"}
+    assert config.identity == OWNER.uid
+
+
+def test_sorting_the_configuration_keeps_its_routes():
+    topology = tree("z y<z x<y w<x a<z b<a")
+    config = NodeConfig.from_json(objects(topology, "z")["ConfigMap"]["data"][CONFIG_FILE])
+    assert config.site.routes == topology.site("z").routes
+
+
+@pytest.mark.parametrize(
+    ("target", "touched"),
+    [
+        (tree(" ".join(reversed(SEVEN.split()))), set()),
+        (tree(linkDelay="1ms"), set()),
+        (tree(entries={"m0": {"cpu": 5}}), {"m0"}),
+        (tree(entries={"p2": {"nodeSelector": {"zone": "b"}}}), {"p2"}),
+        (tree(f"{SEVEN} p4<m1"), {"m1", "cloud"}),
+        (tree(SEVEN.replace(" p3<m1", "")), {"p3"}),
+    ],
+    ids=["order", "the simulator's field", "capacity", "node selector", "growth", "closing a PoA"],
+)
+def test_a_change_restarts_only_what_it_touches(target, touched):
+    assert restarted(tree(), next_stage(tree(), target)[0]) == touched
+
+
+def test_only_a_topology_with_workloads_gets_a_token():
+    options = OPTIONS.model_copy(update={"workload_account": "host"})
+    assert pod(tree(), "p0", options)["automountServiceAccountToken"] is False
+    host = pod(tree(serviceClasses=WITH_WORKLOAD), "p0", options)
+    assert (host["automountServiceAccountToken"], host["serviceAccountName"]) == (True, "host")
+
+
+def test_a_datacenters_nodes_hold_for_its_pod_and_its_workloads():
+    nodes = {"nodeSelector": {"zone": "a"}, "tolerations": [{"key": "edge", "operator": "Exists"}]}
+    spec = pod(tree(entries={"p0": nodes}, serviceClasses=WITH_WORKLOAD), "p0")
+    environment = {variable["name"]: variable["value"] for variable in spec["containers"][0]["env"]}
+    assert spec["nodeSelector"] == json.loads(environment["DASDEC_NODE_SELECTOR"]) == nodes["nodeSelector"]
+    assert spec["tolerations"] == json.loads(environment["DASDEC_TOLERATIONS"]) == nodes["tolerations"]
+
+
+def test_with_tls_a_pod_mounts_its_own_key_alone():
+    volumes = pod(tree(), "p0", OPTIONS.model_copy(update={"tls": True}))["volumes"]
+    assert [volume["secret"]["secretName"] for volume in volumes if "secret" in volume] == ["edge-p0-tls"]
+
+
+def test_every_valid_name_gives_a_distinct_name_that_kubernetes_takes():
+    pairs = [("a" * 63, "b" * 62 + "c"), ("a" * 63, "b" * 63), ("5g", "0"), ("a" * 42, "b" * 20), ("edge", "p0")]
+    names = {naming.object_name(*pair) for pair in pairs}
+    assert len(names) == len(pairs)
+    assert all(re.fullmatch(r"[a-z]([-a-z0-9]{0,50}[a-z0-9])?", name) for name in names)
+
+
+def test_an_object_of_an_earlier_topology_of_the_same_name_is_not_ours():
+    service = objects(tree(), "p0")["Service"]
+    assert OWNER.owns(service)
+    assert not Owner(OWNER.name, "uid-2").owns(service)
+    del service["metadata"]["ownerReferences"]
+    assert OWNER.owns(service)
+    assert not OWNER.owns({"metadata": {"name": "edge-p0"}})

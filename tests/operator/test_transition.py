@@ -1,0 +1,102 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from tests.operator.trees import SEVEN, service_class, tree
+
+from dasdec.operator.transition import Losses, Stage, next_stage
+
+
+def draining(stage):
+    return {name for name, entry in stage.topology.entries.items() if entry.draining}
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        tree(f"{SEVEN} p4<m1"),
+        tree(f"{SEVEN} m2<cloud p4<m2"),
+        tree(f"top {SEVEN.replace('cloud', 'cloud<top', 1)}"),
+        tree(leafCpu=1),
+        tree(entries={"m0": {"draining": True}}),
+    ],
+    ids=["a PoA", "a branch", "a new root", "less capacity", "a drain"],
+)
+def test_a_change_that_takes_nothing_away_runs_at_once(target):
+    assert next_stage(tree(), target) == (Stage(target), Losses())
+
+
+def test_a_removed_poa_is_closed_and_nothing_is_drained():
+    stage, losses = next_stage(tree(), tree(SEVEN.replace(" p3<m1", "")))
+    assert (stage.closed_poas, draining(stage)) == ({"p3"}, set())
+    assert losses.reach.keys() == {"p3", "m1", "cloud"}
+
+
+def test_a_poa_that_gains_children_is_closed_first():
+    stage, losses = next_stage(tree("cloud p0<cloud"), tree("cloud p0<cloud p1<p0"))
+    assert (stage.closed_poas, losses.datacenters) == ({"p0"}, set())
+    assert "p1" not in stage.topology.level
+
+
+def test_a_removed_middle_drains_before_its_children_get_another_parent():
+    stage, losses = next_stage(tree(), tree("cloud m1<cloud p0<m1 p1<m1 p2<m1 p3<m1"))
+    assert (draining(stage), stage.closed_poas, losses.datacenters) == ({"m0"}, set(), {"m0"})
+    assert stage.topology.parent["p0"] == "m0"
+
+
+def test_moving_a_poa_waits_only_for_its_own_services():
+    stage, losses = next_stage(tree(), tree(SEVEN.replace("p1<m0", "p1<m1")))
+    assert draining(stage) == {"m0"}
+    assert losses.reach == {"m0": {("p1", "rt"), ("p1", "non-rt")}}
+
+
+def test_a_root_that_rises_out_of_a_class_range_is_drained_of_that_class():
+    stage, losses = next_stage(tree(), tree(entries={"cloud": {"level": 3}}))
+    assert stage.topology.level["cloud"] == 2
+    assert {name for _, name in losses.reach["cloud"]} == {"rt"}
+
+
+def test_a_removed_class_is_closed_and_kept():
+    classes = [service_class("a", 3), service_class("b", 3)]
+    stage, _ = next_stage(tree(serviceClasses=classes), tree(serviceClasses=classes[:1]))
+    assert (stage.closed_classes, draining(stage)) == ({"b"}, set())
+    assert stage.topology.classes.keys() == {"a", "b"}
+
+
+def test_a_shortened_class_keeps_its_height_until_the_top_is_drained():
+    stage, _ = next_stage(tree(serviceClasses=[service_class("a", 3)]), tree(serviceClasses=[service_class("a", 2)]))
+    assert (draining(stage), len(stage.topology.classes["a"].cpu)) == ({"cloud"}, 3)
+
+
+def test_the_displaced_may_use_the_room_and_the_poas_that_the_change_adds():
+    target = tree("cloud m0<cloud p0<m0 p1<m0 m2<cloud p4<m2", {"cloud": {"cpu": 500}, "m0": {"cpu": 1}})
+    topology = next_stage(tree(), target)[0].topology
+    assert topology.paths["p4"] == ("p4", "m2", "cloud")
+    assert (topology.capacity["cloud"], topology.capacity["m0"]) == (500, 68)
+
+
+@st.composite
+def topologies(draw):
+    names = draw(st.lists(st.sampled_from("abcdefgh"), min_size=1, unique=True))
+    words = [names[0]] + [f"{name}<{draw(st.sampled_from(names[:i]))}" for i, name in enumerate(names) if i]
+    heights = draw(st.dictionaries(st.sampled_from("xyz"), st.integers(1, 4), min_size=1))
+    return tree(" ".join(words), serviceClasses=[service_class(*item) for item in heights.items()])
+
+
+@given(topologies(), topologies())
+def test_no_stage_takes_anything_from_the_running_tree(running, target):
+    assert not Losses.between(running, next_stage(running, target)[0].topology)
+
+
+@given(topologies(), topologies())
+def test_a_restarted_operator_arrives_at_the_same_stage(running, target):
+    stage, losses = next_stage(running, target)
+    again, losses_again = next_stage(Stage.from_record("edge", stage.to_record()).topology, target)
+    assert (again.to_record(), losses_again) == (stage.to_record(), losses)
+
+
+@given(topologies(), topologies())
+def test_nothing_new_can_arrive_where_it_would_be_lost(running, target):
+    stage, _ = next_stage(running, target)
+    for poa in set(stage.topology.poas) - stage.closed_poas:
+        for name in stage.topology.classes.keys() - stage.closed_classes:
+            assert set(stage.topology.reach(poa, name)) - draining(stage) <= set(target.reach(poa, name))
