@@ -5,11 +5,13 @@ ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=igno
 WORKDIR /source
 RUN python -m venv --without-pip /opt/dasdec
 
-# The dependencies come first, so that a change to the source reuses their layer.
+# The dependencies come first, so that a change to the source reuses their layer. The Kubernetes client's asyncio
+# twin is a quarter of them, and unused.
 COPY pyproject.toml constraints.txt ./
 RUN python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
 print(*project['dependencies'], *project['optional-dependencies']['kubernetes'], sep='\n')" > requirements.txt \
- && python -m pip --python /opt/dasdec/bin/python install --constraint constraints.txt --requirement requirements.txt
+ && python -m pip --python /opt/dasdec/bin/python install --constraint constraints.txt --requirement requirements.txt \
+ && rm -r /opt/dasdec/lib/python*/site-packages/kubernetes/aio
 
 FROM build AS package
 COPY README.md ./

@@ -46,7 +46,7 @@ spec:
         - name: operator
           image: {{ include "dasdec.image" .Values.image | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          args: [operator, run, --config=/etc/dasdec/options.json, "--health-listen=:8080"]
+          args: [operator, run, --config=/etc/dasdec/options.json, "--health-listen=0.0.0.0:8080"]
           ports: [{name: health, containerPort: 8080}]
           startupProbe:
             httpGet: {path: /healthz, port: health}

@@ -29,8 +29,10 @@ class Applier:
             if "deletionTimestamp" in live["metadata"] or self._applied.get(key) == _digest(manifest, live):
                 return live
             if kind == "PersistentVolumeClaim":
+                if _has_metadata(live, manifest):
+                    return live
                 # It can neither shrink nor change class, so the chart's values hold only for new claims.
-                manifest = manifest | {"spec": {field: live["spec"][field] for field in _claim_fields(live)}}
+                manifest = manifest | {"spec": live["spec"]}
             elif managers := with_edits_claimed(live["metadata"].get("managedFields", []), manifest["apiVersion"]):
                 self._api.replace_field(live, "/metadata/managedFields", managers)
         result = self._api.apply(manifest)
@@ -75,13 +77,12 @@ def _union(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     return first | {key: _union(first.get(key, {}), fields) for key, fields in second.items()}
 
 
-def _claim_fields(live: Manifest) -> list[str]:
-    return [field for field in ("accessModes", "resources", "storageClassName") if field in live["spec"]]
+def _has_metadata(live: Manifest, manifest: Manifest) -> bool:
+    has, wanted = live["metadata"], manifest["metadata"]
+    return bool(wanted["labels"].items() <= has.get("labels", {}).items() and has.get("ownerReferences"))
 
 
 def _digest(manifest: Manifest, live: Manifest) -> str:
-    seen = [live["metadata"].get(field) for field in ("uid", "labels", "ownerReferences")]
-    seen += [live.get("spec"), live.get("data")]
-    if manifest["kind"] != "PersistentVolumeClaim":
-        seen.append(manifest)
+    metadata = [live["metadata"].get(field) for field in ("uid", "labels", "ownerReferences")]
+    seen = [manifest, metadata, live.get("spec"), live.get("data")]
     return hashlib.sha256(json.dumps(seen, sort_keys=True).encode()).hexdigest()
