@@ -16,6 +16,7 @@ EXIT_UNAVAILABLE = 3
 COMMANDS = {
     "demo": ("demo:demo", "Run a city's traffic through a local cluster."),
     "up": ("up:up", "Start a topology's datacenters on this machine."),
+    "node": ("node:app", "Run one datacenter."),
     "place": ("services:place", "Attach a user to a PoA, and place its service."),
     "move": ("services:move", "Hand a user over to another PoA."),
     "get": ("services:get", "Show where a service is."),

@@ -35,6 +35,11 @@ class Frame(NamedTuple):
     messages: list[Message]
     size: int
 
+    @property
+    def completed(self) -> int:
+        """How many messages end in this frame."""
+        return 0 if self.continuation == CONTINUATION_MESSAGE else len(self.messages)
+
 
 def encode(messages: Sequence[Message], upward: bool, sequence: int) -> Iterator[tuple[str, bytes, int]]:
     """Each frame's RPC, its bytes, and how many messages end in it. The frames are numbered from `sequence`."""

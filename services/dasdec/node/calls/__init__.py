@@ -1,0 +1,1 @@
+"""What users and owners call: `PlacementService`."""

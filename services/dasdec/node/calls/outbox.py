@@ -1,0 +1,54 @@
+"""Gathers commands or results into few gRPC messages, for one direction of an `Execute` stream."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from dasdec.node.links.session import Stream
+from dasdec.v1 import placement_pb2 as pb
+
+_ITEMS_A_MESSAGE = 512  # the longest result, a rejection in the highest tree, is under 4 KiB
+
+
+class Outbox:
+    def __init__(self, envelope: Callable[[], Any], field: str) -> None:
+        self._envelope = envelope
+        self._field = field
+        self._messages: deque[Any] = deque()
+        self._last: Any = None  # the repeated field of the message being filled
+        self._closed = False
+        self._has_work = asyncio.Event()
+        self._has_shrunk = asyncio.Event()
+
+    def add(self, item: pb.Command | pb.Result, tag: int) -> None:
+        if self._last is None or len(self._last) >= _ITEMS_A_MESSAGE:
+            self._messages.append(self._envelope())
+            self._last = getattr(self._messages[-1], self._field)
+            self._has_work.set()
+        copy = self._last.add()
+        copy.CopyFrom(item)
+        copy.tag = tag
+
+    def close(self) -> None:
+        self._closed = True
+        self._has_work.set()
+
+    async def shrink_to(self, items: int) -> None:
+        while len(self._messages) * _ITEMS_A_MESSAGE > items:
+            self._has_shrunk.clear()
+            await self._has_shrunk.wait()
+
+    async def write_to(self, stream: Stream) -> None:
+        """Returns once it is closed and empty."""
+        while True:
+            while self._messages:
+                message = self._messages.popleft()
+                if not self._messages:
+                    self._last = None
+                await stream.write(message.SerializeToString())
+                self._has_shrunk.set()
+            if self._closed:
+                return
+            self._has_work.clear()
+            await self._has_work.wait()

@@ -1,0 +1,85 @@
+"""`PlacementService`: which part serves each method, and who may call it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+import grpc
+
+from dasdec.model.node_config import NodeConfig
+from dasdec.node.access import Access, Context
+from dasdec.node.calls.branch import SERVICE, Branch
+from dasdec.node.calls.desk import Desk
+from dasdec.node.calls.execute import Execution
+from dasdec.node.calls.records import error_of
+from dasdec.node.calls.router import Router
+from dasdec.node.calls.survey import Survey
+from dasdec.node.calls.watches import Watches
+from dasdec.node.driver import Driver
+from dasdec.node.errors import parse
+from dasdec.node.handlers import Handler, Handlers
+from dasdec.node.links.table import Links
+from dasdec.node.metrics import Metrics
+from dasdec.node.transport import Dialler
+from dasdec.v1 import placement_pb2 as pb
+
+
+class PlacementServicer:
+    def __init__(self, config: NodeConfig, driver: Driver, links: Links, dialler: Dialler, metrics: Metrics) -> None:
+        self._branches = {child: Branch(child, links, dialler) for child in config.site.children}
+        self._router = Router(config.site, Desk(config, driver), self._branches)
+        self.watches = Watches(driver, self._branches)
+        self._survey = Survey(config.topology, driver, links, self._branches, self.watches, metrics)
+        links.on_down.append(self._on_link_down)
+
+    def handler(self, handlers: Handlers, access: Access) -> grpc.GenericRpcHandler:
+        unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
+        client, admin, survey = access.require_client, access.require_admin, self._survey
+        methods: dict[str, Any] = {
+            name: unary(handlers.wrap(_parsing(name, partial(self._command, name)), client))
+            for name in ("Place", "Move", "Release", "Renew", "Get")
+        }
+        for name, shape, authorise, serve in (
+            ("List", streaming, client, survey.list_users),
+            ("Watch", streaming, client, self.watches.serve),
+            ("GetDatacenter", unary, admin, survey.get_datacenter),
+            ("ListDatacenters", streaming, admin, survey.list_datacenters),
+            ("ListAllocations", streaming, admin, survey.list_allocations),
+            ("Drain", unary, admin, survey.drain),
+        ):
+            methods[name] = shape(handlers.wrap(_parsing(name, serve), authorise, counted=True))
+        methods["Execute"] = grpc.stream_stream_rpc_method_handler(handlers.wrap(self._execute, client, counted=True))
+        return grpc.method_handlers_generic_handler(SERVICE, methods)
+
+    async def disconnected(self) -> None:
+        for branch in self._branches.values():
+            await branch.disconnected()
+
+    def _on_link_down(self, neighbour: str) -> None:
+        if branch := self._branches.get(neighbour):
+            branch.disconnect()
+
+    async def _execute(self, _: object, context: Context) -> None:
+        await Execution(self._router, context).run()
+
+    async def _command(self, method: str, request: Any, _: Context) -> bytes:
+        answer: asyncio.Future[pb.Result] = asyncio.get_running_loop().create_future()
+
+        def reply(result: pb.Result) -> None:
+            if not answer.cancelled():
+                answer.set_result(result)
+
+        self._router.submit(pb.Command(**{method.lower(): request}), reply)
+        result = await answer
+        if error := error_of(result):
+            raise error
+        field = "released" if method == "Release" else "placement"
+        response: bytes = getattr(pb, f"{method}Response")(**{field: getattr(result, field)}).SerializeToString()
+        return response
+
+
+def _parsing(method: str, serve: Callable[[Any, Context], Awaitable[bytes | None]]) -> Handler:
+    """gRPC would report a request that it cannot parse as a failure of the server."""
+    request_type = getattr(pb, f"{method}Request")
+    return lambda data, context: serve(parse(request_type, data), context)

@@ -1,0 +1,139 @@
+"""What a datacenter tells its owner: its status, its allocations, its users, and how a drain ended."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import aclosing
+from itertools import islice
+from time import monotonic
+from typing import Any
+
+from grpc import StatusCode
+
+from dasdec.node import limits
+from dasdec.node.access import Context
+from dasdec.node.calls.branch import Branch
+from dasdec.node.calls.checks import child_toward
+from dasdec.node.calls.funnel import ITEMS_A_PART, Funnel
+from dasdec.node.calls.records import placement
+from dasdec.node.calls.watches import Watches
+from dasdec.node.driver import Driver
+from dasdec.node.errors import CallError
+from dasdec.node.links.table import Links
+from dasdec.node.metrics import Metrics
+from dasdec.protocol.datacenter import Datacenter
+from dasdec.protocol.messages import Request
+from dasdec.v1 import placement_pb2 as pb
+
+_DRAIN_POLL_S = 0.02
+
+
+class Survey:
+    def __init__(
+        self,
+        topology: str,
+        driver: Driver,
+        links: Links,
+        branches: Mapping[str, Branch],
+        watches: Watches,
+        metrics: Metrics,
+    ) -> None:
+        self._topology = topology
+        self._driver = driver
+        self._site = driver.core.site
+        self._links = links
+        self._branches = branches
+        self._watches = watches
+        self._metrics = metrics
+
+    async def get_datacenter(self, request: pb.GetDatacenterRequest, _: Context) -> bytes:
+        if child := child_toward(self._site, request.datacenter):
+            return await self._branches[child].call("GetDatacenter", request)
+        return pb.GetDatacenterResponse(datacenter=self._status(self._driver.stored())).SerializeToString()
+
+    async def list_users(self, request: pb.ListRequest, context: Context) -> None:
+        await self._list("List", request, context, "placements", lambda core: map(placement, list(core.statuses())))
+
+    async def list_datacenters(self, request: pb.ListDatacentersRequest, context: Context) -> None:
+        await self._list("ListDatacenters", request, context, "datacenters", lambda core: [self._status(core)])
+
+    async def list_allocations(self, request: pb.ListAllocationsRequest, context: Context) -> None:
+        def own(core: Datacenter) -> Iterable[pb.Allocation]:
+            return (self._allocation(*copy) for copy in list(core.copies()))
+
+        await self._list("ListAllocations", request, context, "allocations", own)
+
+    async def drain(self, request: pb.DrainRequest, _: Context) -> bytes:
+        if child := child_toward(self._site, request.datacenter):
+            return await self._branches[child].call("Drain", request)
+        self._driver.apply(Datacenter.drain, not request.cancel)
+        core = self._driver.stored()
+        while not request.cancel and core.draining and len(core.stuck()) < sum(core.service_counts().values()):
+            await asyncio.sleep(_DRAIN_POLL_S)
+            core = self._driver.stored()
+        if not (request.cancel or core.draining):
+            raise CallError(StatusCode.ABORTED, f"the drain of {self._site.name} was cancelled")
+        stuck = [self._allocation(service, False) for service in core.stuck()[: limits.MAX_STUCK_LISTED]]
+        return pb.DrainResponse(datacenter=self._status(core), stuck=stuck).SerializeToString()
+
+    async def _list(
+        self, method: str, request: Any, context: Context, field: str, own: Callable[[Datacenter], Iterable[Any]]
+    ) -> None:
+        funnel, response = Funnel(context), getattr(pb, f"{method}Response")
+
+        async def put_own(items: Iterable[Any]) -> None:
+            items = iter(items)
+            while part := list(islice(items, ITEMS_A_PART)):
+                await funnel.put(response(**{field: part}).SerializeToString())
+
+        async def put_branch(branch: Branch, asked: Any) -> None:
+            try:
+                async with aclosing(branch.stream(method, asked)) as parts:
+                    async for part in parts:
+                        await funnel.put(part)
+            except CallError as error:
+                if error.code is not StatusCode.UNAVAILABLE:
+                    raise
+                await funnel.put(response(unreachable=[branch.child]).SerializeToString())
+
+        if child := child_toward(self._site, request.subtree):
+            await funnel.run([put_branch(self._branches[child], request)])
+        else:
+            here = put_own(own(self._driver.stored()))
+            await funnel.run([here, *(put_branch(branch, type(request)()) for branch in self._branches.values())])
+
+    def _allocation(self, request: Request, reserved: bool) -> pb.Allocation:
+        return pb.Allocation(
+            datacenter=self._site.name,
+            service=request.service,
+            poa=request.poa,
+            service_class=request.service_class,
+            cpu=self._site.classes[request.service_class].cpu[self._site.level],
+            reserved=reserved,
+        )
+
+    def _status(self, core: Datacenter) -> pb.Datacenter:
+        site, counts, sent = self._site, core.service_counts(), self._metrics.sent
+        return pb.Datacenter(
+            name=site.name,
+            parent=site.parent or "",
+            level=site.level,
+            topology=self._topology,
+            capacity_cpu=site.capacity,
+            available_cpu=core.available_cpu,
+            placed={name: counts.get((name, "placed"), 0) for name in site.classes},
+            reserved=sum(counts.get((name, "reserved"), 0) for name in site.classes),
+            users=core.user_count,
+            draining=core.draining,
+            stuck=len(core.stuck()),
+            feasibility_mode=core.in_feasibility_mode(monotonic()),
+            links=map(self._link_status, self._links.neighbours),
+            idle=self._driver.idle,
+            revision=self._watches.revision,
+            sent=pb.Traffic(messages=sent.frames, wire_bytes=sent.bytes.total(), paper_bits=self._metrics.paper_bits),
+        )
+
+    def _link_status(self, neighbour: str) -> pb.LinkStatus:
+        session = self._links.sessions.get(neighbour)
+        if session is None:
+            return pb.LinkStatus(neighbour=neighbour)
+        return pb.LinkStatus(neighbour=neighbour, up=True, sent=session.sent, received=session.received)

@@ -1,0 +1,147 @@
+"""Runs the protocol in real time: feeds it events, and then stores, sends and notifies, in that order.
+
+All the events of one turn of the event loop share one commit. If a commit fails, memory is ahead of the disk, and
+nothing in it may be acted on. The driver then does what a crash would do, from which the protocol knows how to recover:
+it drops its links, its callers and its memory, and starts again from the store when the disk allows.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from time import monotonic
+from typing import Concatenate, ParamSpec
+
+from grpc import StatusCode
+
+from dasdec.model.site import Site
+from dasdec.node import limits
+from dasdec.node.alarm import Alarm
+from dasdec.node.errors import CallError
+from dasdec.node.logs import Log
+from dasdec.node.metrics import Metrics
+from dasdec.node.store import Store, StoreError
+from dasdec.protocol.datacenter import Datacenter
+from dasdec.protocol.messages import Message
+from dasdec.protocol.output import Notice, Row, Timer
+
+Arguments = ParamSpec("Arguments")
+
+
+class Driver:
+    def __init__(self, site: Site, store: Store, rows: Iterable[Row], metrics: Metrics, log: Log) -> None:
+        self._store = store
+        self._metrics = metrics
+        self._log = log
+        self._loop = asyncio.get_running_loop()
+        self._alarm: Alarm[Timer] = Alarm(self._fire)
+        self._flush_due = False
+        self._retry: asyncio.TimerHandle | None = None
+        self._outage = "is starting"
+        self.core = Datacenter(site, monotonic(), rows)
+        self.serving = False
+        # Those who follow the driver add themselves to these.
+        self.on_messages: list[Callable[[dict[str, list[Message]]], None]] = []
+        self.on_notices: list[Callable[[list[Notice]], None]] = [metrics.on_notices]  # after every flush
+        self.on_serving: list[Callable[[bool], None]] = []
+
+    @property
+    def idle(self) -> bool:
+        return self.serving and not self._flush_due and self.core.idle
+
+    def unavailable(self) -> CallError:
+        return CallError(StatusCode.UNAVAILABLE, f"{self.core.site.name} {self._outage}; call again")
+
+    def start(self) -> None:
+        self._set_serving(True)
+        self.flush()
+
+    def stop(self) -> None:
+        self.flush()
+        self._outage = "is shutting down"
+        self._set_serving(False)
+        self._alarm.clear()
+        if self._retry:
+            self._retry.cancel()
+
+    def close(self) -> None:
+        self._alarm.close()
+
+    def stored(self) -> Datacenter:
+        """The protocol's state, to be read at once, with nothing in it that a crash could take back."""
+        self.flush()
+        if not self.serving:
+            raise self.unavailable()
+        return self.core
+
+    def apply(
+        self,
+        event: Callable[Concatenate[Datacenter, float, Arguments], None],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> None:
+        """For example `apply(Datacenter.link_up, neighbour)`. While not serving, events are lost as in a crash."""
+        if not self.serving:
+            return
+        try:
+            event(self.core, monotonic(), *args, **kwargs)
+        except Exception as error:
+            self._fail(error)
+        else:
+            self.flush_soon()
+
+    def flush_soon(self) -> None:
+        if not self._flush_due:
+            self._flush_due = True
+            self._loop.call_soon(self.flush)
+
+    def flush(self) -> None:
+        self._flush_due = False
+        if not self.serving:
+            return
+        try:
+            output = self.core.take_output()
+            if output.writes:
+                began = monotonic()
+                self._store.commit(output.writes)
+                self._metrics.commit_s.observe(monotonic() - began)
+        except Exception as error:
+            self._fail(error)
+            return
+        for when, timer in output.timers:
+            self._alarm.set(when, timer)
+        if output.messages:
+            for send in self.on_messages:
+                send(output.messages)
+        for notify in self.on_notices:
+            notify(output.notices)
+
+    def _fire(self, timer: Timer) -> None:
+        self.apply(Datacenter.fire, timer)
+
+    def _fail(self, error: Exception) -> None:
+        if isinstance(error, StoreError):
+            self._log.error("cannot write the store; not serving until it can be written", error=str(error))
+            cause, self._outage = "store", "cannot write its store"
+        else:
+            self._log.error("the protocol failed; restarting from the store", error)
+            cause, self._outage = "bug", "is restarting after an internal error"
+        self._metrics.restarts[cause] += 1
+        self._alarm.clear()
+        self._set_serving(False)
+        self._retry = self._loop.call_later(limits.STORE_RETRY_S, self._restart)
+
+    def _restart(self) -> None:
+        try:
+            rows = self._store.load()
+        except StoreError as error:
+            self._log.debug("the store still fails", error=str(error))
+            self._retry = self._loop.call_later(limits.STORE_RETRY_S, self._restart)
+            return
+        self.core = Datacenter(self.core.site, monotonic(), rows)
+        self._log.info("restarted from the store", rows=len(rows))
+        self.start()
+
+    def _set_serving(self, serving: bool) -> None:
+        if serving != self.serving:
+            self.serving = serving
+            for follower in self.on_serving:
+                follower(serving)

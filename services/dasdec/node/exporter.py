@@ -1,0 +1,131 @@
+"""Serves Prometheus metrics for one datacenter, or for many in one process. No label holds a service's id."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from dasdec.node.metrics import Histogram
+from dasdec.node.transport import cannot_listen, split_address
+from dasdec.protocol.messages import Cause
+from dasdec.wire.schema import RPCS
+
+if TYPE_CHECKING:
+    from dasdec.node.server import DatacenterServer
+
+_SCRAPE_TIMEOUT_S = 10
+
+FAMILIES = {
+    "info": ("gauge", "Always 1. Its labels place the datacenter in its topology."),
+    "serving": ("gauge", "1, unless the datacenter is waiting to restart from its store."),
+    "capacity_cpu": ("gauge", "The capacity, in the topology's units of CPU."),
+    "available_cpu": ("gauge", "CPU that is neither placed nor reserved. Negative while above a lowered capacity."),
+    "services": ("gauge", "Services that hold CPU here."),
+    "users": ("gauge", "Users attached to this PoA."),
+    "feasibility_mode": ("gauge", "1 while in the paper's F-mode."),
+    "draining": ("gauge", "1 while draining."),
+    "stuck_services": ("gauge", "Services that a drain or a lowered capacity could not move."),
+    "link_up": ("gauge", "1 while the link to this neighbour is up."),
+    "watchers": ("gauge", "Open watches."),
+    "control_plane_bytes": ("counter", "Bytes of frames exchanged with neighbours, with gRPC's 5-byte prefix."),
+    "control_plane_messages": ("counter", "Protocol messages exchanged with neighbours."),
+    "requests": ("counter", "Places and moves decided at this PoA."),
+    "migrations": ("counter", "Changes of host among this PoA's users."),
+    "push_downs": ("counter", "Push-downs that this datacenter started or joined."),
+    "link_failures": ("counter", "Sessions with this neighbour that have ended."),
+    "invalid_messages": ("counter", "Messages and frames from neighbours that were refused."),
+    "restarts": ("counter", "Times that the datacenter dropped its memory and started again from its store."),
+    "decision_seconds": ("histogram", "Time from a place or a move reaching this PoA to its decision."),
+    "store_commit_seconds": ("histogram", "Time to commit one group of writes."),
+}
+
+_Reading = tuple[str, dict[str, str], float | Histogram]
+
+
+def _read(server: DatacenterServer) -> Iterator[_Reading]:
+    site, core, metrics = server.config.site, server.driver.core, server.metrics
+    about = {"topology": server.config.topology, "parent": site.parent or "", "algorithm": site.settings.algorithm}
+    yield "info", about, 1
+    yield "serving", {}, server.driver.serving
+    yield "capacity_cpu", {}, site.capacity
+    yield "available_cpu", {}, core.available_cpu
+    counts = core.service_counts()
+    for service_class in site.classes:
+        for state in ("placed", "reserved"):
+            yield "services", {"class": service_class, "state": state}, counts.get((service_class, state), 0)
+    yield "users", {}, core.user_count
+    yield "feasibility_mode", {}, core.in_feasibility_mode(time.monotonic())
+    yield "draining", {}, core.draining
+    yield "stuck_services", {}, len(core.stuck())
+    yield "watchers", {}, server.watches.count
+    for neighbour in server.links.neighbours:
+        yield "link_up", {"neighbour": neighbour}, neighbour in server.links.sessions
+        yield "link_failures", {"neighbour": neighbour}, metrics.link_failures[neighbour]
+    for direction, traffic in (("sent", metrics.sent), ("received", metrics.received)):
+        for rpc in RPCS:
+            yield "control_plane_bytes", {"rpc": rpc, "direction": direction}, traffic.bytes[rpc]
+            yield "control_plane_messages", {"rpc": rpc, "direction": direction}, traffic.messages[rpc]
+    for outcome in ("placed", "kept", "rejected", "failed"):
+        yield "requests", {"outcome": outcome}, metrics.requests[outcome]
+    for cause in Cause:
+        label = "critical" if cause is Cause.REQUEST else cause.name.lower()
+        yield "migrations", {"cause": label}, metrics.migrations[cause]
+    for role in ("started", "joined"):
+        yield "push_downs", {"role": role}, core.counts[f"push_down_{role}"]
+    yield "invalid_messages", {}, metrics.invalid_messages
+    for reason in ("store", "bug"):
+        yield "restarts", {"cause": reason}, metrics.restarts[reason]
+    yield "decision_seconds", {}, metrics.decision_s
+    yield "store_commit_seconds", {}, metrics.commit_s
+
+
+def _add(family: Metric, labels: dict[str, str], value: float | Histogram) -> None:
+    if not isinstance(value, Histogram):
+        family.add_sample(family.name + ("_total" if family.type == "counter" else ""), labels, value)
+        return
+    for bound, count in zip((*value.bounds, "inf"), accumulate(value.counts), strict=True):
+        family.add_sample(f"{family.name}_bucket", labels | {"le": floatToGoString(bound)}, count)  # type: ignore[no-untyped-call]
+    family.add_sample(f"{family.name}_count", labels, sum(value.counts))
+    family.add_sample(f"{family.name}_sum", labels, value.sum)
+
+
+class Exporter(Collector):
+    """Make it on the servers' event loop, once they have started."""
+
+    def __init__(self, listen: str, servers: Sequence[DatacenterServer]) -> None:
+        self._servers = servers
+        self._loop = asyncio.get_running_loop()
+        registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        host, port = split_address(listen)
+        try:
+            self._http, _ = start_http_server(port, host, registry)
+        except OSError as error:
+            raise cannot_listen(listen, error) from None
+        self.port = self._http.server_port
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self._http.shutdown)
+        self._http.server_close()
+
+    def collect(self) -> list[Metric]:
+        """Runs on the HTTP server's thread. A datacenter is read on its loop, so that its figures agree."""
+        return asyncio.run_coroutine_threadsafe(self._collect(), self._loop).result(_SCRAPE_TIMEOUT_S)
+
+    async def _collect(self) -> list[Metric]:
+        families = {name: Metric(f"dasdec_{name}", text, kind) for name, (kind, text) in FAMILIES.items()}
+        for server in self._servers:
+            own = {"datacenter": server.config.site.name, "level": str(server.config.site.level)}
+            for name, labels, value in _read(server):
+                _add(families[name], own | labels, value)
+            await asyncio.sleep(0)  # a thousand datacenters must not hold the loop for the whole scrape
+        return list(families.values())

@@ -1,0 +1,63 @@
+"""What every RPC shares: raw bytes in and out, errors as statuses, a bound on open streams, and a prompt end."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import grpc
+
+from dasdec.node import limits
+from dasdec.node.access import Context
+from dasdec.node.errors import CallError, exhausted
+
+# It gets the request's bytes, or for a stream of requests an iterator that it ignores in favour of `context.read`.
+Handler = Callable[[Any, Context], Awaitable[bytes | None]]
+
+
+class Handlers:
+    def __init__(self, datacenter: str) -> None:
+        self._datacenter = datacenter
+        self._running: set[asyncio.Task[Any]] = set()
+        self._open_streams = 0
+        self._stopping = False
+
+    def wrap(self, handler: Handler, authorise: Callable[[Context], None], *, counted: bool = False) -> Handler:
+        """`counted` is for users' calls that may stay open for long."""
+
+        async def handle(request: Any, context: Context) -> bytes | None:
+            task = asyncio.current_task()
+            assert task
+            self._running.add(task)
+            self._open_streams += counted
+            try:
+                authorise(context)
+                if self._stopping:
+                    raise self._shutting_down()
+                if counted and self._open_streams > limits.MAX_OPEN_STREAMS:
+                    raise exhausted(f"{self._datacenter} has {limits.MAX_OPEN_STREAMS} streams open")
+                return await handler(request, context)
+            except CallError as error:
+                code, message = error.code, str(error)
+            except asyncio.CancelledError:
+                if not self._stopping:
+                    raise
+                code, message = grpc.StatusCode.UNAVAILABLE, str(self._shutting_down())
+            except grpc.aio.BaseError:
+                code, message = grpc.StatusCode.UNAVAILABLE, "the stream broke"
+            finally:
+                self._running.remove(task)
+                self._open_streams -= counted
+            # Not `abort`, whose exception and the call refer to each other, and so wait for the garbage collector.
+            context.set_code(code)
+            context.set_details(message)
+            return None
+
+        return handle
+
+    def stop(self) -> None:
+        self._stopping = True
+        for task in self._running:
+            task.cancel()
+
+    def _shutting_down(self) -> CallError:
+        return CallError(grpc.StatusCode.UNAVAILABLE, f"{self._datacenter} is shutting down; call again")

@@ -1,0 +1,1 @@
+"""The links to the parent and the children: `DatacenterService`, from both ends."""

@@ -1,0 +1,123 @@
+"""The parent's end of its links: `DatacenterService`."""
+
+import asyncio
+import secrets
+from functools import partial
+
+import grpc
+
+from dasdec.model.errors import InputError
+from dasdec.model.node_config import NodeConfig
+from dasdec.node import limits
+from dasdec.node.access import Access, Context
+from dasdec.node.driver import Driver
+from dasdec.node.errors import CallError, invalid, parse, quote, unreachable
+from dasdec.node.handlers import Handlers
+from dasdec.node.links.session import Session
+from dasdec.node.links.table import Links
+from dasdec.node.links.vetting import Vetter
+from dasdec.protocol.datacenter import Datacenter
+from dasdec.protocol.messages import Message, Seek
+from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse, SfsResponse
+from dasdec.wire.frames import FrameError, decode
+from dasdec.wire.schema import RPCS
+
+SERVICE = "dasdec.v1.DatacenterService"
+SESSION_KEY = "dasdec-session"
+
+
+class DatacenterServicer:
+    def __init__(self, config: NodeConfig, driver: Driver, links: Links, access: Access) -> None:
+        self._identity = config.identity
+        self._site = config.site
+        self._driver = driver
+        self._links = links
+        self._access = access
+        self._named: dict[str, tuple[str, Session]] = {}
+
+    def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
+        methods = {"Link": self._link} | {rpc: partial(self._stream, rpc) for rpc in RPCS}
+        wrapped = {name: handlers.wrap(method, self._access.require_any_child) for name, method in methods.items()}
+        return grpc.method_handlers_generic_handler(
+            SERVICE, {name: grpc.stream_stream_rpc_method_handler(method) for name, method in wrapped.items()}
+        )
+
+    async def _link(self, _: object, context: Context) -> None:
+        child = await self._greet(context)
+        welcomed = asyncio.Event()
+
+        async def ask_for_stream(rpc: str) -> None:
+            await welcomed.wait()  # a call takes one write at a time
+            await context.write(LinkResponse(wanted_rpc=rpc).SerializeToString())
+
+        name, session = secrets.token_hex(8), self._links.open(child, ask_for_stream)
+        self._named[name] = child, session
+        try:
+            await context.write(LinkResponse(session=name).SerializeToString())
+            welcomed.set()
+            raise CallError(grpc.StatusCode.UNAVAILABLE, await session.ended())
+        finally:
+            del self._named[name]
+            session.end("the connection was closed or lost")
+
+    async def _greet(self, context: Context) -> str:
+        try:
+            async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
+                data = await context.read()
+        except TimeoutError:
+            data = grpc.aio.EOF
+        if data is grpc.aio.EOF:
+            raise invalid("a call to Link must begin with a LinkRequest")
+        hello, name = parse(LinkRequest, data), self._site.name
+        if hello.parent != name:
+            problem = f"this is {name}, not {quote(hello.parent)}"
+        elif hello.topology_identity != self._identity:
+            problem = f"{name} belongs to another topology"
+        elif hello.datacenter not in self._site.children:
+            problem = f"{quote(hello.datacenter)} is not a child of {name}"
+        else:
+            self._access.require_child(context, hello.datacenter)
+            return hello.datacenter
+        raise CallError(grpc.StatusCode.FAILED_PRECONDITION, problem)
+
+    async def _stream(self, rpc: str, _: object, context: Context) -> None:
+        name = next((value for key, value in context.invocation_metadata() or () if key == SESSION_KEY), None)
+        if name is None and rpc == "Sfs":
+            await self._take_seeks(context)
+            return
+        if name not in self._named:
+            raise CallError(grpc.StatusCode.FAILED_PRECONDITION, f"{rpc} needs a session that is open: call Link first")
+        child, session = self._named[str(name)]
+        self._access.require_child(context, child)
+        try:
+            await context.send_initial_metadata(())
+            if rpc in session.streams:
+                raise invalid(f"the session has a call to {rpc} already")
+            session.attach(rpc, context)
+            raise CallError(grpc.StatusCode.UNAVAILABLE, await session.ended())
+        finally:
+            session.end("the connection was closed or lost")
+
+    async def _take_seeks(self, context: Context) -> None:
+        """For a caller with no session. A PoA never keeps a copy of generation 0, so nothing of this lasts."""
+        while (data := await context.read()) is not grpc.aio.EOF:
+            try:
+                seeks = [self._as_from_child(message, context) for message in decode("Sfs", True, data).messages]
+            except (FrameError, InputError) as error:
+                raise invalid(str(error)) from None
+            for child, seek in seeks:
+                self._driver.apply(Datacenter.receive, child, [seek])
+            await context.write(SfsResponse(accepted=len(seeks)).SerializeToString())
+
+    def _as_from_child(self, message: Message, context: Context) -> tuple[str, Seek]:
+        if not isinstance(message, Seek):
+            raise InputError("only seeks can be sent with no session")
+        child = self._site.routes.get(message.request.poa)
+        if child is None:
+            raise InputError(f"{quote(message.request.poa)} is not a PoA beneath {self._site.name}")
+        self._access.require_child(context, child)
+        seek = Seek(message.request, generation=0)
+        Vetter(self._site, child).check(seek)
+        if child not in self._links.sessions:
+            raise unreachable(child)
+        return child, seek

@@ -1,0 +1,123 @@
+"""One life of a link, from either end. It delivers in order and at most once, or it ends."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from typing import Any, Protocol
+
+import grpc
+
+from dasdec.node import limits
+from dasdec.node.metrics import Metrics
+from dasdec.node.transport import BROKEN_STREAM, explain
+from dasdec.protocol.messages import Message
+from dasdec.wire.frames import Assembler, FrameError, decode, encode
+from dasdec.wire.layout import GRPC_PREFIX_BYTES
+
+
+class Stream(Protocol):
+    """A client's call or a server's context, with no serializers."""
+
+    async def read(self) -> Any: ...
+
+    async def write(self, frame: bytes, /) -> None: ...
+
+
+class Session:
+    def __init__(
+        self,
+        *,
+        upward: bool,
+        metrics: Metrics,
+        ask_for_stream: Callable[[str], Coroutine[Any, Any, None]],
+        deliver: Callable[[list[Message]], None],
+        on_end: Callable[[str], None],
+    ) -> None:
+        """`upward` is the direction in which this end sends. `ask_for_stream(rpc)` must lead to `attach`."""
+        self._upward = upward
+        self._metrics = metrics
+        self._ask_for_stream = ask_for_stream
+        self._deliver = deliver
+        self._on_end = on_end
+        self._loop = asyncio.get_running_loop()
+        self._assembler = Assembler()
+        self._unsent: list[Message] = []
+        self._has_unsent = asyncio.Event()
+        self._has_new_stream = asyncio.Event()
+        self._ended = asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
+        self.streams: dict[str, Stream] = {}
+        self.sent = 0
+        self.received = 0
+        self.reason = ""
+        self.run(self._write())
+
+    def send(self, messages: list[Message]) -> None:
+        self.sent += len(messages)
+        self._unsent += messages
+        self._has_unsent.set()
+        if len(self._unsent) > limits.MAX_UNSENT_MESSAGES:
+            self.end(f"more than {limits.MAX_UNSENT_MESSAGES} messages were waiting to be sent")
+
+    def attach(self, rpc: str, stream: Stream) -> None:
+        if not self.reason:
+            self.streams[rpc] = stream
+            self._has_new_stream.set()
+            self.run(self._read(rpc, stream))
+
+    def run(self, work: Coroutine[Any, Any, None]) -> None:
+        """The session ends with this work, and the work with the session."""
+        task = self._loop.create_task(work)
+        task.add_done_callback(self._on_task_done)
+        self._tasks.append(task)
+
+    def end(self, reason: str) -> None:
+        if self.reason:
+            return
+        self.reason = reason
+        for task in self._tasks:
+            task.cancel()
+        self._tasks.clear()
+        self.streams.clear()
+        self._unsent.clear()
+        self._ended.set()
+        self._on_end(reason)
+
+    async def ended(self) -> str:
+        await self._ended.wait()
+        return self.reason
+
+    def _on_task_done(self, task: asyncio.Task[None]) -> None:
+        error = None if task.cancelled() else task.exception()
+        self.end(explain(error) if error else "a stream was closed")
+        if isinstance(error, FrameError):
+            self._metrics.invalid_messages += 1
+        elif error and not isinstance(error, (*BROKEN_STREAM, TimeoutError)):
+            raise error  # a bug, for the loop to log
+
+    async def _write(self) -> None:
+        """While one batch is being written the next gathers, so batches grow with the load."""
+        sequence = 1
+        while True:
+            await self._has_unsent.wait()
+            self._has_unsent.clear()
+            batch, self._unsent = self._unsent, []
+            for rpc, frame, count in encode(batch, self._upward, sequence):
+                sequence += 1
+                self._metrics.sent.count(rpc, GRPC_PREFIX_BYTES + len(frame), count)
+                await (self.streams.get(rpc) or await self._open(rpc)).write(frame)
+
+    async def _open(self, rpc: str) -> Stream:
+        async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
+            await self._ask_for_stream(rpc)
+            while rpc not in self.streams:
+                self._has_new_stream.clear()
+                await self._has_new_stream.wait()
+        return self.streams[rpc]
+
+    async def _read(self, rpc: str, stream: Stream) -> None:
+        while (data := await stream.read()) is not grpc.aio.EOF:
+            frame = decode(rpc, not self._upward, data)
+            self._metrics.received.count(rpc, GRPC_PREFIX_BYTES + len(data), frame.completed)
+            if messages := self._assembler.accept(frame):
+                self.received += len(messages)
+                self._deliver(messages)

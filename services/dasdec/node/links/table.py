@@ -1,0 +1,93 @@
+"""The present session with each neighbour, and the protocol's view of them."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from functools import partial
+from typing import Any
+
+from dasdec.model.errors import InputError
+from dasdec.node.driver import Driver
+from dasdec.node.links.session import Session
+from dasdec.node.links.vetting import Vetter
+from dasdec.node.logs import Log
+from dasdec.node.metrics import Metrics
+from dasdec.protocol.datacenter import Datacenter
+from dasdec.protocol.messages import Inventory, Message
+from dasdec.protocol.paper_size import paper_bits
+
+
+class Links:
+    def __init__(self, driver: Driver, metrics: Metrics, log: Log) -> None:
+        self._driver = driver
+        self._metrics = metrics
+        self._log = log
+        self._site = site = driver.core.site
+        self.neighbours = (site.parent, *site.children) if site.parent else site.children
+        self._up = {neighbour: asyncio.Event() for neighbour in self.neighbours}
+        self.sessions: dict[str, Session] = {}
+        self.on_down: list[Callable[[str], None]] = []
+        driver.on_messages.append(self._send)
+        driver.on_serving.append(self._on_serving)
+
+    async def wait_until_up(self, neighbour: str) -> None:
+        while neighbour not in self.sessions:
+            await self._up[neighbour].wait()
+
+    def open(self, neighbour: str, ask_for_stream: Callable[[str], Coroutine[Any, Any, None]]) -> Session:
+        """Raises CallError if the datacenter is not serving."""
+        if old := self.sessions.get(neighbour):
+            old.end("a new session took its place")
+        if not self._driver.serving:
+            raise self._driver.unavailable()
+        session = self.sessions[neighbour] = Session(
+            upward=neighbour == self._site.parent,
+            metrics=self._metrics,
+            ask_for_stream=ask_for_stream,
+            deliver=partial(self._receive, neighbour, Vetter(self._site, neighbour)),
+            on_end=partial(self._on_end, neighbour),
+        )
+        self._up[neighbour].set()
+        self._log.info("link up", neighbour=neighbour)
+        self._driver.apply(Datacenter.link_up, neighbour)
+        return session
+
+    def end_all(self, reason: str) -> None:
+        for session in list(self.sessions.values()):
+            session.end(reason)
+
+    def _on_serving(self, serving: bool) -> None:
+        if not serving:
+            self.end_all(str(self._driver.unavailable()))
+
+    def _on_end(self, neighbour: str, reason: str) -> None:
+        del self.sessions[neighbour]
+        self._up[neighbour].clear()
+        self._metrics.link_failures[neighbour] += 1
+        self._log.info("link down", neighbour=neighbour, reason=reason)
+        self._driver.apply(Datacenter.link_down, neighbour)
+        for follower in self.on_down:
+            follower(neighbour)
+
+    def _send(self, batches: dict[str, list[Message]]) -> None:
+        for neighbour, messages in batches.items():
+            if session := self.sessions.get(neighbour):
+                self._metrics.paper_bits += paper_bits(messages, self._site.classes)
+                session.send(messages)
+
+    def _receive(self, neighbour: str, vetter: Vetter, messages: list[Message]) -> None:
+        """A bad message is dropped and the link kept: while a new topology rolls out, honest neighbours disagree."""
+        sound: list[Message] = []
+        for message in messages:
+            try:
+                vetter.check(message)
+            except InputError as error:
+                self._refuse(neighbour, message, error)
+            else:
+                sound.append(vetter.trim(message) if type(message) is Inventory else message)
+        self._driver.apply(Datacenter.receive, neighbour, sound)
+
+    def _refuse(self, neighbour: str, message: Message, error: InputError) -> None:
+        count = self._metrics.invalid_messages = self._metrics.invalid_messages + 1
+        if count <= 100 or count.bit_count() == 1:  # a flood must not fill the disk with logs
+            kind = type(message).__name__
+            self._log.warning("message refused", neighbour=neighbour, kind=kind, error=str(error), so_far=count)

@@ -1,0 +1,73 @@
+"""The child's end of a link: it dials its parent for as long as it runs."""
+
+import asyncio
+import random
+from time import monotonic
+
+import grpc
+
+from dasdec.model.node_config import NodeConfig
+from dasdec.node import limits
+from dasdec.node.errors import CallError, invalid, parse, quote
+from dasdec.node.links.servicer import SERVICE, SESSION_KEY
+from dasdec.node.links.session import Session, Stream
+from dasdec.node.links.table import Links
+from dasdec.node.logs import Log
+from dasdec.node.transport import BROKEN_STREAM, Dialler, RawChannel, explain
+from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
+from dasdec.wire.frames import FrameError
+from dasdec.wire.schema import RPCS
+
+
+class Uplink:
+    def __init__(self, config: NodeConfig, links: Links, dialler: Dialler, log: Log) -> None:
+        assert config.site.parent
+        self._parent = config.site.parent
+        self._hello = LinkRequest(datacenter=config.site.name, topology_identity=config.identity, parent=self._parent)
+        self._links = links
+        self._dialler = dialler
+        self._log = log
+
+    async def run(self) -> None:
+        pause_s, complaint = limits.FIRST_REDIAL_S, ""
+        while True:
+            began = monotonic()
+            try:
+                async with self._dialler.dial(self._parent, ping=True) as channel:
+                    await self._hold_session(channel)
+            except (*BROKEN_STREAM, CallError, TimeoutError) as error:
+                if complaint != (complaint := explain(error)):
+                    self._log.warning("cannot reach the parent", parent=self._parent, error=complaint)
+            else:
+                complaint = ""
+                if monotonic() - began > limits.LAST_REDIAL_S:
+                    pause_s = limits.FIRST_REDIAL_S
+            await asyncio.sleep(pause_s * random.uniform(0.5, 1))  # so that siblings do not all return at once
+            pause_s = min(2 * pause_s, limits.LAST_REDIAL_S)
+
+    async def _hold_session(self, channel: RawChannel) -> None:
+        link: Stream = channel.stream_stream(f"/{SERVICE}/Link")()
+        async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
+            await link.write(self._hello.SerializeToString())
+            welcome = await link.read()
+        name = "" if welcome is grpc.aio.EOF else parse(LinkResponse, welcome).session
+        if not (name.isascii() and name.isalnum()):
+            raise invalid("the parent named no session")
+
+        async def call(rpc: str) -> None:
+            if rpc not in session.streams:
+                session.attach(rpc, channel.stream_stream(f"/{SERVICE}/{rpc}")(metadata=((SESSION_KEY, name),)))
+
+        async def call_when_asked() -> None:
+            while (data := await link.read()) is not grpc.aio.EOF:
+                rpc = LinkResponse.FromString(data).wanted_rpc
+                if rpc not in RPCS:
+                    raise FrameError(f"the parent wants {quote(rpc)}, which is no RPC")
+                await call(rpc)
+
+        session: Session = self._links.open(self._parent, call)
+        try:
+            session.run(call_when_asked())
+            await session.ended()
+        finally:
+            session.end("this datacenter is shutting down")

@@ -1,0 +1,258 @@
+"""Checks each message against the tree before the protocol, which trusts its input, sees it.
+
+The wire has already fixed each kind's direction and each field's type. What is left is whether the sender may say it:
+a child speaks only for the PoAs beneath it, and every host, holder and level lies on the path that it should.
+"""
+
+import re
+from collections.abc import Callable
+from math import isfinite
+from typing import Any
+
+from dasdec.model.errors import InputError
+from dasdec.model.names import NAME_PATTERN, check_service_id
+from dasdec.model.site import Site
+from dasdec.node.errors import quote
+from dasdec.node.limits import MAX_TEXT_BYTES, MAX_VERSION
+from dasdec.protocol import messages as m
+
+_MAX_GENERATION = 2**62  # so that the next one still fits on the wire
+_MAX_COUNT = 10**9
+_MAX_RUN_BYTES = 64
+
+is_name = re.compile(NAME_PATTERN).fullmatch
+
+
+def _require(condition: object, complaint: str) -> None:
+    if not condition:
+        raise InputError(complaint)
+
+
+class Vetter:
+    """For the messages of one neighbour."""
+
+    def __init__(self, site: Site, sender: str) -> None:
+        self._site = site
+        self._sender = sender
+        self._from_parent = sender == site.parent
+        self._level = site.level
+
+    def check(self, message: m.Message) -> None:
+        """Raises InputError."""
+        _RULES[type(message)](self, message)
+
+    def trim(self, inventory: m.Inventory) -> m.Inventory:
+        """Without the copies that make no sense here, as after a PoA was removed. The rest must still be heard."""
+        return inventory._replace(copies=tuple(copy for copy in inventory.copies if self._lists(inventory, copy)))
+
+    def _lists(self, inventory: m.Inventory, copy: m.Copy) -> bool:
+        try:
+            self._copy_above(copy)
+        except InputError:
+            return False
+        return self._site.is_within(copy.request.poa, inventory.branch)
+
+    # Where things are
+
+    def _beneath_link(self, name: str) -> bool:
+        """Whether it is in the subtree that hangs from this link."""
+        site = self._site
+        if self._from_parent:
+            return name == site.name or name in site.routes
+        return site.routes.get(name) == self._sender
+
+    def _on_path(self, name: str, poa: str) -> bool:
+        """Whether it is beneath this link, and at or above the PoA."""
+        return self._beneath_link(name) and self._site.is_within(poa, name)
+
+    def _level_of(self, name: str) -> int:
+        """Of an ancestor or, for what a child says, of this datacenter."""
+        level = self._site.ancestors.get(name)
+        if level is not None:
+            return level
+        if name != self._site.name or self._from_parent:
+            raise InputError(f"{quote(name)} is not above the link")
+        return self._level
+
+    def _level_above(self, level: int) -> None:
+        _require(level in self._site.ancestors.values(), f"no ancestor has level {level}")
+
+    # The parts of messages
+
+    def _class(self, name: str, level: int) -> None:
+        entry = self._site.classes.get(name)
+        if entry is None:
+            raise InputError(f"there is no class {quote(name)}")
+        if level >= len(entry.cpu):
+            raise InputError(f"level {level} is out of reach for the class {name}")
+
+    def _request(self, request: m.Request, level: int, generation: int = 0) -> None:
+        """Of a PoA beneath the link, and of a class that may go as high as `level`."""
+        service, poa, service_class, version, _ = request
+        check_service_id(service)
+        if not (poa in self._site.poa_set and self._beneath_link(poa)):
+            raise InputError(f"{quote(poa)} is not a PoA beneath the link")
+        self._class(service_class, level)
+        _require(version <= MAX_VERSION and generation <= _MAX_GENERATION, "a version or a generation is too high")
+
+    def _any_request(self, request: m.Request) -> None:
+        """Of any PoA, of which this datacenter may know nothing. Its class may be left open."""
+        site = self._site
+        service, poa, service_class, version, _ = request
+        check_service_id(service)
+        if poa not in site.poa_set and (poa == site.name or poa in site.routes or not is_name(poa)):
+            raise InputError(f"{quote(poa)} is not a PoA")
+        if service_class:
+            self._class(service_class, 0)
+        _require(version <= MAX_VERSION, "a version is too high")
+
+    def _copy_above(self, copy: m.Copy) -> None:
+        self._request(copy.request, self._level_of(copy.host), copy.generation)
+
+    def _entries(self, entries: tuple[m.Entry, ...], level: int) -> None:
+        for entry in entries:
+            self._request(entry.request, level, entry.generation)
+            _require(0 < entry.cpu <= _MAX_COUNT, "an entry's CPU is out of range")
+
+    def _endpoint(self, endpoint: m.Endpoint | None) -> None:
+        if endpoint:
+            _require(is_name(endpoint.host), "an endpoint's host is not a name")
+            self._run(endpoint.run, endpoint.address)
+
+    def _run(self, run: str, detail: str = "") -> None:
+        _require(len(run.encode()) <= _MAX_RUN_BYTES and run.isprintable(), "a run's id is too long or not printable")
+        _require(len(detail.encode()) <= MAX_TEXT_BYTES and detail.isprintable(), "a text is too long or not printable")
+
+    def _crossing(self, claim: m.Claim, *, returning: bool) -> None:
+        """A claim goes from the new PoA to the old one, so it crosses only links that lie between them."""
+        self._any_request(claim.request)
+        _require(is_name(claim.old_poa), "the old PoA is not a name")
+        new_is_beneath = self._from_parent == returning
+        sides = self._beneath_link(claim.request.poa), self._beneath_link(claim.old_poa)
+        _require(sides == (new_is_beneath, not new_is_beneath), "the claim has no reason to cross the link that way")
+
+    # The messages
+
+    def _seek(self, seek: m.Seek) -> None:
+        self._request(seek.request, self._level, seek.generation)
+
+    def _offer(self, offer: m.Offer) -> None:
+        self._request(offer.request, self._level, offer.generation)
+        _require(self._on_path(offer.holder, offer.request.poa), "the holder is not on the request's path")
+        _require(offer.fallback_level < self._level, "the fallback level is not beneath the link")
+
+    def _crowd(self, _: m.Crowd) -> None:
+        """Any child may say either thing."""
+
+    def _push_up(self, push_up: m.PushUp) -> None:
+        request, generation, holder, host = push_up
+        self._request(request, self._level_of(host) if host else self._level, generation)
+        _require(self._on_path(holder, request.poa), "the holder is not on the request's path")
+
+    def _push_down(self, push_down: m.PushDown) -> None:
+        self._level_above(push_down.initiator_level)
+        _require(push_down.deficit_cpu > 0, "the deficit is not positive")
+        self._entries(push_down.entries, self._level)
+
+    def _push_down_reply(self, reply: m.PushDownReply) -> None:
+        self._entries(reply.taken, self._level)
+        self._entries(reply.liftable, self._level + 1)
+
+    def _about_copy(self, message: m.Placed | m.Release) -> None:
+        self._copy_above(message.copy)
+
+    def _refused(self, refused: m.Refused) -> None:
+        self._seek(refused.seek)
+        self._level_above(refused.reached_level)
+
+    def _claim(self, claim: m.Claim) -> None:
+        self._crossing(claim, returning=False)
+
+    def _claim_failed(self, failed: m.ClaimFailed) -> None:
+        self._crossing(failed.claim, returning=True)
+
+    def _handover(self, handover: m.Handover) -> None:
+        old, new, old_host, _, kept_by, serving = handover
+        near, far = (new, old) if self._from_parent else (old, new)
+        self._request(near, 0)
+        self._any_request(far)
+        _require(old.service == new.service and old.version < new.version, "the new request does not follow the old")
+        _require(far.service_class and (not old_host or is_name(old_host)), "a class or the old host is malformed")
+        self._endpoint(serving)
+        if kept_by and not self._on_path(kept_by, new.poa):
+            _require(self._from_parent, "the host that kept the service is not on its path")
+            self._class(new.service_class, self._level_of(kept_by))
+
+    def _sync(self, sync: m.Sync) -> None:
+        _require(self._beneath_link(sync.branch), "the branch is not beneath the link")
+
+    def _inventory(self, inventory: m.Inventory) -> None:
+        _require(self._beneath_link(inventory.branch), "the branch is not beneath the link")
+        self._level_above(inventory.reach_level)
+
+    def _cut_off(self, cut_off: m.CutOff) -> None:
+        self._level_above(cut_off.reach_level)
+
+    def _prices(self, prices: m.Prices) -> None:
+        for saving in prices.savings:
+            self._class(saving.service_class, 0)
+            _require(isfinite(saving.per_second), "a saving is not finite")
+        for charge in prices.charges:
+            self._class(charge.service_class, charge.level)
+            _require(isfinite(charge.per_second), "a charge is not finite")
+
+    def _pull_or_shed(self, message: m.Pull | m.Shed) -> None:
+        trader, service_class, price, limit = message
+        self._class(service_class, self._level_of(trader))
+        _require(isfinite(price) and 0 < limit <= _MAX_COUNT, "the price or the limit is out of range")
+
+    def _bid(self, bid: m.Bid) -> None:
+        self._entries(bid.entries, self._level_of(bid.buyer))
+        _require(isfinite(bid.saving), "the saving is not finite")
+
+    def _absorbed(self, absorbed: m.Absorbed) -> None:
+        level = self._level_of(absorbed.seller)
+        for request, host, generation in absorbed.copies:
+            self._request(request, level, generation)
+            _require(self._on_path(host, request.poa), "a host is not on its request's path")
+
+    def _start(self, start: m.Start) -> None:
+        self._copy_above(start.copy)
+        self._endpoint(start.predecessor)
+
+    def _report(self, report: m.Report) -> None:
+        self._copy_above(report.copy)
+        self._run(report.run, report.detail)
+
+    def _retire(self, retire: m.Retire) -> None:
+        check_service_id(retire.service)
+        _require(is_name(retire.host), "the host is not a name")
+        _require(self._beneath_link(retire.host) == self._from_parent, "the host does not lie that way")
+        self._run(retire.keep)
+
+
+_RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
+    m.Seek: Vetter._seek,
+    m.Offer: Vetter._offer,
+    m.Crowd: Vetter._crowd,
+    m.PushUp: Vetter._push_up,
+    m.PushDown: Vetter._push_down,
+    m.PushDownReply: Vetter._push_down_reply,
+    m.Placed: Vetter._about_copy,
+    m.Refused: Vetter._refused,
+    m.Release: Vetter._about_copy,
+    m.Claim: Vetter._claim,
+    m.ClaimFailed: Vetter._claim_failed,
+    m.Handover: Vetter._handover,
+    m.Sync: Vetter._sync,
+    m.Inventory: Vetter._inventory,
+    m.CutOff: Vetter._cut_off,
+    m.Prices: Vetter._prices,
+    m.Pull: Vetter._pull_or_shed,
+    m.Bid: Vetter._bid,
+    m.Shed: Vetter._pull_or_shed,
+    m.Absorbed: Vetter._absorbed,
+    m.Start: Vetter._start,
+    m.Report: Vetter._report,
+    m.Retire: Vetter._retire,
+}

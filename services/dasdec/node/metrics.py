@@ -1,0 +1,58 @@
+"""What a datacenter counts. These are plain numbers, a tenth as costly as Prometheus's, and `exporter` reads them."""
+
+from bisect import bisect_left
+from collections import Counter
+
+from dasdec.protocol.output import Decided, Migrated, MoveFailed, Notice
+
+DECISION_BUCKETS_S = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+COMMIT_BUCKETS_S = (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
+
+
+class Histogram:
+    def __init__(self, bounds: tuple[float, ...]) -> None:
+        self.bounds = bounds
+        self.counts = [0] * (len(bounds) + 1)
+        self.sum = 0.0
+
+    def observe(self, value: float) -> None:
+        self.counts[bisect_left(self.bounds, value)] += 1
+        self.sum += value
+
+
+class Traffic:
+    """One direction of the control plane, by RPC."""
+
+    def __init__(self) -> None:
+        self.bytes: Counter[str] = Counter()
+        self.messages: Counter[str] = Counter()
+        self.frames = 0
+
+    def count(self, rpc: str, wire_bytes: int, messages: int) -> None:
+        self.bytes[rpc] += wire_bytes
+        self.messages[rpc] += messages
+        self.frames += 1
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.sent = Traffic()
+        self.received = Traffic()
+        self.paper_bits = 0
+        self.invalid_messages = 0
+        self.requests: Counter[str] = Counter()
+        self.migrations: Counter[int] = Counter()
+        self.link_failures: Counter[str] = Counter()
+        self.restarts: Counter[str] = Counter()
+        self.decision_s = Histogram(DECISION_BUCKETS_S)
+        self.commit_s = Histogram(COMMIT_BUCKETS_S)
+
+    def on_notices(self, notices: list[Notice]) -> None:
+        for notice in notices:
+            if type(notice) is Decided:
+                self.requests["kept" if notice.kept else "placed" if notice.placed else "rejected"] += 1
+                self.decision_s.observe(notice.elapsed_s)
+            elif type(notice) is Migrated:
+                self.migrations[notice.cause] += 1
+            elif type(notice) is MoveFailed:
+                self.requests["failed"] += 1

@@ -1,0 +1,99 @@
+"""One datacenter as a process: its flags, its signals and its exit."""
+
+import argparse
+import asyncio
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from dasdec.model.errors import InputError
+from dasdec.model.node_config import NodeConfig
+from dasdec.model.text import read_text
+from dasdec.node.logs import Log, log_to_stderr
+
+_MAX_CONFIG_BYTES = 64 * 2**20
+
+
+def _parser() -> argparse.ArgumentParser:
+    """argparse, because typer would add to the memory of every datacenter."""
+    parser = argparse.ArgumentParser("dasdec node", description="Run one datacenter until SIGTERM.", allow_abbrev=False)
+    add = parser.add_argument
+    source = parser.add_mutually_exclusive_group(required=True).add_argument
+    source("--config", type=Path, metavar="FILE", help="This datacenter's configuration, as the operator writes it.")
+    source("--topology", type=Path, metavar="FILE", help="An EdgeTopology, with --name.")
+    add("--name", help="Which of the topology's datacenters this is.")
+    add("--peer", action="append", default=[], metavar="NAME=HOST:PORT", help="The parent's or a child's address.")
+    add("--listen", default="127.0.0.1:7700", metavar="HOST:PORT", help="For gRPC. Default: %(default)s.")
+    add("--metrics-listen", metavar="HOST:PORT", help="For Prometheus.")
+    add("--health-listen", metavar="HOST:PORT", help="For gRPC health checks alone, never with TLS.")
+    add("--data-dir", type=Path, metavar="DIR", help="For its state. Without one, a restart is a lost disk.")
+    add("--no-fsync", action="store_true", help="Commit faster, surviving a crash of the process but not a power cut.")
+    add("--tls-dir", type=Path, metavar="DIR", help="Require mutual TLS, with ca.crt, tls.crt and tls.key from here.")
+    add("--run-workloads", choices=("process", "kubernetes"), help="How to run the classes' workloads.")
+    add("--log-level", choices=("debug", "info", "warning", "error"), default="info", help="Default: %(default)s.")
+    return parser
+
+
+def main(arguments: Sequence[str]) -> None:
+    flags = _parser().parse_args(arguments)
+    log_to_stderr(flags.log_level)
+    try:
+        asyncio.run(_serve(_configure(flags), flags))
+    except InputError as error:
+        print(f"dasdec: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+def _configure(flags: argparse.Namespace) -> NodeConfig:
+    from dasdec.node.transport import split_address
+
+    if flags.config:
+        if flags.name or flags.peer:
+            raise InputError("--name and --peer go with --topology, not with --config")
+        config = NodeConfig.from_json(read_text(flags.config, _MAX_CONFIG_BYTES))
+    else:
+        config = _from_topology(flags.topology, flags.name, flags.peer)
+    site = config.site
+    for neighbour in filter(None, (site.parent, *site.children)):
+        if neighbour not in config.addresses:
+            hint = "" if flags.config else f": give --peer {neighbour}=HOST:PORT"
+            raise InputError(f"{site.name} needs the address of its neighbour {neighbour}{hint}")
+        split_address(config.addresses[neighbour])
+    return config
+
+
+def _from_topology(path: Path, name: str | None, peers: list[str]) -> NodeConfig:
+    from dasdec.model.topology import Topology
+
+    topology = Topology.load(path)
+    if name is None or name not in topology.level:
+        raise InputError(f"--name must be one of the datacenters in {path}, such as {topology.root}")
+    addresses = {}
+    for peer in peers:
+        neighbour, equals, addresses[neighbour] = peer.partition("=")
+        if not equals or neighbour not in topology.level:
+            raise InputError(f"--peer {peer} is not NAME=HOST:PORT for a datacenter in {path}")
+    return NodeConfig(topology.name, topology.name, topology.site(name), addresses)
+
+
+async def _serve(config: NodeConfig, flags: argparse.Namespace) -> None:
+    from dasdec.node.server import DatacenterServer
+
+    stopping = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+    server = DatacenterServer(
+        config,
+        listen=flags.listen,
+        data_dir=flags.data_dir,
+        fsync=not flags.no_fsync,
+        tls_dir=flags.tls_dir,
+        metrics_listen=flags.metrics_listen,
+        health_listen=flags.health_listen,
+        run_workloads=flags.run_workloads,
+    )
+    await server.start()
+    await stopping.wait()
+    await server.stop()
+    Log(config.site.name).info("stopped")

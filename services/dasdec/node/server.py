@@ -1,0 +1,165 @@
+"""Puts one datacenter together. Many may share a process and its event loop."""
+
+import asyncio
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import grpc
+from grpc_reflection.v1alpha import reflection
+
+from dasdec.model.errors import InputError
+from dasdec.model.node_config import NodeConfig
+from dasdec.node import health, limits, transport
+from dasdec.node.access import Access
+from dasdec.node.calls.branch import SERVICE as PLACEMENT_SERVICE
+from dasdec.node.calls.servicer import PlacementServicer
+from dasdec.node.driver import Driver
+from dasdec.node.handlers import Handlers
+from dasdec.node.links.servicer import SERVICE as DATACENTER_SERVICE
+from dasdec.node.links.servicer import DatacenterServicer
+from dasdec.node.links.table import Links
+from dasdec.node.links.uplink import Uplink
+from dasdec.node.logs import Log
+from dasdec.node.metrics import Metrics
+from dasdec.node.store import Owner, Store, StoreError
+from dasdec.node.tls import TlsDirectory
+from dasdec.protocol.output import Row, RunRow
+
+_SERVICES = (DATACENTER_SERVICE, PLACEMENT_SERVICE)
+
+
+class Activity(NamedTuple):
+    """A tree has settled when all of it is idle and linked, and has received as many messages as it has sent."""
+
+    idle: bool
+    sent: int
+    received: int
+    links_down: int
+    revision: int
+
+
+class DatacenterServer:
+    """With no `data_dir`, its state lives in memory. It can be started once."""
+
+    def __init__(
+        self,
+        config: NodeConfig,
+        *,
+        listen: str = "127.0.0.1:0",
+        data_dir: Path | None = None,
+        fsync: bool = True,
+        tls_dir: Path | None = None,
+        metrics_listen: str | None = None,
+        health_listen: str | None = None,
+        run_workloads: str | None = None,
+    ) -> None:
+        self.config = config
+        self.metrics = Metrics()
+        self.port = self.metrics_port = self.health_port = 0
+        self._listen = listen
+        self._data_dir = data_dir
+        self._fsync = fsync
+        self._tls_dir = tls_dir
+        self._metrics_listen = metrics_listen
+        self._health_listen = health_listen
+        self._run_workloads = run_workloads
+        self._log = Log(config.site.name)
+        self._started = AsyncExitStack()
+
+    async def start(self) -> None:
+        """Raises InputError, and leaves nothing running, if a port, the store or a certificate cannot be used."""
+        async with AsyncExitStack() as stack:
+            await self._start(stack)
+            self._started = stack.pop_all()
+
+    async def stop(self) -> None:
+        await self._started.aclose()
+
+    async def linked(self) -> None:
+        """Waits for the parent and every child."""
+        for neighbour in self.links.neighbours:
+            await self.links.wait_until_up(neighbour)
+
+    def activity(self) -> Activity:
+        sent = received = 0
+        for session in self.links.sessions.values():
+            sent += session.sent
+            received += session.received
+        links_down = len(self.links.neighbours) - len(self.links.sessions)
+        return Activity(self.driver.idle, sent, received, links_down, self.watches.revision)
+
+    async def _start(self, stack: AsyncExitStack) -> None:
+        """The stack undoes each step, last first."""
+        config, log = self.config, self._log
+        tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None
+        store = Store(self._data_dir, Owner(config.topology, config.identity, config.site.name), self._fsync)
+        stack.callback(store.close)
+        try:
+            rows = store.load()
+        except StoreError as error:
+            raise InputError(f"cannot write the store {error}") from None
+        self.driver = Driver(config.site, store, rows, self.metrics, log)
+        stack.callback(self.driver.close)
+        self.links = Links(self.driver, self.metrics, log)
+        dialler = transport.Dialler(config.topology, config.addresses, tls)
+        placement = PlacementServicer(config, self.driver, self.links, dialler, self.metrics)
+        stack.push_async_callback(placement.disconnected)
+        self.watches = placement.watches
+        readiness = health.Health(_SERVICES)
+        self.driver.on_serving.append(readiness.set_serving)
+
+        handlers, access = Handlers(config.site.name), Access(config, tls is not None)
+        server, self.port = transport.listen(self._listen, tls)
+        neighbours = DatacenterServicer(config, self.driver, self.links, access)
+        server.add_generic_rpc_handlers((neighbours.handler(handlers), placement.handler(handlers, access)))
+        reflection.enable_server_reflection((*_SERVICES, health.SERVICE, reflection.SERVICE_NAME), server)
+        await _serve(server, readiness, stack)
+        stack.callback(handlers.stop)
+        if self._health_listen:
+            probes, self.health_port = transport.listen(self._health_listen, None)
+            await _serve(probes, readiness, stack)
+        await self._start_exporter(stack)
+        await self._start_workloads(rows, stack)
+
+        self.driver.start()
+        stack.push_async_callback(readiness.published)
+        stack.callback(self.driver.stop)
+        if config.site.parent:
+            _keep_running(Uplink(config, self.links, dialler, log).run(), stack)
+        if tls:
+            _keep_running(tls.follow(lambda: self.links.end_all("an authority is no longer trusted")), stack)
+        await readiness.published()
+        log.info("serving", port=self.port, tls=tls is not None, rows=len(rows))
+
+    # These two import what they need only when it is wanted, which keeps a bare datacenter small and quick to start.
+
+    async def _start_exporter(self, stack: AsyncExitStack) -> None:
+        if self._metrics_listen:
+            from dasdec.node.exporter import Exporter
+
+            exporter = Exporter(self._metrics_listen, [self])
+            self.metrics_port = exporter.port
+            stack.push_async_callback(exporter.close)
+
+    async def _start_workloads(self, rows: list[Row], stack: AsyncExitStack) -> None:
+        classes = self.config.site.classes.values()
+        if any(entry.workload for entry in classes) or any(isinstance(row, RunRow) for row in rows):
+            from dasdec.node.runs import Runs
+
+            runs = Runs(self._run_workloads, self.config, self._data_dir, self.driver)
+            await runs.start(rows)
+            stack.push_async_callback(runs.stop)
+
+
+async def _serve(server: grpc.aio.Server, readiness: health.Health, stack: AsyncExitStack) -> None:
+    await readiness.add_to(server)
+    await server.start()
+    stack.push_async_callback(server.stop, limits.STOP_GRACE_S)
+
+
+def _keep_running(work: Coroutine[Any, Any, None], stack: AsyncExitStack) -> None:
+    task = asyncio.create_task(work)
+    stack.push_async_callback(asyncio.wait, [task])
+    stack.callback(task.cancel)

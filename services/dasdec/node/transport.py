@@ -1,0 +1,111 @@
+"""gRPC servers and channels, set up so that a neighbour's death or return is seen in seconds."""
+
+import asyncio
+import re
+import socket
+from collections.abc import Mapping
+from typing import Any
+
+import grpc
+
+from dasdec.model.errors import InputError
+from dasdec.node import limits
+from dasdec.node.identity import datacenter_identity
+from dasdec.node.tls import TlsDirectory
+from dasdec.wire.frames import MAX_FRAME_BYTES
+
+# A read or a write on a call that has ended raises one of these, on the client's side or on the server's.
+BROKEN_STREAM = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
+
+RawChannel = Any  # a grpc.aio.Channel used with no serializers, which its type stubs cannot express
+
+_ADDRESS = re.compile(r"(?P<host>[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\]):(?P<port>[0-9]{1,5})")
+
+
+def _ms(seconds: float) -> int:
+    return round(seconds * 1000)
+
+
+def _shared_options() -> dict[str, int | str]:
+    return {
+        "grpc.max_receive_message_length": MAX_FRAME_BYTES,
+        "grpc.enable_channelz": 0,
+        # Pings are answered by gRPC's own threads, so a busy event loop is never taken for a dead one.
+        "grpc.keepalive_timeout_ms": _ms(limits.PING_TIMEOUT_S),
+        "grpc.http2.ping_timeout_ms": _ms(limits.PING_TIMEOUT_S),
+        "grpc.http2.max_pings_without_data": 0,
+    }
+
+
+def split_address(address: str) -> tuple[str, int]:
+    match = _ADDRESS.fullmatch(address)
+    if match is None or int(match["port"]) >= 2**16:
+        raise InputError(f"the address {address!r} is not HOST:PORT, such as 127.0.0.1:7700")
+    return match["host"].strip("[]"), int(match["port"])
+
+
+def cannot_listen(address: str, error: OSError) -> InputError:
+    return InputError(f"cannot listen on {address}: {(error.strerror or str(error)).lower()}")
+
+
+def listen(address: str, tls: TlsDirectory | None) -> tuple[grpc.aio.Server, int]:
+    """A server that has its port, and has not started."""
+    _try_binding(address)
+    options = _shared_options() | {
+        "grpc.so_reuseport": 0,  # or two datacenters could share a port, and each get half of the calls
+        "grpc.keepalive_time_ms": _ms(limits.PING_CALLER_AFTER_S),
+        "grpc.http2.min_ping_interval_without_data_ms": _ms(limits.PING_PARENT_AFTER_S / 4),
+    }
+    server = grpc.aio.server(options=list(options.items()))
+    try:
+        port = server.add_secure_port(address, tls.for_server()) if tls else server.add_insecure_port(address)
+    except RuntimeError:
+        raise InputError(f"cannot listen on {address}: address already in use") from None
+    return server, port
+
+
+def _try_binding(address: str) -> None:
+    """gRPC does not say why it could not bind."""
+    host, port = split_address(address)
+    try:
+        family, kind, _, _, target = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        with socket.socket(family, kind) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(target)
+    except UnicodeError:
+        raise InputError(f"cannot listen on {address}: {host!r} is not a host name") from None
+    except OSError as error:
+        raise cannot_listen(address, error) from None
+
+
+class Dialler:
+    def __init__(self, topology: str, addresses: Mapping[str, str], tls: TlsDirectory | None) -> None:
+        self._topology = topology
+        self._addresses = addresses
+        self._tls = tls
+
+    def dial(self, neighbour: str, *, ping: bool) -> RawChannel:
+        """Each channel starts afresh: no backoff, no remembered address, and the newest certificate."""
+        options = _shared_options() | {
+            "grpc.use_local_subchannel_pool": 1,
+            "grpc.initial_reconnect_backoff_ms": 100,
+            "grpc.max_reconnect_backoff_ms": _ms(limits.LAST_REDIAL_S),
+            "grpc.min_reconnect_backoff_ms": _ms(limits.CONNECT_TIMEOUT_S),  # despite its name, the time to connect
+            "grpc.dns_min_time_between_resolutions_ms": _ms(limits.LAST_REDIAL_S),
+            "grpc.service_config_disable_resolution": 1,
+            "grpc.enable_http_proxy": 0,
+            "grpc.enable_retries": 0,
+        }
+        if ping:
+            options["grpc.keepalive_time_ms"] = _ms(limits.PING_PARENT_AFTER_S)
+        target = f"dns:///{self._addresses[neighbour]}"
+        if self._tls is None:
+            return grpc.aio.insecure_channel(target, list(options.items()))
+        options["grpc.ssl_target_name_override"] = datacenter_identity(self._topology, neighbour)
+        return grpc.aio.secure_channel(target, self._tls.for_channel(), list(options.items()))
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, grpc.aio.AioRpcError):
+        return error.details() or error.code().name
+    return str(error) or type(error).__name__
