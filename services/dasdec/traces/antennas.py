@@ -1,6 +1,7 @@
 """Reads antenna positions: an OpenCelliD export, the authors' `.antloc`, or a plain CSV."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -110,8 +111,8 @@ def _rows(table: Table, in_degrees: bool, network: str | None) -> Iterator[tuple
             raise table.error("to choose a network, the file needs the columns mcc and net")
         if wanted and [mcc.lstrip("0"), net.lstrip("0")] != wanted:
             continue
-        x = table.number(x_text, "lon" if in_degrees else "x")
-        y = table.number(y_text, "lat" if in_degrees else "y")
+        x = table.number(x_text, "lon" if in_degrees else "x", below_thousand=in_degrees)
+        y = table.number(y_text, "lat" if in_degrees else "y", below_thousand=in_degrees)
         if in_degrees and not GLOBE.holds(x, y):
             raise table.error(f"longitude {x:g}, latitude {y:g} is not on Earth; for metres, name the columns x and y")
         if max(abs(x), abs(y)) > _MAX_METRES:
@@ -120,7 +121,9 @@ def _rows(table: Table, in_degrees: bool, network: str | None) -> Iterator[tuple
 
 
 def _new_name(label: str, taken: set[str]) -> str:
-    words = re.sub(r"[^a-z0-9]+", "-", label.lower()).removeprefix("poa-")[:48].strip("-")
+    """Accents go, and so does the `.0` that a spreadsheet puts after a whole number."""
+    plain = unicodedata.normalize("NFKD", label.removesuffix(".0")).encode("ascii", "ignore").decode()
+    words = re.sub(r"[^a-z0-9]+", "-", plain.lower()).removeprefix("poa-")[:48].strip("-")
     name = f"poa-{words or len(taken)}"
     while name in taken:
         name += f"-{len(taken)}"

@@ -96,16 +96,17 @@ class Table:
         except csv.Error as error:
             raise error_at(self.path, self.line + 1, f"this is not CSV (is a quote left open?): {error}") from None
 
-    def number(self, text: str, column: str) -> float:
-        """Takes a decimal point or a decimal comma, unless it might as well separate thousands."""
+    def number(self, text: str, column: str, *, below_thousand: bool = False) -> float:
+        """Takes a decimal point or comma. Where semicolons divide the fields, a comma is the one to expect."""
         if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
             raise self.error(f"{column} is {text[:40]!r}, which is not a number" if text else f"{column} is empty")
         mark = "," if "," in text else "." if "." in text else ""
         if mark and mark != self._decimal_mark:
             if self._decimal_mark:
                 raise self.error(f"{column} is {text!r}, but earlier numbers mark decimals by {self._decimal_mark!r}")
-            if mark == "," and self._delimiter != ";" and _MAYBE_THOUSANDS.fullmatch(text):
-                raise self.error(f"{column} is {text!r}, which is ambiguous; write {value:g} or {value * 1000:.0f}")
+            unexpected = (mark == ",") != (self._delimiter == ";")
+            if unexpected and not below_thousand and _MAYBE_THOUSANDS.fullmatch(text):
+                raise self.error(f"{column} is {text!r}, which is ambiguous; write {text}0 or {value * 1000:.0f}")
             self._decimal_mark = mark
         return value
 
