@@ -1,11 +1,14 @@
 """Promises 1 to 6, stated over what datacenters hold."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from dasdec.model.topology import Topology
+if TYPE_CHECKING:  # a datacenter imports this module, and must not load pydantic and networkx with it
+    from dasdec.model.topology import Topology
 
 
 class Promise(StrEnum):
