@@ -4,26 +4,13 @@ import random
 import pytest
 from google.protobuf.duration_pb2 import Duration
 from grpc import StatusCode
+from tests.node.calls import execute, place
 from tests.node.tree import SPEC, eventually, failure, roomy
 
 from dasdec.node import limits
 from dasdec.v1 import placement_pb2 as pb
 
 HOUR = Duration(seconds=3600)
-
-
-def place(service, poa, service_class="any", **more):
-    return pb.PlaceRequest(service=service, poa=poa, service_class=service_class, **more)
-
-
-async def execute(stub, *calls):
-    """Sends them all on one stream without waiting for any, and gives their results in the same order."""
-    kinds = {pb.PlaceRequest: "place", pb.MoveRequest: "move", pb.ReleaseRequest: "release", pb.GetRequest: "get"}
-    commands = [pb.Command(tag=tag, **{kinds[type(call)]: call}) for tag, call in enumerate(calls)]
-    requests = [pb.ExecuteRequest(commands=commands[start : start + 1000]) for start in range(0, len(calls), 1000)]
-    results = [result async for response in stub.Execute(iter(requests)) for result in response.results]
-    assert sorted(result.tag for result in results) == list(range(len(calls)))
-    return sorted(results, key=lambda result: result.tag)
 
 
 async def test_the_root_relays_a_users_whole_life_and_finds_it_by_search(tree):

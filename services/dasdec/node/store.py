@@ -84,6 +84,8 @@ class Store:
             if several:
                 connection.execute("COMMIT")
         except sqlite3.Error as error:
+            with suppress(sqlite3.Error):
+                connection.rollback()
             raise StoreError(f"{self._path}: {error}") from None
 
     def close(self) -> None:
@@ -97,7 +99,7 @@ class Store:
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         connection.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'OFF'}")
         if is_new := _is_blank(connection):
-            connection.execute("PRAGMA journal_mode = OFF")  # so that the next line leaves no rollback journal
+            connection.execute("PRAGMA journal_mode = MEMORY")  # so that the next line makes no journal file
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("BEGIN")
         if is_new:

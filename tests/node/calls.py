@@ -1,0 +1,33 @@
+"""Short ways to write the calls of a user and of a child."""
+
+from dasdec.v1 import datacenter_pb2 as wire
+from dasdec.v1 import placement_pb2 as pb
+
+
+def place(service, poa, service_class="any", **more):
+    return pb.PlaceRequest(service=service, poa=poa, service_class=service_class, **more)
+
+
+async def execute(stub, *calls):
+    """Sends them all on one stream without waiting for any, and gives their results in the same order."""
+    kinds = {pb.PlaceRequest: "place", pb.MoveRequest: "move", pb.ReleaseRequest: "release", pb.GetRequest: "get"}
+    commands = [pb.Command(tag=tag, **{kinds[type(call)]: call}) for tag, call in enumerate(calls)]
+    requests = [pb.ExecuteRequest(commands=commands[start : start + 1000]) for start in range(0, len(calls), 1000)]
+    results = [result async for response in stub.Execute(iter(requests)) for result in response.results]
+    assert sorted(result.tag for result in results) == list(range(len(calls)))
+    return sorted(results, key=lambda result: result.tag)
+
+
+def hello(child="e1", parent="east", identity="test"):
+    return wire.LinkRequest(datacenter=child, parent=parent, topology_identity=identity)
+
+
+async def open_session(stub, child="e1"):
+    link = stub.Link()
+    await link.write(hello(child))
+    return link, (("dasdec-session", (await link.read()).session),)
+
+
+def seek(service, poa="e1", service_class="mid", version=1, generation=1):
+    request = {"service": service, "poa": poa, "service_class": service_class, "version": version}
+    return {"request": request, "generation": generation}

@@ -1,0 +1,14 @@
+-- A store of format 1. Every later release must open it, so it never changes.
+PRAGMA journal_mode = WAL;
+PRAGMA application_id = 1146307651;
+PRAGMA user_version = 1;
+BEGIN TRANSACTION;
+CREATE TABLE owner (topology TEXT NOT NULL, identity TEXT NOT NULL, datacenter TEXT NOT NULL);
+INSERT INTO "owner" VALUES('city','uid-1','e1');
+CREATE TABLE rows (kind TEXT, key TEXT, value TEXT NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (kind, key)) WITHOUT ROWID;
+INSERT INTO "rows" VALUES('claim','["\u00fc \"1\"",4611686018427387904]','[["\u00fc \"1\"","e1","mid",4611686018427387904,true],"w1"]',2036690658);
+INSERT INTO "rows" VALUES('drain','[]','[]',422977170);
+INSERT INTO "rows" VALUES('hosted','["\u00fc \"1\"","e1","mid",4611686018427387904]','[["\u00fc \"1\"","e1","mid",4611686018427387904,true],3]',252959608);
+INSERT INTO "rows" VALUES('run','["1n2"]','["1n2","\u00fc \"1\"","mid",null]',3175867359);
+INSERT INTO "rows" VALUES('user','["\u00fc \"1\""]','[["\u00fc \"1\"","e1","mid",4611686018427387904,true],"east",3,false,["east","1n1","127.0.0.1:8000"]]',3268596662);
+COMMIT;

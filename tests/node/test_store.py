@@ -1,0 +1,120 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import get_args
+
+import pytest
+
+from dasdec.model.errors import InputError
+from dasdec.node.rows import KIND_OF
+from dasdec.node.store import FILE_NAME, Owner, Store, StoreError
+from dasdec.protocol.messages import Endpoint, Request
+from dasdec.protocol.output import ClaimRow, DrainRow, HostedRow, Row, RunRow, UserRow
+
+OWNER = Owner("city", "uid-1", "e1")
+REQUEST = Request('ü "1"', "e1", "mid", 2**62, pinned=True)
+ENDPOINT = Endpoint("east", "1n1", "127.0.0.1:8000")
+ROWS = {
+    (ClaimRow, (REQUEST.service, REQUEST.version)): ClaimRow(REQUEST, "w1"),
+    (DrainRow, ()): DrainRow(),
+    (HostedRow, REQUEST[:4]): HostedRow(REQUEST, 3),
+    (RunRow, ("1n2",)): RunRow("1n2", REQUEST.service, "mid", None),
+    (UserRow, (REQUEST.service,)): UserRow(REQUEST, "east", 3, False, ENDPOINT),
+}
+
+
+def load(directory, owner=OWNER):
+    with closing(Store(directory, owner, fsync=True)) as store:
+        return store.load()
+
+
+def sql(directory, script):
+    with closing(sqlite3.connect(directory / FILE_NAME)) as connection:
+        connection.executescript(script)
+
+
+def contents(directory):
+    return {path.name: path.read_bytes() for path in directory.iterdir()}
+
+
+@pytest.fixture
+def killed(tmp_path):
+    """The files as kill -9 leaves them, with every row still in the WAL."""
+    with closing(Store(tmp_path / "live", OWNER, fsync=False)) as store:
+        store.load()
+        store.commit(ROWS)
+        return shutil.copytree(tmp_path / "live", tmp_path / "killed")
+
+
+def test_every_kind_of_row_survives_a_kill(killed):
+    assert set(KIND_OF) == set(get_args(Row)) == {type(row) for row in ROWS.values()}
+    assert repr(load(killed)) == repr(list(ROWS.values()))
+
+
+def test_format_1_opens_and_its_rows_can_be_deleted_by_key(tmp_path):
+    sql(tmp_path, (Path(__file__).parent / "store_format_1.sql").read_text())
+    with closing(Store(tmp_path, OWNER, fsync=False)) as store:
+        assert repr(store.load()) == repr(list(ROWS.values()))
+        store.commit(dict.fromkeys(ROWS))
+    assert load(tmp_path) == []
+
+
+def overwrite(directory, offset, data):
+    load(directory)
+    with (directory / FILE_NAME).open("r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+@pytest.mark.parametrize(
+    ("damage", "owner", "complaint"),
+    [
+        (None, OWNER._replace(identity="uid-2"), r"belongs to e1 of the topology city \(uid-1\), not to .*uid-2"),
+        (None, OWNER._replace(datacenter="e2"), "belongs to e1 .* not to e2"),
+        (lambda d: sql(d, "PRAGMA user_version = 2"), OWNER, "has format 2, and this release reads up to 1"),
+        (lambda d: sql(d, "PRAGMA application_id = 7"), OWNER, "is not a DASDEC store"),
+        (lambda d: sql(d, "UPDATE rows SET value = replace(value, 'mid', 'low')"), OWNER, "corrupt .*checksum"),
+        (lambda d: sql(d, "DELETE FROM owner"), OWNER, "is corrupt"),
+        (lambda d: overwrite(d, 0, b"not a database, but a note"), OWNER, "is corrupt"),
+        (lambda d: overwrite(d, 8192, b"\xff" * 4096), OWNER, "is corrupt"),
+    ],
+)
+def test_a_foreign_newer_or_corrupt_store_is_refused_and_untouched(killed, damage, owner, complaint):
+    if damage:
+        damage(killed)
+    before = contents(killed)
+    for _ in range(2):
+        with pytest.raises(InputError, match=complaint):
+            load(killed, owner)
+    assert contents(killed) == before
+
+
+def test_a_store_whose_making_was_cut_short_is_made_again(tmp_path):
+    sql(tmp_path, "PRAGMA journal_mode = WAL")
+    assert load(tmp_path) == []
+    with pytest.raises(InputError, match="belongs to e1"):
+        load(tmp_path, OWNER._replace(datacenter="e2"))
+
+
+def test_two_datacenters_cannot_share_a_directory(tmp_path):
+    with closing(Store(tmp_path, OWNER, fsync=False)), pytest.raises(InputError, match="another datacenter is using"):
+        load(tmp_path)
+
+
+def test_a_directory_that_cannot_be_made_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match=r"cannot use .*file/state for the datacenter's state: Not a directory"):
+        load(tmp_path / "file" / "state")
+
+
+@pytest.mark.parametrize("on_disk", [True, False])
+def test_a_commit_that_fails_halfway_writes_nothing(tmp_path, on_disk):
+    with closing(Store(tmp_path if on_disk else None, OWNER, fsync=False)) as store:
+        store.load()
+        store._connection.execute("PRAGMA max_page_count = 4")
+        many = {(RunRow, (str(n),)): RunRow(str(n), "u" * 256, "mid", None) for n in range(100)}
+        with pytest.raises(StoreError, match="full"):
+            store.commit(many)
+        store._connection.execute("PRAGMA max_page_count = 1000")
+        assert store.load() == []

@@ -1,0 +1,109 @@
+import heapq
+import os
+import random
+from collections import Counter
+from itertools import count
+from math import nan
+
+import pytest
+from tests.node.lies import CLASSES, SERVICES, lie
+from tests.node.tree import SPEC
+from tests.wire.strategies import kinds
+
+from dasdec.check.promises import check_datacenter
+from dasdec.model.errors import InputError
+from dasdec.model.topology import Topology
+from dasdec.node.links.vetting import Vetter
+from dasdec.protocol import messages as m
+from dasdec.protocol.datacenter import Datacenter
+from dasdec.wire.frames import encode
+
+TOPOLOGY = Topology.from_spec(SPEC)
+OWN, SIBLINGS, COUSINS = (m.Request("u", poa, "any", 1) for poa in ("e1", "e2", "w1"))
+NEXT = COUSINS._replace(version=2)
+
+
+@pytest.mark.parametrize(
+    ("sender", "message", "complaint"),
+    [
+        ("e1", m.Seek(SIBLINGS, 1), "'e2' is not a PoA beneath the link"),
+        ("e1", m.Seek(OWN._replace(service_class="gold"), 1), "no class 'gold'"),
+        ("e1", m.Seek(OWN._replace(service=""), 1), "id is empty"),
+        ("e1", m.Seek(OWN, 2**63), "too high"),
+        ("e1", m.Offer(OWN, 1, "e2"), "holder is not on the request's path"),
+        ("e1", m.Release(m.Copy(SIBLINGS, "east", 1)), "not a PoA beneath"),
+        ("e1", m.Release(m.Copy(OWN, "west", 1)), "'west' is not above the link"),
+        ("e1", m.Claim(SIBLINGS, "w1"), "no reason to cross"),
+        ("e1", m.ClaimFailed(m.Claim(COUSINS, "e2"), m.ClaimProblem.SUPERSEDED), "no reason to cross"),
+        ("e1", m.Handover(SIBLINGS, NEXT), "not a PoA beneath"),
+        ("e1", m.Handover(OWN, COUSINS), "does not follow"),
+        ("e1", m.Handover(OWN, NEXT, kept_by="cloud"), "kept the service"),
+        ("e1", m.Sync("e2"), "branch is not beneath"),
+        ("e1", m.Prices((m.Saving("any", nan),)), "not finite"),
+        ("e1", m.Prices((), (m.Charge("mid", 2, 1.0),)), "level 2 is out of reach for the class mid"),
+        ("cloud", m.Placed(m.Copy(COUSINS, "cloud", 1)), "not a PoA beneath"),
+        ("cloud", m.Placed(m.Copy(OWN, "east", 1)), "'east' is not above the link"),
+        ("cloud", m.Placed(m.Copy(OWN._replace(service_class="mid"), "cloud", 1)), "out of reach"),
+        ("cloud", m.PushDown(1, 2, 0, ()), "deficit is not positive"),
+        ("cloud", m.CutOff(7), "no ancestor has level 7"),
+        ("cloud", m.Report(m.Copy(OWN, "cloud", 1), "1n1", m.RunState.FAILED, "\x1b[2J"), "not printable"),
+        ("cloud", m.Retire("u", "west"), "does not lie that way"),
+    ],
+)
+def test_a_neighbour_cannot_say_what_is_not_its_to_say(sender, message, complaint):
+    with pytest.raises(InputError, match=complaint):
+        Vetter(TOPOLOGY.site("east"), sender).check(message)
+
+
+def test_an_inventory_is_heard_without_the_copies_of_a_removed_poa():
+    good = m.Copy(OWN, "cloud", 1)
+    inventory = m.Inventory("e1", 2, (m.Copy(OWN._replace(poa="gone"), "cloud", 1), good, m.Copy(SIBLINGS, "cloud", 1)))
+    assert Vetter(TOPOLOGY.site("east"), "cloud").trim(inventory).copies == (good,)
+
+
+def lie_to(name, topology, seed, heard):
+    """Every neighbour says whatever gets past the vetting, while users come and go, links flap and timers fire."""
+    chance, site, order = random.Random(seed), topology.site(name), count()
+    core, now, timers = Datacenter(site, 0.0), 0.0, []
+    vetters = {neighbour: Vetter(site, neighbour) for neighbour in filter(None, (site.parent, *site.children))}
+    for _ in range(150):
+        sender = chance.choice(list(vetters))
+        if not core.is_linked(sender):
+            core.link_up(now, sender)
+        elif chance.random() < 0.02:
+            core.link_down(now, sender)
+        elif not site.children and chance.random() < 0.2:
+            request = m.Request(chance.choice(SERVICES), name, chance.choice(CLASSES), chance.randint(1, 3))
+            core.move(now, request, chance.choice(topology.poas))
+        else:
+            kind = chance.choice(kinds(upward=sender != site.parent))
+            for _ in range(30):
+                try:
+                    vetters[sender].check(message := lie(kind, topology, chance))
+                except InputError:
+                    continue
+                heard[kind] += 1
+                core.receive(now, sender, [vetters[sender].trim(message) if kind is m.Inventory else message])
+                break
+        now += chance.choice([0, 0, 0.001, 0.001, 0.05, 5])
+        while True:
+            output = core.take_output()
+            for neighbour, batch in output.messages.items():
+                assert list(encode(batch, neighbour == site.parent, 1))
+            for when, timer in output.timers:
+                heapq.heappush(timers, (when, next(order), timer))
+            if not timers or timers[0][0] > now:
+                break
+            core.fire(now, heapq.heappop(timers)[2])
+        assert list(check_datacenter(topology, core.holdings())) == []
+
+
+@pytest.mark.parametrize("algorithm", ["dasdec", "dasdec-paper"])
+def test_no_lie_that_passes_crashes_the_protocol_or_breaks_capacity_or_latency(algorithm):
+    classes = [entry | {"workload": {"command": ["true"]}} for entry in SPEC["serviceClasses"]]
+    spec = SPEC | {"serviceClasses": classes, "migrationCost": 1, "protocol": {"algorithm": algorithm}}
+    topology, heard = Topology.from_spec(spec), Counter()
+    for seed in range(int(os.environ.get("DASDEC_LIE_SEEDS", 12))):
+        for name in ("cloud", "east", "e1"):
+            lie_to(name, topology, seed, heard)
+    assert set(heard) == set(m.RPC_OF)
