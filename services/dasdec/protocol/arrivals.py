@@ -28,7 +28,7 @@ class Arrivals:
 
     @property
     def idle(self) -> bool:
-        return not self._awaited
+        return not self._awaited and not self.claims  # until a claim is answered, its old PoA may still have the user
 
     def arrive(self, request: Request, old_poa: str, wait_s: float) -> None:
         """`old_poa` is empty for a new user."""
