@@ -7,6 +7,7 @@ the scarce high slots that the crowded areas need. So word of a crowd runs ahead
 from collections.abc import Callable
 
 from dasdec.protocol.context import Context
+from dasdec.protocol.ledger import Ledger
 from dasdec.protocol.messages import Crowd
 from dasdec.protocol.output import Timer
 
@@ -14,8 +15,9 @@ CROWD_SIZE = 32
 
 
 class Gathering:
-    def __init__(self, context: Context, on_gathered: Callable[[], None]) -> None:
+    def __init__(self, context: Context, ledger: Ledger, on_gathered: Callable[[], None]) -> None:
         self._context = context
+        self._ledger = ledger
         self._on_gathered = on_gathered
         self._delay_s = (context.level + 1) * context.settings.sfs_delay_s
         self._awaited = context.waits(self._on_crowd_passed)
@@ -67,4 +69,5 @@ class Gathering:
 
     def _set_timer(self) -> None:
         self._timer_set = True
-        self._context.set_timer(Timer.SFS, self._delay_s)
+        skip = self._context.variant.skip_delay_when_full and self._ledger.is_full
+        self._context.set_timer(Timer.SFS, 0 if skip else self._delay_s)

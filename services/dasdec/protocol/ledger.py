@@ -15,6 +15,7 @@ class Ledger:
         self._context = context
         level = context.level
         self.cpu = {name: entry.cpu[level] for name, entry in context.site.classes.items() if level < len(entry.cpu)}
+        self._least_cpu = min(self.cpu.values(), default=0)
         self.available_cpu = context.site.capacity
         self.draining = context.site.draining
         self.placed: dict[Request, int] = {}
@@ -24,6 +25,10 @@ class Ledger:
         self.on_free: Callable[[Request], None] | None = None
         # Services of one class at one PoA can go to the same places, so a search need list only a few of each.
         self._alike: dict[tuple[str, str], dict[Request, None]] = {}
+
+    @property
+    def is_full(self) -> bool:
+        return self.available_cpu < self._least_cpu or self.draining
 
     def has_room(self, service_class: str) -> bool:
         return self.available_cpu >= self.cpu[service_class] and not self.draining

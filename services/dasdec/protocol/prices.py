@@ -1,7 +1,7 @@
 """What this subtree would save if an ancestor took a service from it, and what it would charge to take one back.
 
-Both are costs per second, with each migration spread over the trade horizon. They are built from the cost tables,
-which everyone has, so they say where a service could go but never how much CPU is there.
+Both are costs per second, with each migration spread over the time that it should last. They are built from the cost
+tables, which everyone has, so they say where a service could go but never how much CPU is there.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
+from dasdec.protocol.appraisal import saving_per_cpu
 from dasdec.protocol.messages import Charge, Copy, Prices, Request, Saving
 
 if TYPE_CHECKING:
@@ -29,8 +30,14 @@ class PriceBook:
         self._ledger = ledger = datacenter.ledger
         site, horizon_s = context.site, context.settings.trade_horizon_s
         self.enabled = context.variant.trade and horizon_s > 0
-        self.move_cost = site.migration_cost / horizon_s if self.enabled else 0.0
-        self.cost = {name: site.classes[name].cost[site.level] for name in ledger.cpu}
+        self._rent = {name: site.classes[name].cost[site.level] for name in ledger.cpu}
+        self.cost = {name: self._cost_at(site.level, name) for name in ledger.cpu}
+        ancestors = site.ancestors.values()
+        self._cheapest_above = {
+            name: min(self._cost_at(level, name) for level in ancestors if level < len(entry.cost))
+            for name, entry in site.classes.items()
+            if any(level < len(entry.cost) for level in ancestors)
+        }
         self._of_child: dict[str, Prices] = {}
         self._savings_below: dict[str, Quote] = {}
         self._charges_below: dict[tuple[str, int], Quote] = {}
@@ -41,14 +48,22 @@ class PriceBook:
         self._shelf_of: dict[Request, dict[Request, Copy]] = {}
         self.changed = False
 
+    def _cost_at(self, level: int, service_class: str) -> float:
+        """Per second, with the move there. Each level up is twice as wide, so a move lasts twice as long."""
+        site = self._context.site
+        horizon_s = site.settings.trade_horizon_s * 2**level
+        return site.classes[service_class].cost[level] + (site.migration_cost / horizon_s if horizon_s else 0)
+
     def _useful_charges(self) -> Iterator[tuple[tuple[str, int], float]]:
         """A charge that no saving could repay is never quoted, which keeps most PoAs silent."""
         site = self._context.site
         for level in site.ancestors.values():
             costs = {name: entry.cost for name, entry in site.classes.items() if level < len(entry.cost)}
-            most_saved = max((max(cost[:level]) - cost[level] - self.move_cost for cost in costs.values()), default=0)
+            most_saved = max(
+                (max(cost[:level]) - self._cost_at(level, name) for name, cost in costs.items()), default=0
+            )
             for name, cost in costs.items():
-                charge = cost[site.level] - cost[level] + self.move_cost
+                charge = self.cost[name] - cost[level]
                 if charge < most_saved:
                     yield (name, level), charge
 
@@ -141,13 +156,21 @@ class PriceBook:
             if saving > self.cost[service_class]:
                 yield service_class, saving - self.cost[service_class], child
 
+    def has_better_use(self, request: Request, fallback_level: int) -> bool:
+        """Whether room that an offer wants would save more on a service beneath, its migration included."""
+        if not self._savings_below:
+            return False
+        ledger = self._ledger
+        offered = saving_per_cpu(self._context, request, fallback_level)
+        return any(gain / ledger.cpu[name] > offered and ledger.has_room(name) for name, gain, _ in self.gains())
+
     def saving(self, service_class: str) -> Quote | None:
         """The cost that the subtree is rid of when its best service of this class goes, chains included."""
         ledger, best = self._ledger, self._savings_below.get(service_class)
         if next(self.sellable(service_class), None):
             room_cpu = ledger.available_cpu + ledger.cpu[service_class]
             refills = (gain for name, gain, _ in self.gains() if ledger.available_cpu < ledger.cpu[name] <= room_cpu)
-            own = self.cost[service_class] - self.move_cost + (0 if ledger.draining else max(refills, default=0))
+            own = self._rent[service_class] + (0 if ledger.draining else max(refills, default=0))
             if best is None or own > best.per_second:
                 return Quote(own, self._context.name)
         return best
@@ -164,10 +187,8 @@ class PriceBook:
     def for_parent(self) -> Prices:
         site = self._context.site
         savings, charges = [], []
-        for name in self.cost:
-            cost = site.classes[name].cost
-            cheapest_above = min((cost[level] for level in site.ancestors.values() if level < len(cost)), default=None)
-            if cheapest_above is not None and (quote := self.saving(name)) and quote.per_second > cheapest_above:
+        for name, cheapest_above in self._cheapest_above.items():
+            if (quote := self.saving(name)) and quote.per_second > cheapest_above:
                 savings.append(Saving(name, quote.per_second))
         for key in sorted(self._charges_below.keys() | self._above.keys()):
             if key[1] > site.level and (quote := self.charge(*key)):

@@ -88,7 +88,7 @@ class Searcher:
 
     def _take_what_fits(self, search: Search) -> None:
         ledger = self._ledger
-        if not any(map(ledger.has_room, ledger.cpu)):
+        if ledger.is_full:
             return
         for entry in list(search.wanted.values()):
             if search.deficit_cpu <= 0:

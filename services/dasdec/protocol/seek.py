@@ -26,7 +26,7 @@ class Seeker:
         self._fallback_level: dict[Request, int] = {}  # of each offer that has passed, as it came
         self._unanswered = context.waits(self._on_answer_timeout)
         self._held_back = context.waits(self._on_held_too_long)
-        self.gathering = Gathering(context, self._seek_feasible_solution)
+        self.gathering = Gathering(context, self._ledger, self._seek_feasible_solution)
         self.push_up_due = False
 
     @property
@@ -126,11 +126,16 @@ class Seeker:
         taking = context.now >= context.feasibility_until
         for push_up in push_ups:
             request, generation, holder, _ = push_up
-            self._fallback_level.pop(request, None)
+            fallback_level = self._fallback_level.pop(request, 0)
             if holder == context.name:
                 self._confirm(request)
                 continue
-            if taking and ledger.has_room(request.service_class) and not ledger.holds(request):
+            if (
+                taking
+                and ledger.has_room(request.service_class)
+                and not ledger.holds(request)
+                and not self._datacenter.prices.has_better_use(request, fallback_level)
+            ):
                 ledger.place(request, generation)
                 push_up = PushUp(request, generation, holder, context.name)
             context.send_toward(holder, push_up)
