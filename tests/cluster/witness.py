@@ -10,7 +10,7 @@ from tests.cluster.harness import PATIENCE_S, eventually
 
 from dasdec.check.promises import User
 from dasdec.client import Client, UnavailableError
-from dasdec.replay.inspection import inspect
+from dasdec.replay.inspection import inspect, whole
 
 
 class Witness:
@@ -45,7 +45,10 @@ class Witness:
         self.call(lambda client: self._move(client, service, poa, version))
 
     def hosts(self):
-        return {user.service: user.datacenter for user in self.call(lambda client: client.placements()).items}
+        async def everybody(client):
+            return whole(await client.placements())
+
+        return {user.service: user.datacenter for user in self.call(everybody)}
 
     @contextmanager
     def traffic(self, poas):

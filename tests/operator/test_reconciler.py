@@ -25,6 +25,14 @@ async def test_it_is_ready_only_once_every_pod_of_this_generation_is(cluster):
     assert (cluster.status["observedGeneration"], cluster.status["readyDatacenters"]) == (2, 2)
 
 
+async def test_pods_that_are_up_but_not_linked_are_not_ready(cluster):
+    await cluster.become(spec(THREE))
+    await cluster.servers["p1"].stop()
+    assert await cluster.until("LinksDown") == "cloud and p1 are not linked"
+    del cluster.servers["p1"]
+    await cluster.until("DatacentersReady")
+
+
 async def test_it_writes_nothing_when_nothing_differs(cluster):
     await cluster.become(spec(THREE))
     api = cluster.api

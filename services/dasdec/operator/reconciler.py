@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -20,8 +21,8 @@ from dasdec.operator.options import Options
 from dasdec.operator.survey import Holdup
 from dasdec.operator.transition import Losses, Stage, next_stage
 
-# When to look again, for what no watch reports: a drain's progress, another's object, a certificate's age.
-DRAINING_S = 1.0
+# When to look again, for what no watch reports: a link, a drain's progress, another's object, a certificate's age.
+SETTLING_S = 1.0
 TROUBLED_S = 5.0
 SETTLED_S = 300.0
 
@@ -44,7 +45,7 @@ class Reconciler:
         findings = _Pass(self, body, self._appliers.setdefault(name, Applier(self.api))).run()
         if findings.refusal or findings.failures or any(holdup.stuck for holdup in findings.holdups):
             return TROUBLED_S
-        return DRAINING_S if findings.holdups else SETTLED_S
+        return SETTLING_S if findings.holdups or findings.broken_links else SETTLED_S
 
 
 class _Pass:
@@ -155,22 +156,21 @@ class _Pass:
                 Holdup(f"{name} cannot start: {trouble}" if trouble else f"waiting for {name} to start", bool(trouble))
                 for name, trouble in unready.items()
             ]
-        holdups = self._survey(names, losses) if names else []
+        with self._connector() as connect:
+            holdups = asyncio.run(survey.holdups(connect, names, losses))
         hosts = {label(pod, naming.HOST_LABEL) for pod in observed.workload_pods()}
         lingering = sorted(hosts & (losses.datacenters if losses else set(names)))
         return holdups or [Holdup(f"{name} still runs workload pods", stuck=False) for name in lingering]
 
-    def _survey(self, names: list[str], losses: Losses) -> list[Holdup]:
+    @contextmanager
+    def _connector(self) -> Iterator[Callable[[str], Client]]:
         secret = self._observed.get("Secret", naming.admin_secret(self._owner.name)) if self._options.tls else None
+        files = tls.files_of(secret)
         with TemporaryDirectory() as directory:
-            for file, content in tls.files_of(secret).items():
-                Path(directory, file).write_bytes(content)
-
-            def connect(name: str) -> Client:
-                target = self._address(self._owner.name, name)
-                return Client(target, tls_dir=directory if self._options.tls else None, timeout_s=survey.TIMEOUT_S)
-
-            return asyncio.run(survey.survey(connect, names, losses))
+            for file in files.keys() & tls.FILES:
+                Path(directory, file).write_bytes(files[file])
+            tls_dir = directory if self._options.tls else None
+            yield lambda dc: Client(self._address(self._owner.name, dc), tls_dir=tls_dir, timeout_s=survey.TIMEOUT_S)
 
     def _report(self, stage: Stage | None) -> None:
         findings, observed = self._findings, self._observed
@@ -179,6 +179,9 @@ class _Pass:
             names = stage.topology.level
             findings.datacenters = len(names)
             findings.unready = {name: observed.trouble(name) for name in names if not observed.is_ready(name)}
+            if not (findings.unready or findings.refusal or findings.in_transition):
+                with self._connector() as connect:
+                    findings.broken_links = asyncio.run(survey.broken_links(connect, stage.topology.root))
             fields |= {
                 "datacenters": len(names),
                 "readyDatacenters": len(names) - len(findings.unready),

@@ -28,6 +28,7 @@ class Findings:
     refusal: RefusedError | None = None
     datacenters: int = 0
     unready: dict[str, str | None] = field(default_factory=dict)  # with the trouble, if there is any
+    broken_links: Sequence[str] = ()
     failures: list[str] = field(default_factory=list)  # objects that could not be applied
     in_transition: bool = False
     holdups: list[Holdup] = field(default_factory=list)
@@ -48,7 +49,9 @@ class Findings:
             troubles = [f"{name}: {trouble}" for name, trouble in self.unready.items() if trouble]
             waiting = f"waiting for {_join(self.unready, ', ')}"
             return Condition("Ready", False, "DatacentersNotReady", _join([waiting, *troubles]))
-        return Condition("Ready", True, "DatacentersReady", "every datacenter is ready")
+        if self.broken_links:
+            return Condition("Ready", False, "LinksDown", _join(self.broken_links))
+        return Condition("Ready", True, "DatacentersReady", "every datacenter is ready and linked")
 
     def _accepted(self) -> Condition:
         if self.refusal is None:
