@@ -55,7 +55,8 @@ class Branch:
         call = self._connect().unary_stream(f"/{SERVICE}/{method}")(request.SerializeToString())
         try:
             with self._translating():
-                while (response := await call.read()) is not grpc.aio.EOF:
+                # Cancelling the call ends the read. Cancelling the read itself leaks native memory (grpc/grpc#43360).
+                while (response := await asyncio.shield(call.read())) is not grpc.aio.EOF:
                     yield response
         finally:
             call.cancel()

@@ -10,7 +10,6 @@ from collections.abc import Coroutine, Sequence
 from typing import Any
 
 from dasdec.node.access import Context
-from dasdec.node.calls.tasks import run_together
 
 _MESSAGE_BYTES = 256 * 1024  # a part that is longer goes alone
 ITEMS_A_PART = 256  # the longest placement is under 4 KiB
@@ -38,13 +37,13 @@ class Funnel:
         """Until every source has ended and all that they put is sent."""
 
         async def fill() -> None:
-            await run_together(sources)
+            await _run_together(sources)
             self._closed = True
             self._has_work.set()
 
         try:
             await self._context.send_initial_metadata(())
-            await run_together([fill(), self._drain()])
+            await _run_together([fill(), self._drain()])
         finally:
             for source in sources:
                 source.close()
@@ -62,3 +61,13 @@ class Funnel:
             self._held_bytes -= len(message)
             self._has_room.set()
             await self._context.write(bytes(message))
+
+
+async def _run_together(parts: Sequence[Coroutine[Any, Any, None]]) -> None:
+    """As a TaskGroup, but it raises the first error as it is, so that a CallError still ends the call."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            for part in parts:
+                group.create_task(part)
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None

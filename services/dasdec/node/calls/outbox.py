@@ -17,7 +17,7 @@ class Outbox:
         self._field = field
         self._messages: deque[Any] = deque()
         self._last: Any = None  # the repeated field of the message being filled
-        self._closed = False
+        self.closed = False
         self._has_work = asyncio.Event()
         self._has_shrunk = asyncio.Event()
 
@@ -31,11 +31,12 @@ class Outbox:
         copy.tag = tag
 
     def close(self) -> None:
-        self._closed = True
+        self.closed = True
         self._has_work.set()
+        self._has_shrunk.set()
 
     async def shrink_to(self, items: int) -> None:
-        while len(self._messages) * _ITEMS_A_MESSAGE > items:
+        while len(self._messages) * _ITEMS_A_MESSAGE > items and not self.closed:
             self._has_shrunk.clear()
             await self._has_shrunk.wait()
 
@@ -48,7 +49,7 @@ class Outbox:
                     self._last = None
                 await stream.write(message.SerializeToString())
                 self._has_shrunk.set()
-            if self._closed:
+            if self.closed:
                 return
             self._has_work.clear()
             await self._has_work.wait()
