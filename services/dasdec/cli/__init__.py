@@ -33,6 +33,7 @@ COMMANDS = {
     "reproduce": ("evaluate:reproduce", "Repeat the paper's evaluation."),
     "import": ("importing:app", "Make a topology and a trace from other tools' files."),
     "generate": ("importing:generate", "Make a city of any size."),
+    "faults": ("faults:faults", "Test the protocol against random faults."),
     "operator": ("operator:app", "Run topologies on Kubernetes."),
 }
 

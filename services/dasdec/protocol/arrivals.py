@@ -38,15 +38,18 @@ class Arrivals:
             context.counts["call_repeated"] += 1
             return
         handover = None
+        elsewhere = old_poa not in ("", context.name)
         if present:
-            request = _inherit(request, present.request)
-            if present.coming_from:
+            # With an earlier stay still here, only the PoA that the user has come from knows its class.
+            class_unknown = elsewhere and not request.service_class
+            if old_poa and not class_unknown:
+                request = _inherit(request, present.request)
+            if present.coming_from or class_unknown:
                 context.counts["move_overtook_handover"] += 1
                 owner.dismiss(present, State.MOVED, context.name)
             else:
                 handover = self._hand_over(present, request)
         user = owner.attach(request, wait_s)
-        elsewhere = old_poa not in ("", context.name)
         if handover or elsewhere:
             self._await(user, context.name if handover else old_poa)
         owner.publish(user)

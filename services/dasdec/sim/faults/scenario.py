@@ -1,0 +1,71 @@
+"""Draws a small, crowded topology and the weather that it will face."""
+
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+from dasdec.model.topology import Topology
+
+
+@dataclass(frozen=True)
+class Weather:
+    """Each kind of fault is off in many runs, so that the others get room to go deep."""
+
+    link_delay_s: float
+    pause_s: float  # the mean time between users' actions
+    drop_chance: float
+    duplicate_chance: float
+    stall_chance: float  # of a frame being held for longer than the protocol's timeouts
+    mishaps: tuple[str, ...]
+
+
+def draw_weather(rng: Random) -> Weather:
+    return Weather(
+        link_delay_s=rng.choice((0.00005, 0.001, 0.01)),
+        pause_s=rng.choice((0.0005, 0.005, 0.05, 0.4)),
+        drop_chance=rng.choice((0, 0, 0.003, 0.02)),
+        duplicate_chance=rng.choice((0, 0.05)),
+        stall_chance=rng.choice((0, 0, 0.01)),
+        mishaps=tuple(kind for kind in ("partition", "crash", "lost disk", "drain") if rng.random() < 0.45),
+    )
+
+
+def draw_topology(rng: Random) -> Topology:
+    datacenters: list[dict[str, Any]] = []
+
+    def grow(parent: str | None, height: int) -> None:
+        name = f"d{len(datacenters)}"
+        datacenters.append({"name": name, "parent": parent, "cpu": rng.choice((0, 2, 2, 3, 4, 4, 6))})
+        for child in range(rng.choice((1, 2, 2, 3)) if height and len(datacenters) < 10 else min(height, 1)):
+            grow(name, height - 1 if child == 0 or rng.random() < 0.8 else rng.randrange(height))
+
+    height = rng.choice((1, 2, 2, 3, 3))
+    grow(None, height)
+    workloads = rng.random() < 0.3
+    return Topology.from_spec(
+        {
+            "datacenters": datacenters,
+            "serviceClasses": [_draw_class(rng, index, height, workloads) for index in range(rng.randint(1, 3))],
+            "migrationCost": rng.choice((0, 60, 600)),
+            "protocol": {
+                "algorithm": rng.choice(("dasdec", "dasdec", "dasdec-paper")),
+                "feasibilityPeriod": rng.choice(("10ms", "10s")),
+                "requestTimeout": "1s",
+                "handoverTimeout": "300ms",
+                "hostGrace": rng.choice(("500ms", "3s")),
+                "lease": rng.choice(("0s", "0s", "0s", "20s")),
+                "overlap": rng.choice(("1s", "5s")),
+            },
+        }
+    )
+
+
+def _draw_class(rng: Random, index: int, height: int, workloads: bool) -> dict[str, Any]:
+    levels = height + 1 if index == 0 else rng.randint(1, height + 2)
+    size = rng.choice((1, 2, 2))
+    return {
+        "name": f"c{index}",
+        "cpu": [size + (rng.random() < 0.15) for _ in range(levels)],
+        "cost": sorted((rng.randrange(1000) for _ in range(levels)), reverse=rng.random() < 0.95),
+        "workload": {"command": ["serve"]} if workloads and rng.random() < 0.7 else None,
+    }

@@ -1,0 +1,131 @@
+"""The datacenters of one run, with their disks, links and workloads. Safety is checked after every step."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+
+from dasdec.check.promises import Breach, check_datacenter, check_no_victim
+from dasdec.model.topology import Topology
+from dasdec.protocol import Datacenter
+from dasdec.protocol.messages import Request, RunState
+from dasdec.protocol.output import Halt, HostedRow, Launch, Notice, Row, RowKey, Timer, UserRow
+from dasdec.sim.faults.clock import BreachError, Clock
+from dasdec.sim.faults.links import FaultyLink
+from dasdec.sim.faults.scenario import Weather
+
+Step = Callable[[Datacenter, float], None]
+
+
+def demand(breaches: Iterable[Breach]) -> None:
+    for breach in breaches:
+        raise BreachError(breach)
+
+
+class World:
+    def __init__(self, clock: Clock, topology: Topology, weather: Weather) -> None:
+        self.clock = clock
+        self.topology = topology
+        self.weather = weather
+        self.running: dict[str, Datacenter] = {}
+        self.disks: dict[str, dict[RowKey, Row]] = {name: {} for name in topology.level}
+        self.links = {name: FaultyLink(self, name, parent) for name, parent in topology.parent.items() if parent}
+        self.instances: dict[str, set[str]] = {name: set() for name in topology.level}
+        self.on_notice: Callable[[Notice], None] = lambda _: None
+        self.promised: dict[str, Request] = {}  # placed, as its user was told, and so never to be without a copy
+        self.excused: set[Request] = set()  # a lost disk took the record of it
+        self._stored_at: defaultdict[Request, list[str]] = defaultdict(list)
+
+    def start(self, name: str) -> None:
+        if name in self.running:
+            return
+        self.clock.log(name, "starts")
+        self.running[name] = Datacenter(self.topology.site(name), self.clock.now, self.disks[name].values())
+        self.step(name, lambda *_: None)
+        for link in self._links_of(name):
+            link.dial_soon()
+
+    def crash(self, name: str, *, lose_disk: bool) -> list[Row]:
+        """Returns the rows that were lost."""
+        self.clock.log(name, "crashes", *(["and loses its disk"] if lose_disk else []))
+        self.clock.counts += self.running.pop(name).counts
+        self.instances[name].clear()
+        for link in self._links_of(name):
+            link.on_crash(name)
+        lost = list(self.disks[name].values()) if lose_disk else []
+        for row in lost:
+            if isinstance(row, HostedRow | UserRow):
+                self.excused.add(row.request)
+            if isinstance(row, HostedRow):
+                self._stored_at[row.request].remove(name)
+        if lose_disk:
+            self.disks[name].clear()
+        return lost
+
+    def heal(self) -> None:
+        self.clock.log("all faults heal")
+        self.weather = replace(self.weather, drop_chance=0, stall_chance=0, mishaps=())
+        for link in self.links.values():
+            link.cut = False
+            link.dial_soon()
+        for name in self.topology.level:
+            self.start(name)
+            self.step(name, lambda datacenter, now: datacenter.drain(now, on=False))
+
+    def _links_of(self, name: str) -> list[FaultyLink]:
+        return [self.links[child] for child in (name, *self.topology.children[name]) if child in self.links]
+
+    def step(self, name: str, action: Step) -> None:
+        """Do one thing to a running datacenter, and then all that it asks for."""
+        clock, datacenter = self.clock, self.running[name]
+        action(datacenter, clock.now)
+        output = datacenter.take_output()
+        for key, row in output.writes.items():
+            self._store(name, key, row)
+        demand(check_datacenter(self.topology, datacenter.holdings()))
+        for neighbour, batch in output.messages.items():
+            self.links[name if neighbour == self.topology.parent[name] else neighbour].send(name, batch)
+        for due, timer in output.timers:
+            self._later(datacenter, due - clock.now, partial(_fire, timer))
+        for notice in output.notices:
+            clock.log(name, "says", notice)
+            if isinstance(notice, Launch):
+                self._launch(datacenter, notice.row.run)
+            elif isinstance(notice, Halt):
+                self.instances[name].remove(notice.run)
+            else:
+                self.on_notice(notice)
+
+    def _later(self, datacenter: Datacenter, delay_s: float, action: Step) -> None:
+        """It is forgotten if the datacenter crashes first."""
+        name = datacenter.site.name
+        self.clock.after(delay_s, lambda: self.step(name, action) if self.running.get(name) is datacenter else None)
+
+    def _store(self, name: str, key: RowKey, row: Row | None) -> None:
+        old = self.disks[name].pop(key, None)
+        if row is not None:
+            self.disks[name][key] = row
+        if isinstance(row, HostedRow) and old is None:
+            self._stored_at[row.request].append(name)
+        elif isinstance(old, HostedRow) and row is None:
+            self._stored_at[old.request].remove(name)
+            self.check_copy(old.request)
+
+    def check_copy(self, request: Request) -> None:
+        if self.promised.get(request.service) == request and request not in self.excused:
+            demand(check_no_victim(request.service, self._stored_at[request]))
+
+    def _launch(self, datacenter: Datacenter, run: str) -> None:
+        rng, name = self.clock.rng, datacenter.site.name
+        self.instances[name].add(run)
+        start_s = rng.choice((0.001, 0.1, 3)) * rng.random()
+        if start_s > self.topology.settings.handover_timeout_s:
+            self.clock.counts["slow_start"] += 1
+        if rng.random() < 0.1:
+            self.clock.counts["failed_start"] += 1
+            self._later(datacenter, start_s / 2, lambda dc, now: dc.run_changed(now, run, RunState.FAILED, "it died"))
+        self._later(datacenter, start_s, lambda dc, now: dc.run_changed(now, run, RunState.READY, f"{name}/{run}"))
+
+
+def _fire(timer: Timer, datacenter: Datacenter, now: float) -> None:
+    datacenter.fire(now, timer)
