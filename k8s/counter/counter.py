@@ -89,7 +89,6 @@ class Handler(BaseHTTPRequestHandler):
 
 
 def main() -> None:
-    # First of all, since a container's first process ignores a signal that it has no handler for.
     halted = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: halted.set())
 

@@ -17,6 +17,8 @@ topology:
         workload:
           template:
             spec:
+              # As process 1, Python would ignore a SIGTERM that comes while it starts, and stay until SIGKILL.
+              shareProcessNamespace: true
               containers:
                 - name: counter
                   image: dasdec:dev

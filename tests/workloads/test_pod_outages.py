@@ -1,0 +1,160 @@
+"""The pod runner against an API server that fails on cue, as a real one will not. tests/cluster has the real one."""
+
+import asyncio
+import itertools
+import json
+import ssl
+
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer
+from tests.workloads.rig import Reports, config_with, launch_of, until
+
+from dasdec.protocol.messages import RunState
+from dasdec.workloads.pod_api import PodApi
+from dasdec.workloads.pod_manifest import Nodes, build_pod
+from dasdec.workloads.pods import PodRunner
+
+CONFIG = config_with({"template": {"spec": {"containers": [{"name": "app", "image": "app:1"}]}}})
+EXPIRED = {"type": "ERROR", "object": {"code": 410, "message": "too old resource version"}}
+
+
+class ApiServer:
+    """Every pod is ready as soon as it is made, at an address of its own."""
+
+    def __init__(self):
+        self.pods = {}
+        self.events = []  # a version is an index
+        self.token = "first"
+        self.refused = set()  # HTTP methods
+        self.refusals = 0
+        self.loses_answers = False
+        self._serials = itertools.count(1)
+
+    def add(self, pod):
+        serial = next(self._serials)
+        pod["metadata"]["uid"] = str(serial)
+        pod["status"] = {"conditions": [{"type": "Ready", "status": "True"}], "podIP": f"192.0.2.{serial}"}
+        self.pods[pod["metadata"]["name"]] = pod
+        self.events.append({"type": "ADDED", "object": pod})
+
+    def services(self):
+        return sorted(pod["metadata"]["annotations"]["dasdec.io/service"] for pod in self.pods.values())
+
+    async def handle(self, request):
+        if request.headers["Authorization"] != f"Bearer {self.token}":
+            return web.json_response({"message": "Unauthorized"}, status=401)
+        if request.method in self.refused:
+            self.refusals += 1
+            return web.json_response({"message": "etcd is down"}, status=503)
+        if request.method == "POST":
+            pod = await request.json()
+            if pod["metadata"]["name"] in self.pods:
+                return web.json_response({"message": "already exists"}, status=409)
+            self.add(pod)
+            if self.loses_answers:
+                request.transport.abort()
+        elif request.method == "DELETE":
+            if (pod := self.pods.pop(request.path.rpartition("/")[2], None)) is None:
+                return web.json_response({"message": "not found"}, status=404)
+            self.events.append({"type": "DELETED", "object": pod})
+        elif "watch" in request.query:
+            response = web.StreamResponse()
+            await response.prepare(request)
+            for version in itertools.count(int(request.query["resourceVersion"])):
+                await until(lambda: len(self.events) > version)  # noqa: B023
+                await response.write(json.dumps(self.events[version]).encode() + b"\n")
+        return web.json_response({"items": [*self.pods.values()], "metadata": {"resourceVersion": len(self.events)}})
+
+
+@pytest.fixture
+def server():
+    return ApiServer()
+
+
+@pytest.fixture
+def reports():
+    return Reports()
+
+
+@pytest.fixture
+async def runner(server, reports, tmp_path):
+    (tmp_path / "token").write_text(server.token)
+    app = web.Application()
+    app.router.add_route("*", "/api/v1/namespaces/edge/pods{name:.*}", server.handle)
+    async with TestServer(app, host="127.0.0.1") as http:
+        api = PodApi(
+            f"http://127.0.0.1:{http.port}", "edge", ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), tmp_path / "token"
+        )
+        runner = PodRunner(CONFIG, api, Nodes(), reports)
+        yield runner
+        await runner.stop()
+
+
+async def test_a_restart_during_an_outage_leaves_old_users_in_peace_and_catches_up(runner, server, reports):
+    for run, service in {"1": "kept", "2": "orphan", "3": "halted", "4": "old owner of the id"}.items():
+        server.add(build_pod(CONFIG, Nodes(), launch_of(run, service)))
+    server.refused = {"GET", "POST", "DELETE"}
+    await runner.start({"1", "3"})
+    runner.launch(launch_of("1", "kept"))
+    runner.launch(launch_of("4", "new"))
+    runner.halt("3")
+    assert await reports.next("4", RunState.FAILED) == "cannot list pods: etcd is down"
+
+    server.refused = set()
+    await reports.next("4", RunState.READY)
+    await until(lambda: server.services() == ["kept", "new"])
+    assert reports.of["1"] == [(RunState.READY, "192.0.2.1")]
+
+
+async def test_a_create_whose_answer_is_lost_makes_one_pod(runner, server, reports):
+    server.loses_answers = True
+    await runner.start(set())
+    runner.launch(launch_of("1"))
+    assert await reports.next("1", RunState.READY) == "192.0.2.1"
+    assert len(server.events) == 1
+
+
+async def test_a_halt_at_any_moment_of_a_create_leaves_no_pod(runner, server, reports):
+    await runner.start(set())
+    for turns in range(30):
+        runner.launch(launch_of(str(turns)))
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        runner.halt(str(turns))
+    runner.launch(launch_of("last", "bob"))
+    await reports.next("last", RunState.READY)
+    await until(lambda: server.services() == ["bob"])
+    assert len(server.events) > 1
+
+
+async def test_a_deletion_that_an_expired_watch_missed_is_noticed(runner, server, reports):
+    await runner.start(set())
+    runner.launch(launch_of("1"))
+    await reports.next("1", RunState.READY)
+    server.pods.clear()
+    server.events.append(EXPIRED)
+    assert await reports.next("1", RunState.READY) == "192.0.2.2"
+
+
+async def test_an_evicted_pod_is_replaced(runner, server, reports):
+    await runner.start(set())
+    runner.launch(launch_of("1"))
+    await reports.next("1", RunState.READY)
+    [pod] = server.pods.values()
+    pod["status"] = {"phase": "Failed", "reason": "Evicted"}
+    server.events.append({"type": "MODIFIED", "object": pod})
+    assert await reports.next("1", RunState.FAILED) == "the pod ended: Evicted"
+    assert await reports.next("1", RunState.READY) == "192.0.2.2"
+
+
+async def test_a_refused_delete_is_repeated_with_the_rotated_token(runner, server, reports, tmp_path):
+    await runner.start(set())
+    runner.launch(launch_of("1"))
+    await reports.next("1", RunState.READY)
+    server.refused = {"DELETE"}
+    runner.halt("1")
+    await until(lambda: server.refusals)
+    server.refused, server.token = set(), "second"
+    (tmp_path / "token").write_text("second")
+    await until(lambda: not server.pods)
