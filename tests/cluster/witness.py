@@ -3,8 +3,8 @@
 import asyncio
 import random
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing, contextmanager
+from functools import cache
 
 from tests.cluster.harness import PATIENCE_S, eventually
 
@@ -29,7 +29,7 @@ class Witness:
             async with self._client() as client:
                 return await _persist(lambda: work(client))
 
-        return asyncio.run(connected())
+        return _start(connected()).result()
 
     def place(self, service, poa, service_class, resident=True):
         version = next(self._versions)
@@ -42,6 +42,7 @@ class Witness:
 
     def move(self, service, poa):
         version = next(self._versions)
+        self._residents.discard(service)
         self.call(lambda client: self._move(client, service, poa, version))
 
     def hosts(self):
@@ -54,16 +55,15 @@ class Witness:
     def traffic(self, poas):
         """Fails if a handover is rejected, or if a resident is ever reported to have no host."""
         stop = threading.Event()
-        with ThreadPoolExecutor(1) as pool:
-            before, running = self.handovers, pool.submit(asyncio.run, self._run(poas, stop))
-            try:
-                eventually(lambda: running.done() or self.handovers > before)
-                yield
-                during = self.handovers
-                eventually(lambda: running.done() or self.handovers > during + 10)
-            finally:
-                stop.set()
-            running.result()
+        before, running = self.handovers, _start(self._run(poas, stop))
+        try:
+            eventually(lambda: running.done() or self.handovers > before)
+            yield
+            during = self.handovers
+            eventually(lambda: running.done() or self.handovers > during + 10)
+        finally:
+            stop.set()
+        running.result()
 
     def check(self, topology):
         """Every promise, against all that was acknowledged. Then everybody leaves, and all must be free."""
@@ -84,7 +84,7 @@ class Witness:
     async def _run(self, poas, stop):
         async with self._client() as client, asyncio.TaskGroup() as tasks:
             watching = tasks.create_task(_persist(lambda: self._watch(client), patience_s=None))
-            roamers = self.users.keys() - self._residents
+            roamers = sorted(self.users.keys() - self._residents)
             await asyncio.gather(*(self._roam(client, service, poas, stop) for service in roamers))
             watching.cancel()
 
@@ -107,6 +107,18 @@ class Witness:
         answer = await client.move(service, poa=poa, from_poa=old.poa, service_class=old.service_class, version=version)
         assert answer.datacenter, answer
         self.users[service] = old._replace(poa=poa)
+
+
+def _start(work):
+    return asyncio.run_coroutine_threadsafe(work, _loop())
+
+
+@cache
+def _loop():
+    """gRPC wants one event loop a process, and the traffic must go on while a test blocks on kubectl."""
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, daemon=True).start()
+    return loop
 
 
 async def _persist(call, patience_s=PATIENCE_S):

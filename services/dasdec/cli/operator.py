@@ -32,7 +32,7 @@ def run(
     from dasdec.operator import watching
 
     _log_to_stderr()
-    watching.run(options, health_listen)
+    asyncio.run(watching.run(options, health_listen))
 
 
 @app.command("crd")

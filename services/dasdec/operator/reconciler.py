@@ -2,13 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from datetime import UTC, datetime
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from functools import partial
 
-from dasdec.client import Client
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
 from dasdec.operator import admission, crd, naming, status, survey, tls
@@ -30,10 +27,13 @@ _log = logging.getLogger(__name__)
 
 
 class Reconciler:
+    """Make it on the event loop. `reconcile` blocks, so call that from another thread."""
+
     def __init__(self, api: Api, options: Options, address: Callable[[str, str], str] = naming.address) -> None:
         self.api = api
         self.options = options
         self.address = address
+        self.loop = asyncio.get_running_loop()
         self._appliers: dict[str, Applier] = {}
 
     def reconcile(self, name: str) -> float | None:
@@ -51,6 +51,7 @@ class Reconciler:
 class _Pass:
     def __init__(self, reconciler: Reconciler, body: Manifest, applier: Applier) -> None:
         self._api, self._options, self._address = reconciler.api, reconciler.options, reconciler.address
+        self._loop = reconciler.loop
         self._applier = applier
         self._body = body
         self._generation: int = body["metadata"]["generation"]
@@ -156,21 +157,17 @@ class _Pass:
                 Holdup(f"{name} cannot start: {trouble}" if trouble else f"waiting for {name} to start", bool(trouble))
                 for name, trouble in unready.items()
             ]
-        with self._connector() as connect:
-            holdups = asyncio.run(survey.holdups(connect, names, losses))
+        holdups = self._survey().holdups(names, losses)
         hosts = {label(pod, naming.HOST_LABEL) for pod in observed.workload_pods()}
         lingering = sorted(hosts & (losses.datacenters if losses else set(names)))
         return holdups or [Holdup(f"{name} still runs workload pods", stuck=False) for name in lingering]
 
-    @contextmanager
-    def _connector(self) -> Iterator[Callable[[str], Client]]:
-        secret = self._observed.get("Secret", naming.admin_secret(self._owner.name)) if self._options.tls else None
-        files = tls.files_of(secret)
-        with TemporaryDirectory() as directory:
-            for file in files.keys() & tls.FILES:
-                Path(directory, file).write_bytes(files[file])
-            tls_dir = directory if self._options.tls else None
-            yield lambda dc: Client(self._address(self._owner.name, dc), tls_dir=tls_dir, timeout_s=survey.TIMEOUT_S)
+    def _survey(self) -> survey.Survey:
+        credentials = None
+        if self._options.tls:
+            files = tls.files_of(self._observed.get("Secret", naming.admin_secret(self._owner.name)))
+            credentials = {name: files.get(name, b"") for name in tls.FILES}
+        return survey.Survey(self._loop, partial(self._address, self._owner.name), credentials)
 
     def _report(self, stage: Stage | None) -> None:
         findings, observed = self._findings, self._observed
@@ -180,8 +177,7 @@ class _Pass:
             findings.datacenters = len(names)
             findings.unready = {name: observed.trouble(name) for name in names if not observed.is_ready(name)}
             if not (findings.unready or findings.refusal or findings.in_transition):
-                with self._connector() as connect:
-                    findings.broken_links = asyncio.run(survey.broken_links(connect, stage.topology.root))
+                findings.broken_links = self._survey().broken_links(stage.topology.root)
             fields |= {
                 "datacenters": len(names),
                 "readyDatacenters": len(names) - len(findings.unready),

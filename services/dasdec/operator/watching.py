@@ -19,7 +19,7 @@ from dasdec.operator.reconciler import Reconciler
 from dasdec.operator.work_queue import WorkQueue
 
 
-def run(options: Options, health_listen: str | None) -> None:
+async def run(options: Options, health_listen: str | None) -> None:
     queue = WorkQueue(Reconciler(Api(_connect(), options.namespace), options).reconcile)
     registry = kopf.OperatorRegistry()
     settings = kopf.OperatorSettings()
@@ -51,7 +51,7 @@ def run(options: Options, health_listen: str | None) -> None:
         await queue.close()
 
     os.environ.setdefault("POD_ID", naming.MANAGER)  # or kopf looks for our uid in /etc/passwd, where it is not
-    kopf.run(
+    await kopf.operator(
         registry=registry,
         settings=settings,
         standalone=True,
