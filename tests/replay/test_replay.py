@@ -1,4 +1,6 @@
 import math
+import os
+import signal
 
 import pytest
 from tests.live.rig import running, tree
@@ -104,6 +106,23 @@ async def test_a_cluster_of_another_shape_is_refused_with_the_difference():
             await remote_access(client, tree(fatTree={"levels": 3, "fanout": [3, 2]}))
         with pytest.raises(InputError, match="must be the root"):
             await remote_access(middle, tree())
+
+
+async def test_a_local_replay_sits_out_the_restart_of_a_worker():
+    topology = tree(leafCpu=400)
+    events = generate_city(topology, users=100, seconds=20)
+    async with running(topology, workers=2) as (cluster, client), local_access(cluster) as access:
+        first = cluster.pid("poa-3")
+
+        def strike(progress):
+            if progress.time == 0:
+                os.kill(first, signal.SIGKILL)
+
+        report = await replay(topology, events, access, on_second=strike)
+        assert cluster.pid("poa-3") != first
+        placements = (await client.placements()).items
+    assert report.breaches == []
+    assert hosts_in(report.placements) == {each.service: each.datacenter for each in placements}
 
 
 async def test_an_outage_that_outlasts_patience_is_named():

@@ -13,7 +13,7 @@ from dasdec.client.activity import Activity, settle
 from dasdec.local import ports
 from dasdec.local.control import Assignment, Member
 from dasdec.local.layout import share_out
-from dasdec.local.process import WorkerProcess
+from dasdec.local.process import Listener, WorkerProcess
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # workers import this package too, and start sooner without p
 
 _RESTART_DELAY_S = 0.5
 _LINK_TIMEOUT_S = 120.0
+_FEED_INTERVAL_S = 0.25
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +62,7 @@ class LocalCluster:
         self._assignments: list[Assignment] = []
         self._workers: dict[int, WorkerProcess] = {}
         self._supervisors: dict[int, asyncio.Task[None]] = {}
+        self._listener: Listener | None = None
         self._problems: asyncio.Queue[InputError] = asyncio.Queue()
         self._resources = AsyncExitStack()
 
@@ -103,7 +105,18 @@ class LocalCluster:
 
     async def activity(self) -> Activity:
         """One wave over the tree, at the price of one question to each process."""
-        return Activity.total(await asyncio.gather(*(worker.activity() for worker in self._workers.values())))
+        answers = (worker.activity(self._listener) for worker in self._workers.values())
+        return Activity.total(await asyncio.gather(*answers))
+
+    async def feed(self, listener: Listener) -> NoReturn:
+        """Until cancelled, tell one listener what a watch of the root would. Each wave brings it up to date."""
+        self._listener = listener
+        try:
+            while True:
+                await self.activity()
+                await asyncio.sleep(_FEED_INTERVAL_S)
+        finally:
+            self._listener = None
 
     async def settled(self) -> None:
         """Returns once every link is up, and nothing is in flight."""

@@ -31,7 +31,11 @@ class Assignment:
 
 
 class Query(Enum):
-    ACTIVITY = auto()
+    """Each is answered with the sum of the datacenters' `Activity`, and a list of `Update`s from the PoAs."""
+
+    ACTIVITY = auto()  # the list is empty
+    SNAPSHOT = auto()
+    CHANGES = auto()  # since the last of these two
 
 
 class Pipe:

@@ -4,14 +4,18 @@ import asyncio
 import os
 import socket
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
+from dasdec.client import Update
 from dasdec.client.activity import UNREACHABLE, Activity
 from dasdec.local.control import Assignment, Pipe, Query
 from dasdec.model.errors import InputError
 
 STOP_GRACE_S = 30.0
+
+Listener = Callable[[Update], None]
 
 
 class WorkerProcess:
@@ -19,6 +23,7 @@ class WorkerProcess:
         self.pid = process.pid
         self._process = process
         self._pipe = pipe
+        self._listener: Listener | None = None
         self._query: asyncio.Task[Activity] | None = None
 
     @classmethod
@@ -50,12 +55,12 @@ class WorkerProcess:
             raise
         return worker
 
-    async def activity(self) -> Activity:
-        """The sum over its datacenters, read after this call began."""
+    async def activity(self, listener: Listener | None) -> Activity:
+        """The sum over its datacenters, read after this call began. `listener` is told what its PoAs knew then."""
         # A caller may give up on a frozen worker, and the answer to it must not be taken for the next one's.
         while self._query and not self._query.done():
             await asyncio.wait([self._query])
-        self._query = asyncio.create_task(self._ask())
+        self._query = asyncio.create_task(self._ask(listener))
         return await asyncio.shield(self._query)
 
     async def wait(self) -> int:
@@ -74,12 +79,20 @@ class WorkerProcess:
         await self.wait()
         self._pipe.close()
 
-    async def _ask(self) -> Activity:
+    async def _ask(self, listener: Listener | None) -> Activity:
         if self._process.returncode is not None:
             return UNREACHABLE
-        self._pipe.send(Query.ACTIVITY)
+        if listener is None:
+            self._pipe.send(Query.ACTIVITY)
+        else:
+            self._pipe.send(Query.CHANGES if listener == self._listener else Query.SNAPSHOT)
+            self._listener = listener
+        activity: Activity
         try:
-            activity: Activity = await self._pipe.receive()
+            activity, updates = await self._pipe.receive()
         except EOFError:
             return UNREACHABLE
+        if listener:
+            for update in updates:
+                listener(update)
         return activity

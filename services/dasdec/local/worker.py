@@ -9,9 +9,10 @@ from contextlib import AsyncExitStack, suppress
 
 from dasdec.client.activity import Activity
 from dasdec.local.control import Assignment, Pipe, Query
+from dasdec.local.tap import Tap
 from dasdec.model.errors import InputError
-from dasdec.node.logs import log_to_stderr
 from dasdec.node.exporter import Exporter
+from dasdec.node.logs import log_to_stderr
 from dasdec.node.server import DatacenterServer
 
 
@@ -29,8 +30,18 @@ async def work(end: socket.socket) -> None:
                 return
             gc.freeze()  # the servers live as long as the process, and need not be scanned again and again
             pipe.send(None)
-            while await pipe.receive() is Query.ACTIVITY:
-                pipe.send(Activity.total([server.activity() for server in servers]))
+            await _answer(pipe, servers)
+
+
+async def _answer(pipe: Pipe, servers: list[DatacenterServer]) -> None:
+    taps: list[Tap] = []
+    while query := await pipe.receive():
+        if query is Query.SNAPSHOT:
+            taps = taps or [Tap(server) for server in servers if not server.config.site.children]
+            for tap in taps:
+                tap.start_over()
+        updates = [] if query is Query.ACTIVITY else [update for tap in taps if (update := tap.take())]
+        pipe.send((Activity.total([server.activity() for server in servers]), updates))
 
 
 async def _start(assignment: Assignment, running: AsyncExitStack) -> list[DatacenterServer]:

@@ -1,15 +1,18 @@
 """The two ways into a cluster: straight to each PoA of a local one, or all through the root."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping
+from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
+from typing import Any, NoReturn
 
-from dasdec.client import Client, UnavailableError
+from dasdec.client import Client, UnavailableError, Update
 from dasdec.client.activity import UNREACHABLE, Activity
 from dasdec.local import LocalCluster
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
+
+_REWATCH_DELAY_S = 0.2
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,7 @@ class Access:
     root: Client
     doors: Mapping[str, Client]  # where calls for each PoA go
     wave: Callable[[], Awaitable[Activity]]
+    feed: Callable[[Callable[[Update], None]], Coroutine[Any, Any, NoReturn]]  # every PoA's updates, until cancelled
 
 
 @asynccontextmanager
@@ -24,7 +28,7 @@ async def local_access(cluster: LocalCluster) -> AsyncIterator[Access]:
     doors = {poa: cluster.client(poa) for poa in cluster.topology.poas}
     try:
         async with cluster.client() as root:
-            yield Access(root, doors, cluster.activity)
+            yield Access(root, doors, cluster.activity, cluster.feed)
     finally:
         await asyncio.gather(*(door.close() for door in doors.values()))
 
@@ -38,8 +42,17 @@ async def remote_access(root: Client, topology: Topology) -> Access:
         except UnavailableError:
             return UNREACHABLE
 
+    async def feed(listener: Callable[[Update], None]) -> NoReturn:
+        while True:
+            with suppress(UnavailableError):
+                async with aclosing(root.watch()) as updates:
+                    async for update in updates:
+                        listener(update)
+            listener(Update("", reset=False, placements=(), current=False, revision=0, unreachable=(topology.root,)))
+            await asyncio.sleep(_REWATCH_DELAY_S)
+
     await _check_topology(root, topology)
-    return Access(root, dict.fromkeys(topology.poas, root), wave)
+    return Access(root, dict.fromkeys(topology.poas, root), wave, feed)
 
 
 async def _check_topology(root: Client, topology: Topology) -> None:

@@ -2,13 +2,9 @@
 
 import asyncio
 from collections import defaultdict
-from contextlib import aclosing
-from typing import NoReturn
 
-from dasdec.client import Client, UnavailableError, Update
+from dasdec.client import Update
 from dasdec.model.topology import Topology
-
-_REWATCH_DELAY_S = 0.2
 
 
 class Mirror:
@@ -20,17 +16,6 @@ class Mirror:
         self._revision_sum = 0
         self._heard_from: set[str] = set()
         self._news = asyncio.Event()
-
-    async def watch(self, client: Client, top: str) -> NoReturn:
-        """Follow the PoAs beneath `top`, which is the client's target."""
-        while True:
-            try:
-                async with aclosing(client.watch()) as updates:
-                    async for update in updates:
-                        self._apply(update)
-            except UnavailableError:
-                self._lose(top)
-                await asyncio.sleep(_REWATCH_DELAY_S)
 
     def has_seen(self, revision_sum: int) -> bool:
         """Whether it is up to date with a tree whose revisions add up thus."""
@@ -49,7 +34,7 @@ class Mirror:
         changed, self._changed = self._changed, {}
         return changed
 
-    def _apply(self, update: Update) -> None:
+    def apply(self, update: Update) -> None:
         for top in update.unreachable:
             self._lose(top)
         if not (poa := update.poa):

@@ -86,9 +86,7 @@ class _Run:
 
     def accompany(self, tasks: asyncio.TaskGroup) -> list[asyncio.Task[None]]:
         """Start what runs beside the trace until it is cancelled."""
-        root = self._access.root
-        tops = {door: self._topology.root if door is root else poa for poa, door in self._access.doors.items()}
-        work = [self._mirror.watch(door, top) for door, top in tops.items()]
+        work = [self._access.feed(self._mirror.apply)]
         if lease_s := self._topology.settings.lease_s:
             work.append(self._crowd.keep_leases(lease_s))
         return [tasks.create_task(job) for job in work]
