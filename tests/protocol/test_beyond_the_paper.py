@@ -1,0 +1,82 @@
+"""Lifts and trades, each beside what the published protocol does."""
+
+from tests.protocol.tree import Tree, topology_of
+
+from dasdec.protocol.messages import Cause
+
+CLASSES = {"loose": [1, 1, 1], "tight": [1, 1]}
+
+
+def blocked_by_a_loose_service(algorithm):
+    tree = Tree(topology_of("root:1 mid<root:1 a<mid:0 b<mid:1 c<root:1", CLASSES, algorithm, tradeHorizon="0s"))
+    tree.given("top", "c", "root", "loose")
+    tree.given("loose", "b", "b", "loose")
+    tree.given("tight", "b", "mid", "tight")
+    tree.place("new", "a", "tight")
+    tree.run()
+    return tree
+
+
+def test_a_chain_goes_down_then_up_then_down_and_its_last_move_is_made_first():
+    tree = blocked_by_a_loose_service("dasdec")
+    tree.assert_transcript("lift")
+    assert tree.migrations() == [
+        ("top", "c", Cause.PUSH_DOWN),
+        ("loose", "root", Cause.LIFT),
+        ("tight", "b", Cause.PUSH_DOWN),
+    ]
+    assert tree.host("new") == "mid"
+    assert blocked_by_a_loose_service("dasdec-paper").host("new") == ""
+
+
+def swap_topology(algorithm="dasdec", horizon="30s"):
+    return topology_of("root:1 quiet<root:1 q<quiet:1 busy<root:0 b<busy:1", CLASSES, algorithm, tradeHorizon=horizon)
+
+
+def test_a_swap_gives_the_high_slot_to_the_service_that_saves_most():
+    tree = Tree(swap_topology())
+    tree.given("lucky", "q", "root")
+    tree.given("unlucky", "b", "b")
+    tree.run()
+    tree.assert_transcript("swap")
+    assert tree.hosts() == {"lucky": "quiet", "unlucky": "root"}
+
+
+def test_nothing_is_traded_that_would_not_repay_its_moves_or_that_is_pinned():
+    for topology, pin in (
+        (swap_topology(horizon="1s"), ""),
+        (swap_topology("dasdec-paper"), ""),
+        (swap_topology(), "lucky"),
+        (swap_topology(), "unlucky"),
+    ):
+        tree = Tree(topology)
+        tree.given("lucky", "q", "root", pinned=pin == "lucky")
+        tree.given("unlucky", "b", "b", pinned=pin == "unlucky")
+        tree.run()
+        assert tree.migrations() == []
+
+
+def test_a_freed_slot_is_filled_from_beneath_and_then_the_tree_falls_silent():
+    tree = Tree(topology_of("root:1 mid<root:0 a<mid:1", CLASSES))
+    for service in ("first", "second"):
+        tree.place(service, "a")
+        tree.run()
+    tree.leave("first")
+    tree.run()
+    assert tree.migrations() == [("second", "root", Cause.TRADE)]
+    tree.sent.clear()
+    tree.run(3600)
+    assert tree.sent == []
+
+
+def test_a_pin_follows_its_user_and_still_yields_to_a_push_down():
+    tree = Tree(topology_of("root:1 a<root:1 b<root:1 c<root:0", CLASSES))
+    tree.place("pinned", "a", pinned=True)
+    tree.run()
+    tree.requests["pinned"] = tree.requests["pinned"]._replace(pinned=False)
+    tree.move("pinned", "b")
+    tree.run()
+    tree.place("new", "c")
+    tree.run()
+    assert tree.status("pinned").request.pinned
+    assert tree.hosts() == {"pinned": "b", "new": "root"}

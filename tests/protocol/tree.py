@@ -1,0 +1,125 @@
+"""A simulated tree that a test drives by hand, and that keeps a transcript."""
+
+import os
+from pathlib import Path
+
+from dasdec.check.promises import User, check_settled
+from dasdec.model.topology import Topology
+from dasdec.protocol.messages import Cause, Request
+from dasdec.protocol.output import Decided, Migrated
+from dasdec.sim.network import Network
+from dasdec.sim.transcript import describe
+
+
+def topology_of(datacenters, classes, algorithm="dasdec", **protocol):
+    """`datacenters` reads "name:cpu name<parent:cpu ...", and `classes` maps a name to its CPU at each level."""
+    entries = []
+    for word in datacenters.split():
+        names, cpu = word.split(":")
+        name, _, parent = names.partition("<")
+        entries.append({"name": name, "parent": parent or None, "cpu": int(cpu)})
+    costs = [544, 278, 148, 86, 58, 47]
+    listed = [{"name": name, "cpu": cpu, "cost": costs[: len(cpu)]} for name, cpu in classes.items()]
+    spec = {"datacenters": entries, "serviceClasses": listed, "protocol": {"algorithm": algorithm, **protocol}}
+    return Topology.from_spec(spec)
+
+
+class Tree:
+    def __init__(self, topology):
+        self.topology = topology
+        self.lines, self.notices, self.sent = [], [], []
+        self.network = Network(topology, 0, self._on_notice)
+        self.network.tap = self._on_send
+        self.requests = {}
+
+    def __getitem__(self, name):
+        return self.network.datacenters[name]
+
+    def _on_send(self, sender, receiver, batch):
+        self.sent += batch
+        self.lines += [f"  {sender} -> {receiver}  {describe(message)}" for message in batch]
+
+    def _on_notice(self, notice):
+        self.notices.append(notice)
+        if isinstance(notice, Decided):
+            service = notice.request.service
+            self.lines.append(f"  {service} is {'on ' + self.host(service) if notice.placed else 'rejected'}")
+
+    def call(self, name, method, *arguments):
+        getattr(self[name], method)(self.network.now, *arguments)
+        self.network.flush(self[name])
+
+    def _request(self, service, poa, service_class, pinned=False):
+        self.requests[service] = Request(service, poa, service_class or next(iter(self.topology.classes)), 1, pinned)
+        return self.requests[service]
+
+    def given(self, service, poa, host, service_class=None, pinned=False):
+        """Start from a service that is already placed."""
+        request = self._request(service, poa, service_class, pinned)
+        self[poa].owner.attach(request, 0).asked_at = None
+        self[host].results.host(request, 1, Cause.REQUEST)
+        self.network.flush(self[host])
+        self.run(0.001)
+        self.lines = [
+            *(line for line in self.lines if line.startswith("given")),
+            f"given {service} at {poa}, on {host}",
+        ]
+        self.sent.clear()
+
+    def place(self, service, poa, service_class=None, wait_s=0, pinned=False):
+        self.lines.append(f"{service} arrives at {poa}")
+        self.call(poa, "place", self._request(service, poa, service_class, pinned), wait_s)
+
+    def move(self, service, poa, service_class=""):
+        old = self.requests[service]
+        self.lines.append(f"{service} moves to {poa}")
+        new = old._replace(poa=poa, service_class=service_class or old.service_class, version=old.version + 1)
+        self.requests[service] = new
+        self.call(poa, "move", new, old.poa)
+
+    def leave(self, service):
+        self.lines.append(f"{service} leaves")
+        self.call(self.requests.pop(service).poa, "release", service)
+
+    def cut(self, child):
+        parent = self.topology.parent[child]
+        self.call(child, "link_down", parent)
+        self.call(parent, "link_down", child)
+
+    def mend(self, child):
+        parent = self.topology.parent[child]
+        self.call(parent, "link_up", child)
+        self.call(child, "link_up", parent)
+
+    def run(self, seconds=1):
+        end = self.network.now + seconds
+        self.network.run(until=end)
+        self.network.now = end
+
+    def status(self, service):
+        return self[self.requests[service].poa].status(service)
+
+    def host(self, service):
+        return self.status(service).host
+
+    def hosts(self):
+        return {service: self.host(service) for service in self.requests}
+
+    def migrations(self):
+        return [(n.copy.request.service, n.copy.host, n.cause) for n in self.notices if isinstance(n, Migrated)]
+
+    def count(self, path):
+        return sum(datacenter.counts[path] for datacenter in self.network.datacenters.values())
+
+    def breaches(self):
+        users = {service: User(request.poa, request.service_class) for service, request in self.requests.items()}
+        holdings = [datacenter.holdings() for datacenter in self.network.datacenters.values()]
+        return list(check_settled(self.topology, holdings, users))
+
+    def assert_transcript(self, name):
+        """REWRITE_TRANSCRIPTS=1 writes the file instead; read the diff before you commit it."""
+        path, text = Path(__file__).parent / "transcripts" / f"{name}.txt", "\n".join(self.lines) + "\n"
+        if os.environ.get("REWRITE_TRANSCRIPTS"):
+            path.write_text(text)
+        assert text == path.read_text()
+        assert self.breaches() == []

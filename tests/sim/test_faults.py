@@ -1,0 +1,66 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from dasdec.protocol.arrivals import Arrivals
+from dasdec.protocol.ledger import Ledger
+from dasdec.protocol.owner import Owner
+from dasdec.protocol.recovery import Recovery
+from dasdec.protocol.seek import Seeker
+from dasdec.protocol.session import Sequencer
+from dasdec.sim.faults import RARE_PATHS, run_seed
+
+
+def faults(*flags, **environment):
+    command = [sys.executable, "-m", "dasdec", "faults", *flags]
+    return subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | environment).stdout
+
+
+def test_a_few_hundred_seeds_keep_every_promise_and_reach_every_rare_path():
+    report = json.loads(faults("--seeds", "300", "--json"))
+    assert (report["seeds"], report["failed"]) == (300, [])
+    assert [path for path in RARE_PATHS if not report["paths"][path]] == []
+
+
+def test_a_seed_replays_exactly_whatever_the_hash_seed():
+    first, second = (faults("--first", "3", "--transcript", PYTHONHASHSEED=seed) for seed in "12")
+    assert first == second
+    assert first.count("->") > 100
+
+
+def give_way_on_a_tie(ledger, request, generation):
+    if ledger.holds(request):
+        ledger.free(request)
+
+
+def forget_an_unanswered_claim(arrivals, stay, send=Arrivals._send_claim):
+    send(arrivals, stay)
+    if claim := arrivals.claims.get(stay):
+        arrivals._settle_claim(claim.request, claim.old_poa)
+
+
+def ignore_reservations(ledger, service_class):
+    reserved = sum(ledger.cpu[request.service_class] for request in ledger.reserved)
+    return ledger.available_cpu + reserved >= ledger.cpu[service_class]
+
+
+BUGS = {
+    "room is counted without reservations": (Ledger, "has_room", ignore_reservations, "capacity"),
+    "a copy gives way to any other": (Ledger, "give_way", give_way_on_a_tie, "no victims"),
+    "a link that returns is not reconciled": (Recovery, "on_sync", lambda *_: None, ""),
+    "a claim is sent only once": (Arrivals, "_send_claim", forget_an_unanswered_claim, ""),
+    "a request that times out is forgotten": (Owner, "_on_timeout", lambda *_: None, "an answer"),
+    "a reservation is never confirmed": (Seeker, "_confirm", lambda *_: None, ""),
+    "frames are delivered as they come": (Sequencer, "accept", lambda _, __, frame: [frame], ""),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_bug_in_the_protocol_is_caught(monkeypatch, bug):
+    owner, method, replacement, promise = BUGS[bug]
+    monkeypatch.setattr(owner, method, replacement)
+    failures = (run_seed(seed).failure for seed in range(300))
+    assert any(failure and failure.startswith(promise) and "raised" not in failure for failure in failures)

@@ -1,0 +1,43 @@
+import pytest
+
+from dasdec.check.audit import Audit
+from dasdec.model.events import Event
+from dasdec.model.topology import Topology
+from dasdec.sim.protocol_run import run_protocol
+from dasdec.traces import generate_city
+
+CITY = Topology.from_spec({"fatTree": {"levels": 5, "fanout": [2, 3, 3, 3]}, "leafCpu": 70})
+
+
+def run(topology, events):
+    audit = Audit(topology)
+    return run_protocol(topology, events, audit), audit.finish(), audit.log
+
+
+def test_a_decision_takes_the_accumulation_delays_and_the_time_on_each_link():
+    spec = {"fatTree": {"levels": 2}, "linkDelay": "1ms", "linkMbps": 0.08}
+    figures, _, log = run(Topology.from_spec(spec), [Event(7, "arrive", "x", "poa-0", "rt")])
+    assert figures.messages == 2
+    assert log[0].time == pytest.approx(7 + 0.0001 + 0.0002 + 2 * 0.001 + figures.wire_bytes * 0.0001)
+
+
+def test_trading_costs_less_than_the_published_protocol_on_a_generated_city():
+    events = generate_city(CITY, 300, 40)
+    (ours, our_score, _), (paper, paper_score, _) = (
+        run(CITY.replace(algorithm=name), events) for name in ("dasdec", "dasdec-paper")
+    )
+    assert our_score.breaches == paper_score.breaches == []
+    assert ours.rejected <= paper.rejected
+    assert our_score.mean_cost < paper_score.mean_cost
+
+
+def test_a_second_that_ends_in_the_middle_of_a_handover_is_no_breach():
+    events = [Event(0, "arrive", "x", "poa-0", "rt"), Event(1.99999, "move", "x", "poa-53"), Event(10**9, "leave", "x")]
+    _, score, log = run(CITY, events)
+    assert (score.breaches, score.migrations) == ([], 1)
+    assert [change.datacenter for change in log] == ["l2-0", "l2-5", ""]
+
+
+def test_an_empty_trace_costs_nothing():
+    figures, score, log = run(CITY, [])
+    assert (figures.messages, score.mean_cost, log) == (0, 0, [])
