@@ -16,7 +16,9 @@ Four rules keep them in step, whatever races and faults there are:
 
 All else only decides where copies are made:
 
+    gathering   the accumulation delay
     seek        SFS and push-up          the paper's Algorithms 1, 2 and 4
+    appraisal   which offers are worth most to an ancestor
     push_down   one depth-first search   Algorithm 3
     room        when to search, when to lift a service, and when to reject
     eviction    emptying a datacenter that drains or has shrunk

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dasdec.protocol.datacenter import Datacenter
 
 MAX_BATCH = 16
+_BUSY_PAUSE_S = 0.01
 
 
 @dataclass
@@ -92,7 +93,7 @@ class Trader:
         if best is None:
             return
         if self._datacenter.room.homeless or self._datacenter.searcher.search:
-            self.review_soon()  # room is being made for a request, and is not for sale
+            self._review_after(_BUSY_PAUSE_S)  # room is being made for a request, and is not for sale
             return
         _, service_class, charge, child = best
         self._deal = Deal(service_class)
