@@ -1,9 +1,11 @@
 """Plays a trace through the simulated network, and measures what the protocol did."""
 
+import gc
 import math
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -96,6 +98,19 @@ class Player:
                 self.decision_s.append(notice.elapsed_s)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A run makes no cycles until it ends, and the collector would scan its trace and its tree again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def run_protocol(
     topology: Topology, events: Sequence[Event], audit: Audit, *, stop_at_rejection: bool = False
 ) -> ProtocolFigures:

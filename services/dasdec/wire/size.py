@@ -6,7 +6,7 @@ from typing import Any
 from google.protobuf.descriptor import FieldDescriptor
 
 from dasdec.protocol.messages import Message
-from dasdec.wire.layout import GRPC_PREFIX_BYTES, lay_out
+from dasdec.wire.layout import GRPC_PREFIX_BYTES, MAX_FRAME_ITEMS, lay_out
 from dasdec.wire.schema import LISTS_OF, SLOT_OF, Field, compile_function, fields_of, numbers_of
 
 TYPICAL_SEQUENCE = 1000  # frames 128 to 16,383 of a session spend two bytes on their number
@@ -73,6 +73,10 @@ def frame_sizes(messages: Sequence[Message]) -> list[tuple[str, int]]:
     """The RPC and the bytes of each frame, gRPC's prefix included, as a datacenter's metrics count them."""
     if len(messages) == 1 and (lone := _NEVER_SPLIT.get(type(messages[0]))):
         return [(lone[0], _HEADER_BYTES + lone[1](messages[0]))]
+    if len(set(map(type, messages))) == 1 and len(messages) <= MAX_FRAME_ITEMS:
+        alike = _NEVER_SPLIT.get(type(messages[0]))
+        if alike:
+            return [(alike[0], _HEADER_BYTES + sum(map(alike[1], messages)))]
     sizes = []
     for rpc, groups, continuation, order in lay_out(messages):
         size = _HEADER_BYTES + (2 if continuation else 0)
