@@ -1,15 +1,17 @@
+import asyncio
 import math
 import os
 import signal
 
 import pytest
-from tests.live.rig import running, tree
+from tests.live.rig import PATIENCE_S, running, tree
 
 from dasdec.check.promises import Promise
 from dasdec.client import UnavailableError
 from dasdec.model.errors import InputError
 from dasdec.model.events import Event
 from dasdec.replay import local_access, remote_access, replay
+from dasdec.replay.crowd import Crowd
 from dasdec.traces import generate_city
 
 NO_TRADES = {"tradeHorizon": "0s"}
@@ -123,6 +125,21 @@ async def test_a_local_replay_sits_out_the_restart_of_a_worker():
         placements = (await client.placements()).items
     assert report.breaches == []
     assert hosts_in(report.placements) == {each.service: each.datacenter for each in placements}
+
+
+async def test_the_crowd_renews_the_lease_of_a_user_who_does_nothing():
+    async with running(tree(protocol={"lease": "1h"})) as (_, client), asyncio.TaskGroup() as tasks:
+        renewals, renew = asyncio.Queue(), client.renew
+
+        async def renew_and_tell(service, poa):
+            renewals.put_nowait(await renew(service, poa=poa))
+
+        client.renew = renew_and_tell
+        crowd = Crowd({"poa-2": client}, tasks, PATIENCE_S)
+        crowd.send(Event(0, "arrive", "still", "poa-2", "far"))
+        keeping = tasks.create_task(crowd.keep_leases(0.03))
+        assert [(await renewals.get()).service for _ in range(2)] == ["still", "still"]
+        keeping.cancel()
 
 
 async def test_an_outage_that_outlasts_patience_is_named():

@@ -1,5 +1,6 @@
 """The `dasdec` command. Only the module of the command that runs is imported, so that it starts quickly."""
 
+import io
 import sys
 from importlib import import_module
 from typing import Annotated, NoReturn
@@ -39,10 +40,14 @@ COMMANDS = {
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an id may hold more than the terminal's encoding does
     try:
         _build(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="dasdec")
     except InputError as error:
         fail(str(error), EXIT_BAD_INPUT)
+    except OSError as error:  # such as a full disk under standard output, or too many open files
+        fail(str(error), EXIT_UNAVAILABLE)
 
 
 def fail(message: str, exit_code: int) -> NoReturn:

@@ -19,10 +19,10 @@ from dasdec.model.topology import Topology
 from dasdec.replay import Progress, Report, local_access, replay
 from dasdec.traces import generate_city
 
-CITY = {"fatTree": {"levels": 4, "fanout": 2}, "leafCpu": 170}
+CITY = {"fatTree": {"levels": 4, "fanout": 2}, "leafCpu": 119}
 USERS = 150
 SECONDS = 100
-SEED = 1
+SEED = 6
 
 _RUSH_S = 30  # the first users arrive over this long
 _SPEED = 5.0

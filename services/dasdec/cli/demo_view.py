@@ -56,7 +56,7 @@ class DemoView:
                 f"{figures['migrations']:,} migrations, {figures['messages']:,} messages."
             ),
             Text(
-                f"Users had their answer in {figures['latency_p50_ms']:.1f} ms at the median, "
+                f"Answers took {figures['latency_p50_ms']:.1f} ms at the median, "
                 f"and {figures['latency_p99_ms']:.1f} ms at the 99th percentile."
             ),
         ]

@@ -112,9 +112,10 @@ class LocalCluster:
         """Until cancelled, tell one listener what a watch of the root would. Each wave brings it up to date."""
         self._listener = listener
         try:
-            while True:
+            while self._problems.empty():
                 await self.activity()
                 await asyncio.sleep(_FEED_INTERVAL_S)
+            await self.failure()
         finally:
             self._listener = None
 

@@ -7,6 +7,8 @@ import socket
 import sys
 from contextlib import AsyncExitStack, suppress
 
+import uvloop
+
 from dasdec.client.activity import Activity
 from dasdec.local.control import Assignment, Pipe, Query
 from dasdec.local.tap import Tap
@@ -67,4 +69,4 @@ async def _stop(servers: list[DatacenterServer]) -> None:
 
 
 if __name__ == "__main__":
-    asyncio.run(work(socket.socket(fileno=int(sys.argv[1]))))
+    uvloop.run(work(socket.socket(fileno=int(sys.argv[1]))))
