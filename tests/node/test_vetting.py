@@ -16,6 +16,8 @@ from dasdec.model.topology import Topology
 from dasdec.node.links.vetting import Vetter
 from dasdec.protocol import messages as m
 from dasdec.protocol.datacenter import Datacenter
+from dasdec.sim.faults import run_seed
+from dasdec.sim.faults.links import FaultyLink
 from dasdec.wire.frames import encode
 
 TOPOLOGY = Topology.from_spec(SPEC)
@@ -107,3 +109,20 @@ def test_no_lie_that_passes_crashes_the_protocol_or_breaks_capacity_or_latency(a
         for name in ("cloud", "east", "e1"):
             lie_to(name, topology, seed, heard)
     assert set(heard) == set(m.RPC_OF)
+
+
+def test_no_honest_message_is_refused(monkeypatch):
+    """One that was would be lost with the link still up, which nothing repairs."""
+    send, kinds = FaultyLink.send, set()
+
+    def vet_and_send(link, sender, batch):
+        vetter = Vetter(link._world.topology.site(link._other[sender]), sender)
+        for message in batch:
+            kinds.add(type(message))
+            vetter.check(message)
+            assert not isinstance(message, m.Inventory) or vetter.trim(message) == message
+        send(link, sender, batch)
+
+    monkeypatch.setattr(FaultyLink, "send", vet_and_send)
+    assert [outcome for outcome in map(run_seed, range(80)) if outcome.failure] == []
+    assert kinds == set(m.RPC_OF)
