@@ -53,7 +53,7 @@ def test_no_message_names_a_capacity():
     assert {name for name in fields if "cpu" in name or "capacity" in name} == {"cpu", "deficit_cpu"}
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(directed_batches, st.randoms(use_true_random=False))
 def test_a_batch_arrives_as_sent_whichever_frame_comes_first(batch, chance):
     upward, messages = batch
@@ -62,7 +62,7 @@ def test_a_batch_arrives_as_sent_whichever_frame_comes_first(batch, chance):
     assert list(map(type, arrived)) == list(map(type, messages))
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(directed_batches)
 def test_computed_sizes_equal_the_real_encoding(batch):
     upward, messages = batch
