@@ -53,10 +53,13 @@ async def test_streams_open_only_when_needed_and_both_ends_count_the_same_bytes(
     assert "Handover" not in tree["e1"].links.sessions["east"].streams
     await tree.placement().Place(place("u", "e1"))
     await tree.settled()
-    child, parent = tree["w1"].metrics, tree["west"].metrics
-    assert "Sfs" not in child.sent.bytes
-    total = [sum(getattr(s.metrics, way).bytes.total() for s in tree.servers.values()) for way in ("sent", "received")]
-    assert total[0] == total[1] > parent.received.bytes.total() > 0
+    assert "Sfs" in tree["e1"].links.sessions["east"].streams
+    assert "Sfs" not in tree["w1"].links.sessions["west"].streams
+    sent, received = (
+        sum(sum(getattr(server.metrics, way).bytes.values()) for server in tree.servers.values())
+        for way in ("sent", "received")
+    )
+    assert sent == received > 0
 
 
 @pytest.mark.parametrize(

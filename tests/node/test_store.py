@@ -53,7 +53,7 @@ def test_every_kind_of_row_survives_a_kill(killed):
 
 
 def test_format_1_opens_and_its_rows_can_be_deleted_by_key(tmp_path):
-    sql(tmp_path, (Path(__file__).parent / "store_format_1.sql").read_text())
+    sql(tmp_path, (Path(__file__).parent / "store_format_1.sql").read_text(encoding="utf-8"))
     with closing(Store(tmp_path, OWNER, fsync=False)) as store:
         assert repr(store.load()) == repr(list(ROWS.values()))
         store.commit(dict.fromkeys(ROWS))

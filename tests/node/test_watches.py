@@ -71,15 +71,15 @@ async def test_a_watch_outlives_a_restart_beneath_it(tree):
     assert mirror.unreachable.count("west") == 1
 
 
-async def test_a_watcher_that_does_not_read_is_dropped_and_holds_nobody_up(tree, monkeypatch):
+async def test_a_watcher_that_does_not_read_is_dropped_and_holds_up_nobody_who_shares_its_relay(tree, monkeypatch):
     monkeypatch.setattr(limits, "MAX_WATCH_BACKLOG_BYTES", 1_000_000)
-    stub = tree.placement("e1")
+    stub = tree.placement("east")
     small_window = [*NO_PROXY, ("grpc.http2.bdp_probe", 0)]
-    async with grpc.aio.insecure_channel(tree.addresses["e1"], small_window) as channel:
-        slow = PlacementServiceStub(channel).Watch(pb.WatchRequest())
-        await slow.initial_metadata()
-        for _ in range(12):
-            results = await execute(stub, *(place(f"{n:0256}", "e1", "low") for n in range(500)))
+    async with grpc.aio.insecure_channel(tree.addresses["east"], small_window) as channel:
+        slow = PlacementServiceStub(channel).Watch(pb.WatchRequest(subtree="e1"))
+        await anext(aiter(slow))
+        for _ in range(14):
+            results = await execute(stub, *(place(f"{n:0256}", "e1", "low") for n in range(400)))
             assert all(result.HasField("placement") for result in results)
         assert (await failure(slow))[0] is StatusCode.RESOURCE_EXHAUSTED
     await eventually(lambda: tree["e1"].watches.count == 0)

@@ -24,6 +24,9 @@ _OPTIONS: dict[str, int | str] = {
     "grpc.use_local_subchannel_pool": 1,
     # A stream cannot be replayed, so keeping its messages for a retry is wasted work.
     "grpc.enable_retries": 0,
+    # Sizing the window by measurement costs a ping and its answer for most messages of a quiet connection.
+    "grpc.http2.bdp_probe": 0,
+    "grpc.http2.lookahead_bytes": 256 * 1024,
 }
 
 

@@ -34,24 +34,32 @@ class Driver:
         self._loop = asyncio.get_running_loop()
         self._alarm: Alarm[Timer] = Alarm(self._fire)
         self._flush_due = False
+        self._awaited = False
+        self._idle: bool | None = None
         self._retry: asyncio.TimerHandle | None = None
         self._outage = "is starting"
         self.core = Datacenter(site, monotonic(), rows)
         self.serving = False
         # Those who follow the driver add themselves to these.
         self.on_messages: list[Callable[[dict[str, list[Message]]], None]] = []
-        self.on_notices: list[Callable[[list[Notice]], None]] = [metrics.on_notices]  # after every flush
+        self.on_notices: list[Callable[[list[Notice]], None]] = [metrics.on_notices]
         self.on_serving: list[Callable[[bool], None]] = []
 
     @property
     def idle(self) -> bool:
-        return self.serving and not self._flush_due and self.core.idle
+        """A local cluster asks all its datacenters again and again, and most have done nothing since."""
+        if self._flush_due or not self.serving:
+            return False
+        if self._idle is None:
+            self._idle = self.core.idle
+        return self._idle
 
     def unavailable(self) -> CallError:
         return CallError(StatusCode.UNAVAILABLE, f"{self.core.site.name} {self._outage}; call again")
 
     def start(self) -> None:
         self._set_serving(True)
+        self._awaited = True
         self.flush()
 
     def stop(self) -> None:
@@ -86,15 +94,20 @@ class Driver:
         except Exception as error:
             self._fail(error)
         else:
-            self.flush_soon()
+            self._flush_soon()
 
-    def flush_soon(self) -> None:
+    def notify_soon(self) -> None:
+        """Have `on_notices` called once all that has happened is stored, even if there are none."""
+        self._awaited = True
+        self._flush_soon()
+
+    def _flush_soon(self) -> None:
         if not self._flush_due:
             self._flush_due = True
             self._loop.call_soon(self.flush)
 
     def flush(self) -> None:
-        self._flush_due = False
+        self._flush_due, self._idle = False, None
         if not self.serving:
             return
         try:
@@ -111,8 +124,10 @@ class Driver:
         if output.messages:
             for send in self.on_messages:
                 send(output.messages)
-        for notify in self.on_notices:
-            notify(output.notices)
+        if output.notices or self._awaited:
+            self._awaited = False
+            for notify in self.on_notices:
+                notify(output.notices)
 
     def _fire(self, timer: Timer) -> None:
         self.apply(Datacenter.fire, timer)

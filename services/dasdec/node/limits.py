@@ -15,6 +15,7 @@ MAX_STUCK_LISTED = 1000
 # Links
 MAX_UNSENT_MESSAGES = 500_000
 MAX_TEXT_BYTES = 1024  # an endpoint's address, or the reason that an instance failed
+STREAM_WINDOW_BYTES = 256 * 1024
 PING_PARENT_AFTER_S = 2.0
 PING_CALLER_AFTER_S = 3.0  # the child's ping comes first, and puts this one off
 PING_TIMEOUT_S = 3.0

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import Counter
 
 from dasdec.protocol.output import Decided, Migrated, MoveFailed, Notice
+from dasdec.wire.schema import RPCS
 
 DECISION_BUCKETS_S = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 COMMIT_BUCKETS_S = (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
@@ -24,8 +25,8 @@ class Traffic:
     """One direction of the control plane, by RPC."""
 
     def __init__(self) -> None:
-        self.bytes: Counter[str] = Counter()
-        self.messages: Counter[str] = Counter()
+        self.bytes = dict.fromkeys(RPCS, 0)
+        self.messages = dict.fromkeys(RPCS, 0)
         self.frames = 0
 
     def count(self, rpc: str, wire_bytes: int, messages: int) -> None:

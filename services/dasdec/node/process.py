@@ -2,10 +2,13 @@
 
 import argparse
 import asyncio
+import gc
 import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+
+import uvloop
 
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
@@ -39,7 +42,7 @@ def main(arguments: Sequence[str]) -> None:
     flags = _parser().parse_args(arguments)
     log_to_stderr(flags.log_level)
     try:
-        asyncio.run(_serve(_configure(flags), flags))
+        uvloop.run(_serve(_configure(flags), flags))
     except InputError as error:
         print(f"dasdec: {error}", file=sys.stderr)
         sys.exit(2)
@@ -94,6 +97,7 @@ async def _serve(config: NodeConfig, flags: argparse.Namespace) -> None:
         run_workloads=flags.run_workloads,
     )
     await server.start()
+    gc.freeze()  # or each full collection would scan every imported module, in the middle of some decision
     await stopping.wait()
     await server.stop()
     Log(config.site.name).info("stopped")

@@ -3,10 +3,7 @@
 A field may be added at the end of a row if it has a default. Any other change needs a new format.
 """
 
-import json
-from collections.abc import Callable
-from types import NoneType, UnionType
-from typing import Any, get_args, get_type_hints
+import msgspec
 
 from dasdec.protocol.output import ClaimRow, DrainRow, HostedRow, Row, RunRow, UserRow
 
@@ -17,27 +14,17 @@ KIND_OF: dict[type[Row], str] = {
     RunRow: "run",
     DrainRow: "drain",
 }
-
-to_text: Callable[[object], str] = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
-
-
-def _reader(hint: Any) -> Callable[[Any], Any]:
-    if isinstance(hint, UnionType):
-        (read,) = (_reader(choice) for choice in get_args(hint) if choice is not NoneType)
-        return lambda value: None if value is None else read(value)
-    if issubclass(hint, tuple):
-        readers = [_reader(field) for field in get_type_hints(hint).values()]
-        return lambda values: hint(*(read(value) for read, value in zip(readers[: len(values)], values, strict=True)))
-    convert: Callable[[Any], Any] = hint
-    return convert
+_TYPE_OF = {kind: row_type for row_type, kind in KIND_OF.items()}
+_encode = msgspec.json.Encoder().encode
 
 
-_READERS = {kind: _reader(row_type) for row_type, kind in KIND_OF.items()}
+def to_text(fields: tuple[object, ...]) -> str:
+    return _encode(fields).decode()
 
 
 def from_text(kind: str, text: str) -> Row:
     try:
-        row: Row = _READERS[kind](json.loads(text))
-    except (KeyError, TypeError, ValueError):
+        row: Row = msgspec.json.decode(text, type=_TYPE_OF[kind])
+    except (KeyError, TypeError, msgspec.DecodeError):
         raise ValueError(f"a row of kind {kind!r} cannot be read") from None
     return row

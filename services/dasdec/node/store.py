@@ -98,6 +98,8 @@ class Store:
         # Exclusive, because that spares every commit its file locks, and the WAL its shared-memory index.
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         connection.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'OFF'}")
+        # A WAL that is soon written over stays in the cache, but with fsync each checkpoint stalls a commit.
+        connection.execute(f"PRAGMA wal_autocheckpoint = {1000 if self._fsync else 64}")
         if is_new := _is_blank(connection):
             connection.execute("PRAGMA journal_mode = MEMORY")  # so that the next line makes no journal file
         connection.execute("PRAGMA journal_mode = WAL")

@@ -30,6 +30,9 @@ def _shared_options() -> dict[str, int | str]:
     return {
         "grpc.max_receive_message_length": MAX_FRAME_BYTES,
         "grpc.enable_channelz": 0,
+        # Sizing the window by measurement costs a ping and its answer for most frames of a quiet link.
+        "grpc.http2.bdp_probe": 0,
+        "grpc.http2.lookahead_bytes": limits.STREAM_WINDOW_BYTES,
         # Pings are answered by gRPC's own threads, so a busy event loop is never taken for a dead one.
         "grpc.keepalive_timeout_ms": _ms(limits.PING_TIMEOUT_S),
         "grpc.http2.ping_timeout_ms": _ms(limits.PING_TIMEOUT_S),

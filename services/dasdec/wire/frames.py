@@ -1,8 +1,9 @@
 """Encodes batches of messages as frames, and puts the frames of one direction of a session together again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 from google.protobuf.message import DecodeError
 
@@ -16,7 +17,7 @@ from dasdec.wire.schema import LISTS_OF, RPCS, SLOT_OF, frame_class, slots
 MAX_FRAME_BYTES = 4 * 2**20
 MAX_HELD_BYTES = 64 * 2**20  # of frames that wait for another: an inventory of about a million copies
 
-_ENCODERS = {kind: (slot.name, encoder(kind)) for kind, slot in SLOT_OF.items()}
+_ENCODERS = {kind: (slot.rpc, slot.name, encoder(kind)) for kind, slot in SLOT_OF.items()}
 _FRAMES = {
     (rpc, upward): (frame_class(rpc, upward), {slot.number: decoder(kind) for kind, slot in slots(rpc, upward)})
     for rpc in RPCS
@@ -28,7 +29,8 @@ class FrameError(ValueError):
     """The peer broke the wire contract."""
 
 
-class Frame(NamedTuple):
+@dataclass(slots=True)
+class Frame:
     sequence: int
     continuation: int
     order: Sequence[int]
@@ -41,13 +43,21 @@ class Frame(NamedTuple):
         return 0 if self.continuation == CONTINUATION_MESSAGE else len(self.messages)
 
 
-def encode(messages: Sequence[Message], upward: bool, sequence: int) -> Iterator[tuple[str, bytes, int]]:
+def encode(messages: Sequence[Message], upward: bool, sequence: int) -> Iterable[tuple[str, bytes, int]]:
     """Each frame's RPC, its bytes, and how many messages end in it. The frames are numbered from `sequence`."""
+    if len(messages) == 1 and not LISTS_OF[kind := type(messages[0])]:  # as most batches are
+        rpc, name, convert = _ENCODERS[kind]
+        frame = _FRAMES[rpc, upward][0](sequence=sequence, **{name: (convert(messages[0]),)})
+        return ((rpc, frame.SerializeToString(), 1),)
+    return _encode_all(messages, upward, sequence)
+
+
+def _encode_all(messages: Sequence[Message], upward: bool, sequence: int) -> Iterator[tuple[str, bytes, int]]:
     for number, (rpc, groups, continuation, order) in enumerate(lay_out(messages), sequence):
         fields: dict[str, Any] = {"sequence": number, "continuation": continuation, "order": order}
         count = 0
         for kind, group in groups.items():
-            name, convert = _ENCODERS[kind]
+            _, name, convert = _ENCODERS[kind]
             fields[name] = list(map(convert, group))
             count += len(group)
         data = _FRAMES[rpc, upward][0](**fields).SerializeToString()
@@ -99,6 +109,10 @@ class Assembler:
         messages: list[Message] = []
         for ready in in_order:
             self._delivered += 1
+            if not (self._batch or ready.continuation or ready.order):  # a whole batch, as most frames are
+                self._held_bytes -= ready.size
+                messages += ready.messages
+                continue
             self._batch.append(ready)
             if not ready.continuation:
                 batch, self._batch = self._batch, []
@@ -113,7 +127,7 @@ class Assembler:
 
 def _join(batch: list[Frame]) -> list[Message]:
     *early, last = batch
-    messages = [message for frame in batch for message in frame.messages] if early else last.messages
+    messages = [message for frame in batch for message in frame.messages]
     if all(frame.continuation == CONTINUATION_BATCH for frame in early):
         return _in_order(messages, last.order) if last.order else messages
     if any(frame.continuation != CONTINUATION_MESSAGE for frame in early):

@@ -124,7 +124,7 @@ class Desk:
     def _answer(self, reply: Reply, result: pb.Result) -> None:
         if self._driver.serving:
             self._unsent.append((reply, result))
-            self._driver.flush_soon()
+            self._driver.notify_soon()
         else:
             reply(result)
 

@@ -129,7 +129,9 @@ class Survey:
             links=map(self._link_status, self._links.neighbours),
             idle=self._driver.idle,
             revision=self._watches.revision,
-            sent=pb.Traffic(messages=sent.frames, wire_bytes=sent.bytes.total(), paper_bits=self._metrics.paper_bits),
+            sent=pb.Traffic(
+                messages=sent.frames, wire_bytes=sum(sent.bytes.values()), paper_bits=self._metrics.paper_bits
+            ),
         )
 
     def _link_status(self, neighbour: str) -> pb.LinkStatus:

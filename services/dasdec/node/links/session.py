@@ -41,7 +41,7 @@ class Session:
         self._loop = asyncio.get_running_loop()
         self._assembler = Assembler()
         self._unsent: list[Message] = []
-        self._has_unsent = asyncio.Event()
+        self._asleep: asyncio.Future[None] | None = None  # the writer, until there is something to send
         self._has_new_stream = asyncio.Event()
         self._ended = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
@@ -54,7 +54,8 @@ class Session:
     def send(self, messages: list[Message]) -> None:
         self.sent += len(messages)
         self._unsent += messages
-        self._has_unsent.set()
+        if self._asleep and not self._asleep.done():
+            self._asleep.set_result(None)
         if len(self._unsent) > limits.MAX_UNSENT_MESSAGES:
             self.end(f"more than {limits.MAX_UNSENT_MESSAGES} messages were waiting to be sent")
 
@@ -98,8 +99,9 @@ class Session:
         """While one batch is being written the next gathers, so batches grow with the load."""
         sequence = 1
         while True:
-            await self._has_unsent.wait()
-            self._has_unsent.clear()
+            if not self._unsent:
+                self._asleep = self._loop.create_future()
+                await self._asleep
             batch, self._unsent = self._unsent, []
             for rpc, frame, count in encode(batch, self._upward, sequence):
                 sequence += 1
