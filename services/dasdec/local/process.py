@@ -87,11 +87,11 @@ class WorkerProcess:
         else:
             self._pipe.send(Query.CHANGES if listener == self._listener else Query.SNAPSHOT)
             self._listener = listener
-        activity: Activity
         try:
-            activity, updates = await self._pipe.receive()
+            answer: tuple[Activity, list[Update]] = await self._pipe.receive()
         except EOFError:
             return UNREACHABLE
+        activity, updates = answer
         if listener:
             for update in updates:
                 listener(update)
