@@ -43,7 +43,7 @@ def test_a_drain_reports_who_cannot_go_and_a_rejection_says_why(ask):
     assert [each["service"] for each in json.loads(ask("drain", "poa-1", "--json", status=1).stdout)["stuck"]] == [
         "rooted"
     ]
-    assert "poa-1  ████████████████████  10/10  1 edge, 1 stuck, draining" in ask("status", "l1-0").stdout
+    assert "poa-1  ■■■■■■■■■■■■■■■■■■■■  10/10  1 edge, 1 stuck, draining" in ask("status", "l1-0").stdout
     assert ask("place", "late", "--poa", "poa-1", "--class", "edge", status=1).stdout.splitlines()[1:] == [
         "  level 0  poa-1  draining",
         "  level 1  l1-0   out of latency range",

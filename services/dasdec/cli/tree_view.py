@@ -27,7 +27,7 @@ def outline(top: str, children: Callable[[str], Sequence[str]], console: Console
 def load_bar(used: int, capacity: int, console: Console) -> Text:
     share = min(1.0, used / capacity) if capacity else float(used > 0)
     filled = max(round(share * _BAR_WIDTH), used > 0)
-    full, empty = "#." if console.options.ascii_only else "█░"
+    full, empty = "#." if console.options.ascii_only else "■·"
     colour = "green" if share < 0.7 else "yellow" if share < 0.9 else "red"
     return Text.assemble((full * filled, colour), (empty * (_BAR_WIDTH - filled), "bright_black"))
 
