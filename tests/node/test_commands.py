@@ -101,15 +101,23 @@ async def test_a_waiting_request_is_placed_when_room_appears_unless_it_is_releas
     await tree.check(patient=("e1", "low"))
 
 
-async def test_a_lease_is_renewed_and_then_runs_out(plant):
-    tree = plant(SPEC | {"protocol": {"lease": "1s"}})
+async def test_renewing_puts_off_the_end_of_a_lease(plant):
+    tree = plant(SPEC | {"protocol": {"lease": "1h"}})
     await tree.start()
     await tree.settled()
-    placed, renewed = await asyncio.gather(
-        (root := tree.placement()).Place(place("u", "e1", "low")),
-        failure(root.Renew(pb.RenewRequest(service="nobody"))),
-    )
-    assert (placed.placement.datacenter, renewed[0]) == ("e1", StatusCode.NOT_FOUND)
+    root, deadlines = tree.placement(), tree["e1"].driver.core.owner._leases.deadlines
+    placed = await root.Place(place("u", "e1"))
+    first = deadlines["u"]
+    assert (await root.Renew(pb.RenewRequest(service="u"))).placement == placed.placement
+    assert deadlines["u"] > first
+    assert (await failure(root.Renew(pb.RenewRequest(service="nobody"))))[0] is StatusCode.NOT_FOUND
+
+
+async def test_a_lease_that_runs_out_frees_the_service(plant):
+    tree = plant(SPEC | {"protocol": {"lease": "200ms"}})
+    await tree.start()
+    await tree.settled()
+    assert (await tree.placement().Place(place("u", "e1", "low"))).placement.datacenter == "e1"
     await eventually(lambda: tree["e1"].driver.core.user_count == 0)
     await tree.check()
 
@@ -210,5 +218,8 @@ async def test_what_is_being_removed_takes_no_new_user_but_lets_its_own_go(tree)
     assert await failure(root.Place(place("v", "e1"))) == (StatusCode.FAILED_PRECONDITION, "e1 is being removed")
     assert (await failure(root.Place(place("v", "e2", "mid"))))[1] == "the class mid is being removed"
     await root.Move(pb.MoveRequest(service="u", poa="e2"))
+    await root.Place(place("v", "e2"))
+    change = pb.MoveRequest(service="v", poa="e2", service_class="mid")
+    assert (await failure(root.Move(change)))[1] == "the class mid is being removed"
     assert (await failure(root.Move(pb.MoveRequest(service="u", poa="e1"))))[1] == "e1 is being removed"
-    await tree.check(u=("e2", "mid"))
+    await tree.check(u=("e2", "mid"), v=("e2", "any"))

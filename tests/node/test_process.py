@@ -16,6 +16,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from tests.node.calls import execute, place
 from tests.node.tree import PATIENCE_S, eventually, failure, roomy
 
+from dasdec.node import process as node_process
 from dasdec.v1 import placement_pb2 as pb
 
 NODE = (sys.executable, "-m", "dasdec.node")
@@ -137,14 +138,13 @@ def test_a_port_in_use_says_so(plant, tmp_path, flag):
     ],
 )
 def test_bad_flags_are_named(tmp_path, monkeypatch, capsys, flags, complaint):
-    from dasdec.node import process
-
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(process, "log_to_stderr", lambda _: None)
+    monkeypatch.setenv("GRPC_VERBOSITY", "ERROR")
+    monkeypatch.setattr(node_process, "log_to_stderr", lambda _: None)
     spec = "{datacenters: [{name: top}, {name: leaf, parent: top}]}"
     (tmp_path / "tree.yaml").write_text(f"apiVersion: dasdec.io/v1alpha1\nkind: EdgeTopology\nspec: {spec}\n")
     with pytest.raises(SystemExit, match="2"):
-        process.main(flags.split())
+        node_process.main(flags.split())
     assert complaint in capsys.readouterr().err
 
 

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import gc
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -41,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str]) -> None:
     flags = _parser().parse_args(arguments)
     log_to_stderr(flags.log_level)
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # its own lines are not JSON; it reads this when first imported
     try:
         uvloop.run(_serve(_configure(flags), flags))
     except InputError as error:

@@ -55,7 +55,8 @@ class Desk:
     def _place(self, call: pb.PlaceRequest, reply: Reply) -> None:
         present = self._driver.core.status(call.service)
         if present is None:
-            self._admit(new_class=call.service_class)
+            self._admit()
+            self._admit_to(call.service_class)
         elif (present.request.service_class, present.request.pinned) != (call.service_class, call.pinned):
             raise CallError(
                 StatusCode.ALREADY_EXISTS,
@@ -69,16 +70,20 @@ class Desk:
             if call.from_poa in ("", self._name) and not (call.from_poa and call.service_class):
                 raise self._not_found(call.service)
             self._admit()
+        elif call.service_class != present.request.service_class:
+            self._admit_to(call.service_class)
         self._arrive(call, present, call.from_poa or self._name, False, reply)
 
-    def _admit(self, new_class: str = "") -> None:
+    def _admit(self) -> None:
         if self._config.closed:
             raise CallError(StatusCode.FAILED_PRECONDITION, f"{self._name} is being removed")
-        if new_class in self._config.closed_classes:
-            raise CallError(StatusCode.FAILED_PRECONDITION, f"the class {new_class} is being removed")
         core = self._driver.core
         if max(core.user_count, core.claim_count) >= limits.MAX_USERS:
             raise exhausted(f"{self._name} has {limits.MAX_USERS} users attached or being claimed")
+
+    def _admit_to(self, service_class: str) -> None:
+        if service_class in self._config.closed_classes:
+            raise CallError(StatusCode.FAILED_PRECONDITION, f"the class {service_class} is being removed")
 
     def _arrive(
         self, call: pb.PlaceRequest | pb.MoveRequest, present: Status | None, old_poa: str, pinned: bool, reply: Reply

@@ -63,7 +63,7 @@ class Links:
         del self.sessions[neighbour]
         self._up[neighbour].clear()
         self._metrics.link_failures[neighbour] += 1
-        self._log.info("link down", neighbour=neighbour, reason=reason)
+        self._log.warning("link down", neighbour=neighbour, reason=reason)
         self._driver.apply(Datacenter.link_down, neighbour)
         for follower in self.on_down:
             follower(neighbour)

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from contextlib import suppress
 from time import monotonic
 
 import grpc
@@ -38,6 +39,8 @@ class Uplink:
             except (*BROKEN_STREAM, CallError, TimeoutError) as error:
                 if complaint != (complaint := explain(error)):
                     self._log.warning("cannot reach the parent", parent=self._parent, error=complaint)
+            except Exception as error:  # a datacenter that stopped dialling would be cut off for good
+                self._log.error("dialling the parent failed", error)
             else:
                 complaint = ""
                 if monotonic() - began > limits.LAST_REDIAL_S:
@@ -48,7 +51,8 @@ class Uplink:
     async def _hold_session(self, channel: RawChannel) -> None:
         link: Stream = channel.stream_stream(f"/{SERVICE}/Link")()
         async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
-            await link.write(self._hello.SerializeToString())
+            with suppress(asyncio.InvalidStateError):  # the call has failed already, and the read says why
+                await link.write(self._hello.SerializeToString())
             welcome = await link.read()
         name = "" if welcome is grpc.aio.EOF else parse(LinkResponse, welcome).session
         if not (name.isascii() and name.isalnum()):
