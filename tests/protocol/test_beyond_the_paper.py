@@ -56,13 +56,15 @@ def test_nothing_is_traded_that_would_not_repay_its_moves_or_that_is_pinned():
         assert tree.migrations() == []
 
 
-def test_a_freed_slot_is_filled_from_beneath_and_then_the_tree_falls_silent():
+def test_a_freed_slot_waits_for_a_request_and_is_then_filled_from_beneath_and_then_the_tree_falls_silent():
     tree = Tree(topology_of("root:1 mid<root:0 a<mid:1", CLASSES))
     for service in ("first", "second"):
         tree.place(service, "a")
         tree.run()
     tree.leave("first")
     tree.run()
+    assert tree.migrations() == []
+    tree.run()  # the move would save 346 a second, and so the wait has now cost more than its 600
     assert tree.migrations() == [("second", "root", Cause.TRADE)]
     tree.sent.clear()
     tree.run(3600)

@@ -78,7 +78,7 @@ def test_the_promises_hold_under_any_traffic(topology, rng):
 @quick
 @given(topologies(algorithms=["dasdec-paper"]), seeded, st.integers(1, 20))
 def test_theorem_1_bounds_the_messages_by_requests_times_datacenters(topology, rng, count):
-    """The proof gives each request one SFS and one push-up along its path, and one push-down over each link and back."""
+    """The proof allows each request one SFS and one push-up on its path, and a push-down over each link and back."""
     tree = Tree(topology)
     links, depth = len(topology.level) - 1, max(map(len, topology.paths.values())) - 1
 
@@ -127,11 +127,12 @@ def test_with_still_users_trading_ends_and_no_service_returns_to_a_host(topology
     for user in users:
         tree.place(*user)
         tree.run(0.5)
+    tree.run(100)
     visited = Counter(tree.hosts().items())
     tree.notices.clear()
     for service, *_ in users[::2]:
         tree.leave(service)
-    tree.run(5)
+    tree.run(100)
     visited.update(move[:2] for move in tree.migrations())
     assert max(visited.values()) == 1
     tree.sent.clear()

@@ -349,11 +349,11 @@ spec:
                     type: string
                     default: 10ms
                   tradeHorizon:
-                    description: An optional move must repay its cost within 2^level times this. 0s makes none.
+                    description: An optional move must repay its cost within (level + 1) times this. 0s makes none.
                     maxLength: 24
                     pattern: ^([0-9]{1,9}(?:\.[0-9]{1,9})?)(ns|us|ms|s|m|h)$
                     type: string
-                    default: 1.25s
+                    default: 4s
                   overlap:
                     description: How long an old instance may serve while the new one starts.
                     maxLength: 24

@@ -31,7 +31,7 @@ class Settings:
     host_grace_s: float = 30.0
     lease_s: float = 0.0
     trade_delay_s: float = 0.01
-    trade_horizon_s: float = 1.25
+    trade_horizon_s: float = 4.0
     overlap_s: float = 60.0
 
 

@@ -154,7 +154,7 @@ class ProtocolSpec(Schema):
         default="10ms", description="How long changes settle before prices and trades follow."
     )
     trade_horizon: Duration = Field(
-        default="1.25s", description="An optional move must repay its cost within 2^level times this. 0s makes none."
+        default="4s", description="An optional move must repay its cost within (level + 1) times this. 0s makes none."
     )
     overlap: Duration = Field(default="60s", description="How long an old instance may serve while the new one starts.")
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from dasdec.protocol.appraisal import saving_per_cpu
 from dasdec.protocol.messages import Charge, Copy, Prices, Request, Saving
 
 if TYPE_CHECKING:
@@ -48,11 +47,16 @@ class PriceBook:
         self._shelf_of: dict[Request, dict[Request, Copy]] = {}
         self.changed = False
 
+    def horizon_s(self, level: int) -> float:
+        """How long a move to that level should last. A higher host covers more ground, so users outrun it later."""
+        return (level + 1) * self._context.settings.trade_horizon_s
+
     def _cost_at(self, level: int, service_class: str) -> float:
-        """Per second, with the move there. Each level up is twice as wide, so a move lasts twice as long."""
+        """Per second, with the move there."""
         site = self._context.site
-        horizon_s = site.settings.trade_horizon_s * 2**level
-        return site.classes[service_class].cost[level] + (site.migration_cost / horizon_s if horizon_s else 0)
+        return site.classes[service_class].cost[level] + (
+            site.migration_cost / self.horizon_s(level) if self.enabled else 0
+        )
 
     def _useful_charges(self) -> Iterator[tuple[tuple[str, int], float]]:
         """A charge that no saving could repay is never quoted, which keeps most PoAs silent."""
@@ -155,14 +159,6 @@ class PriceBook:
         for service_class, (saving, child) in self._savings_below.items():
             if saving > self.cost[service_class]:
                 yield service_class, saving - self.cost[service_class], child
-
-    def has_better_use(self, request: Request, fallback_level: int) -> bool:
-        """Whether room that an offer wants would save more on a service beneath, its migration included."""
-        if not self._savings_below:
-            return False
-        ledger = self._ledger
-        offered = saving_per_cpu(self._context, request, fallback_level)
-        return any(gain / ledger.cpu[name] > offered and ledger.has_room(name) for name, gain, _ in self.gains())
 
     def saving(self, service_class: str) -> Quote | None:
         """The cost that the subtree is rid of when its best service of this class goes, chains included."""

@@ -126,16 +126,11 @@ class Seeker:
         taking = context.now >= context.feasibility_until
         for push_up in push_ups:
             request, generation, holder, _ = push_up
-            fallback_level = self._fallback_level.pop(request, 0)
+            self._fallback_level.pop(request, None)
             if holder == context.name:
                 self._confirm(request)
                 continue
-            if (
-                taking
-                and ledger.has_room(request.service_class)
-                and not ledger.holds(request)
-                and not self._datacenter.prices.has_better_use(request, fallback_level)
-            ):
+            if taking and ledger.has_room(request.service_class) and not ledger.holds(request):
                 ledger.place(request, generation)
                 push_up = PushUp(request, generation, holder, context.name)
             context.send_toward(holder, push_up)

@@ -6,9 +6,10 @@ datacenter that has some. Every step is an ordinary move that makes the new copy
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from dasdec.protocol.messages import Absorbed, Bid, Cause, Entry, Prices, Pull, Refused, Seek, Shed
 from dasdec.protocol.output import Timer
@@ -18,6 +19,21 @@ if TYPE_CHECKING:
 
 MAX_BATCH = 16
 _BUSY_PAUSE_S = 0.01
+
+
+class Way(NamedTuple):
+    """How to get room for one service: at `charge` per second, by shedding one of `shed_class` to `child`."""
+
+    charge: float
+    shed_class: str
+    child: str
+
+
+class Bargain(NamedTuple):
+    gain_per_cpu: float
+    service_class: str
+    charge: float
+    child: str
 
 
 @dataclass
@@ -36,6 +52,8 @@ class Trader:
         self._published = Prices()
         self._deal: Deal | None = None
         self._unanswered = context.waits(self._on_answer_lost)
+        self._vacancy = context.waits(self._on_vacancy_lasted)
+        self._vacancy_lasted = False
         self._timer_set = False
         # It doubles while whole bids are taken. A count of free slots would reveal free CPU.
         self._batch = 1
@@ -45,7 +63,7 @@ class Trader:
         return not (self._timer_set or self._deal)
 
     def review_soon(self) -> None:
-        """Requests come in waves and need no migration to use free room, so they get it first."""
+        """Requests come in waves, and prices taken in the middle of one would only have to be sent again."""
         self._review_after(self._context.settings.trade_delay_s)
 
     def on_prices(self, child: str, prices: Prices) -> None:
@@ -81,32 +99,44 @@ class Trader:
 
     def _open_deal(self) -> None:
         context, ledger, prices = self._context, self._ledger, self._prices
-        if ledger.draining:
-            return
-        best: tuple[float, str, float, str] | None = None
-        for service_class, gain, child in prices.gains():
-            way = self._cheapest_room(service_class)
-            if way is not None and gain > way[0]:
-                worth = (gain - way[0]) / ledger.cpu[service_class]
-                if best is None or worth > best[0]:
-                    best = worth, service_class, way[0], child
+        best = max(self._bargains(), default=None)
+        vacant = best is not None and ledger.has_room(best.service_class)
+        if not vacant:
+            self._vacancy.cancel(None)
+            self._vacancy_lasted = False
         if best is None:
+            return
+        if vacant and not self._vacancy_lasted:
+            # A request would use the room with no migration. Wait for one until waiting has cost as much as moving.
+            if not self._vacancy:
+                gain = best.gain_per_cpu * ledger.cpu[best.service_class]
+                self._vacancy.start(None, min(context.site.migration_cost / gain, prices.horizon_s(context.level)))
             return
         if self._datacenter.room.homeless or self._datacenter.searcher.search:
             self._review_after(_BUSY_PAUSE_S)  # room is being made for a request, and is not for sale
             return
-        _, service_class, charge, child = best
-        self._deal = Deal(service_class)
-        self._ask(child, Pull(context.name, service_class, prices.cost[service_class] + charge, self._batch))
+        self._deal = Deal(best.service_class)
+        least = prices.cost[best.service_class] + best.charge
+        self._ask(best.child, Pull(context.name, best.service_class, least, self._batch))
 
-    def _cheapest_room(self, service_class: str) -> tuple[float, str, str] | None:
-        """What room for one such service costs per second, with the class to shed for it and the child to ask."""
+    def _bargains(self) -> Iterator[Bargain]:
+        ledger = self._ledger
+        for service_class, gain, child in () if ledger.draining else self._prices.gains():
+            way = self._cheapest_room(service_class)
+            if way and gain > way.charge:
+                yield Bargain((gain - way.charge) / ledger.cpu[service_class], service_class, way.charge, child)
+
+    def _on_vacancy_lasted(self, _: None) -> None:
+        self._vacancy_lasted = True
+        self._review_after(0)
+
+    def _cheapest_room(self, service_class: str) -> Way | None:
         ledger = self._ledger
         if ledger.has_room(service_class):
-            return 0.0, "", ""
+            return Way(0, "", "")
         short_cpu = ledger.cpu[service_class] - ledger.available_cpu
         ways = [
-            (quote.per_second * -(-short_cpu // cpu), name, quote.source)
+            Way(quote.per_second * -(-short_cpu // cpu), name, quote.source)
             for name, cpu in ledger.cpu.items()
             if len(ledger.placed_by_class[name]) * cpu >= short_cpu
             and (quote := self._prices.charge(name, self._context.level))
@@ -146,7 +176,7 @@ class Trader:
                 context.counts["trade"] += 1
                 self._datacenter.results.host(entry.request, entry.generation, Cause.TRADE)
         way = self._cheapest_room(deal.service_class) if entries and progress and not ledger.draining else None
-        if way and way[0] < deal.gain:
+        if way and way.charge < deal.gain:
             _, shed_class, child = way
             cpu = ledger.cpu[deal.service_class]
             limit = min(len(entries), -(-(len(entries) * cpu - ledger.available_cpu) // ledger.cpu[shed_class]))

@@ -78,10 +78,11 @@ class Player:
         network.now = time
 
     def settle(self) -> None:
-        """Run until every request has its answer. What follows the last event is counted in its second."""
+        """Run to the end of this second, and on until every request has its answer."""
         network = self.network
+        network.run(until=self._second + 1)
         while not network.settled:
-            network.run(until=network.next_time + 0.1)
+            network.run(until=network.next_time + 0.001)
 
     def check(self) -> list[Breach]:
         holdings = (datacenter.holdings() for datacenter in self.network.datacenters.values())
