@@ -65,9 +65,13 @@ def _hidden_faults(metrics_address):
 
 async def breaches(cluster, client, placements):
     """What the checker finds once the cluster has settled, if the users are those of `placements`."""
-    await cluster.settled()
     users = {placement.service: User(placement.poa, placement.service_class) for placement in placements}
-    return await inspect(client, cluster.topology, users)
+    while True:  # a trade can begin in a settled tree, and the listings are not one snapshot
+        await cluster.settled()
+        before = await cluster.activity()
+        found = await inspect(client, cluster.topology, users)
+        if before.quiet and before == await cluster.activity():
+            return found
 
 
 @contextmanager
