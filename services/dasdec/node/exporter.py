@@ -21,7 +21,7 @@ from dasdec.wire.schema import RPCS
 if TYPE_CHECKING:
     from dasdec.node.server import DatacenterServer
 
-_SCRAPE_TIMEOUT_S = 10
+_SCRAPE_TIMEOUT_S = 60
 
 FAMILIES = {
     "info": ("gauge", "Always 1. Its labels place the datacenter in its topology."),
