@@ -1,20 +1,23 @@
 ARG BASE_IMAGE=python:3.12-slim
 
+# The dependencies have a layer of their own, which only a change to their list rebuilds.
+FROM ${BASE_IMAGE} AS list
+COPY pyproject.toml /
+RUN python -c "import tomllib; project = tomllib.load(open('/pyproject.toml', 'rb'))['project']; \
+print(*project['dependencies'], *project['optional-dependencies']['kubernetes'], sep='\n')" > /requirements.txt
+
 FROM ${BASE_IMAGE} AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
 WORKDIR /source
-RUN python -m venv --without-pip /opt/dasdec
-
-# The dependencies come first, so that a change to the source reuses their layer. The Kubernetes client's asyncio
-# twin is a quarter of them, and unused.
-COPY pyproject.toml constraints.txt ./
-RUN python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
-print(*project['dependencies'], *project['optional-dependencies']['kubernetes'], sep='\n')" > requirements.txt \
+COPY --from=list /requirements.txt ./
+COPY constraints.txt ./
+# The Kubernetes client's asyncio twin is a quarter of their size, and unused.
+RUN python -m venv --without-pip /opt/dasdec \
  && python -m pip --python /opt/dasdec/bin/python install --constraint constraints.txt --requirement requirements.txt \
  && rm -r /opt/dasdec/lib/python*/site-packages/kubernetes/aio
 
 FROM build AS package
-COPY README.md ./
+COPY pyproject.toml README.md ./
 COPY services services
 RUN python -m pip --python /opt/dasdec/bin/python install --no-deps --prefix /package .
 
