@@ -138,7 +138,7 @@ async def test_an_inventory_longer_than_a_grpc_message_reconciles(plant):
     tree = plant(SPEC | {"datacenters": [{"name": host, "cpu": count}, {"name": poa, "parent": host, "cpu": 0}]})
     requests = [Request(f"{n:0256}", poa, "mid", 1) for n in range(count)]
     for name, writes in (
-        (host, {(HostedRow, request[:4]): HostedRow(request, 1) for request in requests}),
+        (host, {(HostedRow, request): HostedRow(request, 1) for request in requests}),
         (poa, {(UserRow, request[:1]): UserRow(request, host, 1, False, None) for request in requests[1:]}),
     ):
         with closing(Store(tree.directory / name, Owner("default", "test", name), fsync=False)) as store:

@@ -18,7 +18,7 @@ ENDPOINT = Endpoint("east", "1n1", "127.0.0.1:8000")
 ROWS = {
     (ClaimRow, (REQUEST.service, REQUEST.version)): ClaimRow(REQUEST, "w1"),
     (DrainRow, ()): DrainRow(),
-    (HostedRow, REQUEST[:4]): HostedRow(REQUEST, 3),
+    (HostedRow, REQUEST): HostedRow(REQUEST, 3),
     (RunRow, ("1n2",)): RunRow("1n2", REQUEST.service, "mid", None),
     (UserRow, (REQUEST.service,)): UserRow(REQUEST, "east", 3, False, ENDPOINT),
 }

@@ -103,7 +103,7 @@ def test_a_restart_deletes_only_the_rows_that_the_topology_has_outdated():
         UserRow(gone, "a", 1, False, None),
     ]
     poa = Datacenter(topology_of(CITY, ANY).site("a"), 0, rows)
-    assert poa.take_output().writes == {(HostedRow, gone[:4]): None, (UserRow, ("gone",)): None}
+    assert poa.take_output().writes == {(HostedRow, gone): None, (UserRow, ("gone",)): None}
     assert [status.host for status in poa.statuses()] == ["a"]
 
 
@@ -112,3 +112,13 @@ def test_frames_are_delivered_in_order_and_once():
     assert [sequencer.accept(number, number) for number in (2, 2, 1, 1, 3)] == [[], [], [1, 2], [], [3]]
     with pytest.raises(GapError):
         sequencer.accept(4 + MAX_EARLY_FRAMES, None)
+
+
+def test_two_copies_that_differ_only_in_their_pin_have_a_row_each():
+    """Two handovers can bring one stay, each with the pin of another earlier one."""
+    host = Datacenter(topology_of(CITY, ANY).site("root"), 0)
+    kept, spare = Request("car", "a", "any", 1, pinned=True), Request("car", "a", "any", 1)
+    host.ledger.place(kept, 1)
+    host.ledger.place(spare, 1)
+    host.ledger.free(spare)
+    assert [row for row in host.take_output().writes.values() if row] == [HostedRow(kept, 1)]

@@ -56,7 +56,7 @@ class Ledger:
         self.changed = True
         context = self._context
         if context.durable:
-            context.output.writes[HostedRow, request[:4]] = HostedRow(request, generation)
+            context.output.writes[HostedRow, request] = HostedRow(request, generation)
         return Copy(request, context.name, generation)
 
     def free(self, request: Request) -> None:
@@ -71,7 +71,7 @@ class Ledger:
         if not alike:
             del self._alike[request.poa, service_class]
         if self._context.durable:
-            self._context.output.writes[HostedRow, request[:4]] = None
+            self._context.output.writes[HostedRow, request] = None
         if self.on_free:
             self.on_free(request)
 

@@ -24,7 +24,7 @@ def restore(datacenter: Datacenter, rows: Iterable[Row]) -> None:
                 if request.service_class in ledger.cpu and request.poa in site.poa_set:
                     ledger.place(request, generation)
                 else:
-                    outdated.append((HostedRow, request[:4]))
+                    outdated.append((HostedRow, request))
             case UserRow(request):
                 if not site.children and request.service_class in ("", *site.classes):
                     users.append(row)
