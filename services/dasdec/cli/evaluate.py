@@ -111,7 +111,7 @@ def compare(
     runs = Runs.open(topology_file, trace_file, out / "runs")
     classes = runs.topology.classes
     grid = Grid(
-        algorithms=_parse(algorithms, "--algorithm", str) or ALGORITHMS,
+        algorithms=_algorithms(algorithms) or ALGORITHMS,
         seeds=_parse(seed, "--seed", int) or (1,),
         rt_shares=shares or (RT_SHARES if "rt" in classes and len(classes) > 1 else (None,)),
         cost_shares=shares or (None,),
@@ -139,7 +139,7 @@ def reproduce(
         if name not in CITIES:
             raise InputError(f"unknown city {name!r}; choose from {', '.join(CITIES)}")
         CITIES[name].find_files(folder)
-    chosen = _parse(algorithms, "--algorithm", str) or ALGORITHMS
+    chosen = _algorithms(algorithms) or ALGORITHMS
     plan = {
         Runs.open(*CITIES[name].import_files(folder, out / name), out / "runs"): CITIES[name].grid(chosen, full=full)
         for name in names
@@ -148,9 +148,7 @@ def reproduce(
 
 
 def _sweep_all(plan: Mapping[Runs, Grid], refresh: Several, jobs: int | None) -> list[Findings]:
-    stale = _parse(refresh, "--refresh", str)
-    for algorithm in stale:
-        check_algorithm(algorithm)
+    stale = _algorithms(refresh)
     for runs, grid in plan.items():
         grid.check(runs.topology)
     for runs in plan:
@@ -183,6 +181,13 @@ def _publish(out: Path, sweeps: Sequence[Findings], cities: Mapping[str, City], 
         for title, sheet in summary.sheets(findings, cities.get(findings.topology.name)).items():
             print(f"{findings.topology.name}: {title}\n\n{sheet.markdown()}\n")
     print(("Published figures are in brackets. " if cities else "") + f"The report is {out / 'report.html'}")
+
+
+def _algorithms(given: Several) -> list[str]:
+    names = _parse(given, "--algorithm", str)
+    for name in names:
+        check_algorithm(name)
+    return names
 
 
 def _parse(given: Several, flag: str, convert: Callable[[str], Item]) -> list[Item]:

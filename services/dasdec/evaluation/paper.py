@@ -29,7 +29,7 @@ class City:
     lbound_cost: Mapping[int, int]  # by leafCpu
     cost_ratios: Mapping[int, Mapping[str, float]]  # by leafCpu; an algorithm that is absent was infeasible
     signalling_leaf_cpu: int
-    signalling_delay: str
+    delays: Sequence[str]  # for the default grid; the published bytes are at the first
     bytes_per_request: Sequence[int]  # figure 5, by RT share
 
     def grid(self, algorithms: Sequence[str], *, full: bool) -> Grid:
@@ -39,7 +39,7 @@ class City:
             rt_shares=RT_SHARES,
             cost_shares=(PAPER_RT_SHARE,),
             cost_leaf_cpus=tuple(self.lbound_cost),
-            delays=("0us", "1us", "5us", "10us", "100us", "1ms") if full else ("5us", "100us"),
+            delays=("0us", "1us", "5us", "10us", "100us", "1ms") if full else self.delays,
             signalling_leaf_cpu=self.signalling_leaf_cpu,
             tolerance=0 if full else 0.02,
         )
@@ -84,7 +84,7 @@ MONACO = City(
         1680: {"dasdec-paper": 1.04, "bupu": 1.05, "multiscaler": 1.34, "first-fit": 1.05, "cpvnf": 1.05},
     },
     signalling_leaf_cpu=2407,
-    signalling_delay="100us",
+    delays=("100us", "5us"),
     bytes_per_request=(95, 70, 61, 51, 48),
 )
 
@@ -108,7 +108,7 @@ LUXEMBOURG = City(
         209: {"dasdec-paper": 1.04, "bupu": 1.03, "multiscaler": 1.34, "first-fit": 1.06},
     },
     signalling_leaf_cpu=178,  # where the authors' stored results are; the paper's rule would give 188
-    signalling_delay="5us",
+    delays=("5us",),
     bytes_per_request=(180, 139, 110, 83),
 )
 

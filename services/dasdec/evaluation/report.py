@@ -55,7 +55,7 @@ Mobility is from the SUMO scenarios LuST and MoST (Codecà and others), and ante
 def write_report(path: Path, sweeps: Sequence[Findings], cities: Mapping[str, City]) -> None:
     """`cities` holds the published figures, by the name of the topology that they belong to."""
     names = [findings.topology.name for findings in sweeps]
-    title = escape(f"Service placement in {' and '.join(names)}")
+    title = escape(f"Service placement: {' and '.join(names)}")
     parts = [_HEAD, f"<title>{title}</title>", f"<h1>{title}</h1>", _ALGORITHMS, _CREDIT if cities else ""]
     if len(names) > 1:
         links = " · ".join(f'<a href="#{escape(name)}">{escape(name)}</a>' for name in names)
@@ -85,7 +85,8 @@ def _capacity(findings: Findings, city: City | None) -> Iterator[str]:
     yield "<h3>How much CPU is needed (the paper's figure 4)</h3>"
     yield _paragraph(
         "The least leafCpu found at which no request is rejected; lower is better. Each was found by bisection, and "
-        f"{edge} rejects. No algorithm but lbound can go below the whole-service optimum."
+        f"{edge} rejects. No algorithm but lbound can go below the whole-service optimum. Lines that coincide "
+        "hide one another; the table has them all."
     )
     yield _image(charts.by_share(findings.grid.rt_shares, {"least leafCpu": series}), "Least leafCpu, as tabled below")
     yield _table(series_sheet(findings, series))

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from statistics import fmean
 from typing import NamedTuple, TypeVar
 
@@ -78,7 +79,7 @@ def signalling_series(findings: Findings, city: City | None, figure: str) -> Ite
     means = _means(findings.signalling, lambda outcome: outcome.figures[figure])
     for algorithm, leaf_cpu, delay in dict.fromkeys((cell.algorithm, cell.leaf_cpu, cell.delay) for cell in means):
         published: Sequence[int] = ()
-        if city and (algorithm, delay, figure) == ("dasdec-paper", city.signalling_delay, "paper_bytes_per_request"):
+        if city and (algorithm, delay, figure) == ("dasdec-paper", city.delays[0], "paper_bytes_per_request"):
             published = city.bytes_per_request
         ours = [means[Cell(algorithm, Mix(share, 0), leaf_cpu, delay)] for share in shares]
         yield Series(algorithm, delay, ours, _by_share(published, shares))
@@ -98,18 +99,20 @@ def series_sheet(findings: Findings, series: Sequence[Series]) -> Sheet:
 def cost_sheet(findings: Findings, city: City | None) -> Sheet:
     """Each cost as a multiple of `lbound`'s, or in full if that was not run."""
     costs = _means(findings.cost, lambda outcome: None if outcome.figures["rejected"] else outcome.figures["mean_cost"])
-    algorithms = sorted(findings.algorithms, key=lambda name: name != "lbound")
+    shares, leaf_cpus = findings.grid.cost_shares, sorted({cell.leaf_cpu or 0 for cell in costs})
     rows = []
-    for mix, leaf_cpu in dict.fromkeys((cell.mix, cell.leaf_cpu or 0) for cell in costs):
-        row = [Entry(share_label(mix.rt_share)), Entry(str(leaf_cpu))]
-        floor = costs.get(Cell("lbound", mix, leaf_cpu))
-        for algorithm in algorithms:
-            cost = costs[Cell(algorithm, mix, leaf_cpu)]
-            as_ratio = algorithm != "lbound" and bool(floor)
-            ours = REJECTS if cost is None else f"×{cost / floor:.3f}" if floor and as_ratio else f"{cost:,.0f}"
+    for share, algorithm in product(shares, sorted(findings.algorithms, key=lambda name: name != "lbound")):
+        row = [Entry(algorithm if len(shares) == 1 else f"{algorithm}, RT share {share_label(share)}")]
+        for leaf_cpu in leaf_cpus:
+            cost, floor = (costs.get(Cell(name, Mix(share, 0), leaf_cpu)) for name in (algorithm, "lbound"))
+            if cost is None:
+                ours = REJECTS
+            else:
+                ours = f"×{cost / floor:.3f}" if floor and algorithm != "lbound" else f"{cost:,.0f}"
             row.append(Entry(ours, _published_cost(city, algorithm, leaf_cpu) if floor else ""))
         rows.append(row)
-    return Sheet(["RT share", "leafCpu", *algorithms], rows)
+    corner = f"leafCpu, at RT share {share_label(shares[0])}" if len(shares) == 1 else "leafCpu"
+    return Sheet([corner, *map(str, leaf_cpus)], rows)
 
 
 def _published_cost(city: City | None, algorithm: str, leaf_cpu: int) -> str:
