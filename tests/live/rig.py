@@ -28,7 +28,9 @@ SMALL = {
         {"name": "near", "cpu": [10, 10], "cost": [500, 250]},
         {"name": "far", "cpu": [10, 10, 10], "cost": [500, 250, 100]},
     ],
+    "protocol": {"tradeHorizon": "0s"},  # a trade may begin seconds after the last call, and move what a test looks at
 }
+TRADING = {}  # the default protocol
 
 
 def tree(**changes):

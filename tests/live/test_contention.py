@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import AsyncExitStack, aclosing
 
-from tests.live.rig import PATIENCE_S, breaches, running, tree
+from tests.live.rig import PATIENCE_S, TRADING, breaches, running, tree
 
 from dasdec.client import State
 from dasdec.replay import local_access, replay
@@ -45,7 +45,7 @@ async def test_a_request_that_waits_is_placed_after_a_release():
 
 
 async def test_draining_a_loaded_middle_datacenter_under_traffic_drops_nobody():
-    topology = tree(leafCpu=400)
+    topology = tree(leafCpu=400, protocol=TRADING)
     events = generate_city(topology, users=100, seconds=30, shares={"near": 1, "far": 1})
     async with running(topology, workers=2) as (cluster, client), local_access(cluster) as access:
         under_way = asyncio.Event()

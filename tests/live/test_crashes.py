@@ -6,7 +6,7 @@ import resource
 import signal
 
 import pytest
-from tests.live.rig import PATIENCE_S, breaches, running, tree
+from tests.live.rig import PATIENCE_S, TRADING, breaches, running, tree
 
 from dasdec.client import Obstacle
 from dasdec.replay import remote_access, replay
@@ -59,7 +59,7 @@ async def parent_loses(cluster, name):
     ],
 )
 async def test_no_acknowledged_placement_is_lost(fault, victim):
-    topology = tree(leafCpu=400)
+    topology = tree(leafCpu=400, protocol=TRADING)
     events = generate_city(topology, users=120, seconds=30)
     async with running(topology, isolate=[victim]) as (cluster, client), asyncio.timeout(PATIENCE_S):
         # Pinned, and with room to spare, these have no reason to move: one found elsewhere was lost and placed anew.

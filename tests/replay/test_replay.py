@@ -14,8 +14,6 @@ from dasdec.replay import local_access, remote_access, replay
 from dasdec.replay.crowd import Crowd
 from dasdec.traces import generate_city
 
-NO_TRADES = {"tradeHorizon": "0s"}
-
 
 def hosts_in(log):
     return {service: host for service, host in {row.service: row.datacenter for row in log}.items() if host}
@@ -24,7 +22,7 @@ def hosts_in(log):
 @pytest.mark.parametrize("algorithm", ["dasdec", "dasdec-paper"])
 @pytest.mark.parametrize("through_the_root", [False, True])
 async def test_the_log_of_an_overloaded_city_ends_as_the_cluster_does(algorithm, through_the_root):
-    topology = tree(leafCpu=40, protocol={"algorithm": algorithm})
+    topology = tree(leafCpu=40, protocol={"algorithm": algorithm, "tradeHorizon": "0s"})
     events = generate_city(topology, users=45, seconds=20)
     async with running(topology) as (cluster, client), local_access(cluster) as direct:
         report = await replay(topology, events, await remote_access(client, topology) if through_the_root else direct)
@@ -38,7 +36,7 @@ async def test_the_log_of_an_overloaded_city_ends_as_the_cluster_does(algorithm,
 
 
 async def test_a_migration_that_no_event_of_its_own_caused_is_logged_in_its_second():
-    topology = tree(protocol=NO_TRADES)
+    topology = tree()
     # The first two take l1-0, and the third poa-0. The fourth fits only if a user of poa-1 goes down to it.
     events = [
         Event(0, "arrive", "a", "poa-1", "near"),
