@@ -71,6 +71,7 @@ async def test_a_refused_spec_names_its_cause_once_and_leaves_the_tree_under_rep
     cluster.set_spec(bad)
     cluster.restart_operator()
     assert cause in await cluster.until(reason)
+    assert cluster.condition("Drained")["status"] == "False"
     assert parts(cluster) == before
 
     del cluster.api.objects["Service", "edge-p0"]

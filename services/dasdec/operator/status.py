@@ -60,6 +60,8 @@ class Findings:
         return Condition("Accepted", False, self.refusal.reason, f"{self.refusal}{kept}")
 
     def _drained(self) -> Condition:
+        if self.refusal:  # or a wait for this condition would end although the drain never began
+            return Condition("Drained", False, "NotAccepted", "the spec was refused, so no drain in it has begun")
         if not self.holdups:
             return Condition("Drained", True, "Drained", "nothing is waiting to leave")
         blocked = "RemovalBlocked" if self.in_transition else "DrainBlocked"
