@@ -230,5 +230,5 @@ class Datacenter:
 
     def holdings(self) -> Holdings:
         held = [Held(r.service, User(r.poa, r.service_class), reserved) for r, reserved in self.copies()]
-        attached = [Attached(s.request.service, s.host, s.state is State.REJECTED) for s in self.statuses()]
+        attached = [Attached(service, u.host, u.state is State.REJECTED) for service, u in self.owner.users.items()]
         return Holdings(self.site.name, self.available_cpu, held, attached)
