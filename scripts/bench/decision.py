@@ -1,6 +1,7 @@
 """One request at a time, from a PoA to a root five hops up and back, beside a bare relay in the same processes."""
 
 import asyncio
+import gc
 import multiprocessing
 import time
 from collections.abc import Awaitable, Callable
@@ -11,7 +12,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from dasdec.node.server import DatacenterServer
+import uvloop
 from scripts.bench import relay
 from scripts.bench.session import Session, show
 
@@ -19,6 +20,7 @@ from dasdec.client import Client
 from dasdec.local.ports import reserve
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
+from dasdec.node.server import DatacenterServer
 from dasdec.replay.report import percentile
 
 LEVELS = 6
@@ -44,7 +46,7 @@ def measure(session: Session) -> None:
         with ExitStack() as resources:
             hops = _chain(topology, resources)
             _spawn([hops[index::processes] for index in range(processes)], session.folder / layout, resources)
-            times = asyncio.run(_take_turns(hops[0], topology, ROUNDS_A_REPEAT * session.repeats))
+            times = uvloop.run(_take_turns(hops[0], topology, ROUNDS_A_REPEAT * session.repeats))
         floor = median(times["stream"])
         show(f"{layout}: bare relay on open streams, median", floor, "ms")
         show(f"{layout}: bare relay on open streams, 99th percentile", percentile(times["stream"], 99), "ms")
@@ -96,10 +98,11 @@ def _host(hops: list[Hop], folder: Path, linked: Barrier) -> None:
             await server.start()
         for server in servers:
             await server.linked()
+        gc.freeze()
         await asyncio.to_thread(linked.wait)
         await relays[0].wait_for_termination()
 
-    asyncio.run(serve())
+    uvloop.run(serve())  # as a datacenter's process does
 
 
 async def _take_turns(poa: Hop, topology: Topology, rounds: int) -> dict[str, list[float]]:
