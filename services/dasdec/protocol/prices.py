@@ -175,7 +175,8 @@ class PriceBook:
         key = service_class, level
         best = self._charges_below.get(key)
         if self._above.get(key) and self._ledger.has_room(service_class):
-            own = self._own_charge[key]
+            # Room that a service beneath could use is not free to give.
+            own = self._own_charge[key] + max((gain for _, gain, _ in self.gains()), default=0)
             if best is None or own <= best.per_second:
                 return Quote(own, self._context.name)
         return best

@@ -13,6 +13,7 @@ from dasdec.check.audit import Audit
 from dasdec.check.promises import Breach, check_settled
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
+from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Request
 from dasdec.protocol.output import Decided, Notice, State, Status
 from dasdec.sim.network import Network
@@ -45,7 +46,8 @@ class Player:
     def play(self, time: float, events: Iterable[Event]) -> None:
         """Events of one instant, which reach each PoA together."""
         self.run_until(time)
-        network, touched = self.network, {}
+        network = self.network
+        touched: dict[Datacenter, None] = {}
         for event in events:
             self._audit.apply(event)
             service, old = event.service, self._current.get(event.service)
