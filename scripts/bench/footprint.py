@@ -10,13 +10,13 @@ from pathlib import Path
 
 import grpc
 import psutil
-from dasdec.node.server import DatacenterServer
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from scripts.bench.session import DASDEC, Figures, Session, show
 
 from dasdec.local.ports import reserve
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
+from dasdec.node.server import DatacenterServer
 
 IDLE_S = 10.0
 MEASURED = "l1-0"

@@ -9,11 +9,11 @@ import dataclasses
 import itertools
 import json
 
-from dasdec.node.server import DatacenterServer
 from tests.operator.trees import OWNER
 
 from dasdec.client import Client
 from dasdec.model.node_config import NodeConfig
+from dasdec.node.server import DatacenterServer
 from dasdec.node.tls import Credentials
 from dasdec.operator import crd, naming, tls
 from dasdec.operator.api import ApiError
