@@ -82,3 +82,20 @@ def test_a_pin_follows_its_user_and_still_yields_to_a_push_down():
     tree.run()
     assert tree.status("pinned").request.pinned
     assert tree.hosts() == {"pinned": "b", "new": "root"}
+
+
+def test_a_lift_ends_without_a_timeout_wherever_its_service_finds_room():
+    """Room that appears late lets the root's push-down place the lifted service beneath the one that lifted it."""
+    for leaver in ("beneath", "beside"):
+        for moment in range(40):
+            tree = Tree(topology_of("root:1 mid<root:2 a<mid:0 b<mid:1 c<root:0", CLASSES))
+            tree.given("top", "c", "root", "loose")
+            tree.given("loose", "b", "mid", "loose")
+            tree.given("beside", "a", "mid", "tight")
+            tree.given("beneath", "b", "b", "tight")
+            tree.place("new", "a", "tight")
+            tree.run(moment * 0.0001)
+            tree.leave(leaver)
+            tree.run()
+            assert (tree.host("new"), tree.breaches()) == ("mid", []), moment
+            assert not tree["mid"].room.lifting, moment

@@ -69,6 +69,8 @@ def test_the_promises_hold_under_any_traffic(topology, rng):
         tree.run(rng.choice([0, 0.0001, 0.002, 0.05]))
     tree.run(60)
     assert tree.breaches() == []
+    # With no faults, every wait ends by its answer.
+    assert [path for name in topology.level for path in +tree[name].counts if path.endswith("timed_out")] == []
     for service in list(tree.requests):
         tree.leave(service)
     tree.run(60)

@@ -40,10 +40,10 @@ class Tree:
         self.lines += [f"  {sender} -> {receiver}  {describe(message)}" for message in batch]
 
     def _on_notice(self, notice):
-        self.notices.append(notice)
         if isinstance(notice, Decided):
-            service = notice.request.service
-            self.lines.append(f"  {service} is {'on ' + self.host(service) if notice.placed else 'rejected'}")
+            host = self.notices[-1].host  # its status comes just before
+            self.lines.append(f"  {notice.request.service} is {f'on {host}' if host else 'rejected'}")
+        self.notices.append(notice)
 
     def call(self, name, method, *arguments):
         getattr(self[name], method)(self.network.now, *arguments)

@@ -121,6 +121,7 @@ class Searcher:
     def on_reply(self, child: str, reply: PushDownReply) -> None:
         for entry in reply.taken:
             self._ledger.give_way(entry.request, entry.generation)
+            self._datacenter.room.end_lift(entry.request, lifted=True)
         search = self.search
         if not (search and search.asked and search.asked.search == reply.search and search.children[-1] == child):
             self._context.counts["stale_push_down_reply"] += 1

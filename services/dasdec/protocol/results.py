@@ -19,6 +19,7 @@ class Results:
     def host(self, request: Request, generation: int, cause: Cause) -> Copy:
         """Place a service here, and tell its PoA."""
         copy = self._ledger.place(request, generation)
+        self._datacenter.room.end_lift(request, lifted=True)
         self.on_placed(Placed(copy, cause))
         return copy
 
@@ -42,8 +43,7 @@ class Results:
     def on_refused(self, refused: Refused) -> None:
         datacenter, context = self._datacenter, self._context
         request, cause = refused.seek.request, refused.seek.cause
-        if cause is Cause.LIFT:
-            datacenter.room.end_lift(request, lifted=False)
+        datacenter.room.end_lift(request, lifted=False)
         if cause is not Cause.REQUEST and request in self._ledger.placed:
             datacenter.eviction.on_refused(request)
             datacenter.prices.withdraw_bid(request)

@@ -67,7 +67,7 @@ class Room:
         ledger, entries = self._ledger, []
         for request, waiting in list(self.homeless.items()):
             seek, held = waiting.seek, ledger.holds(request)
-            if (seek.cause is Cause.REQUEST) if held else ledger.has_room(request.service_class):
+            if (seek.cause is not Cause.DRAIN) if held else ledger.has_room(request.service_class):
                 self._context.counts["room_came_by_itself"] += 1
                 del self.homeless[request]
                 self._datacenter.results.host(request, seek.generation, seek.cause)
@@ -129,6 +129,7 @@ class Room:
             self.end_lift(request, lifted=False)
 
     def _on_lift_lost(self, _: Request) -> None:
+        self._context.counts["lift_timed_out"] += 1
         self._after_lift(lifted=False)
 
     def _after_lift(self, lifted: bool) -> None:

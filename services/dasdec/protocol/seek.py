@@ -53,7 +53,7 @@ class Seeker:
             request, generation, cause, _ = seek
             can_rise = context.can_rise(request)
             if ledger.holds(request):
-                if cause is Cause.REQUEST:
+                if cause is not Cause.DRAIN:  # a lift comes from below, so it too has what it wants
                     context.counts["seek_met_its_copy"] += 1
                     self._unanswered.cancel(request)
                     self._results.host(request, generation, cause)
