@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,9 @@ ROOT = Path(__file__).parent.parent
 # Seeded, and with no deadline: speed belongs to the benchmarks.
 settings.register_profile("dasdec", derandomize=True, deadline=None, database=None)
 settings.load_profile("dasdec")
+
+# A shell starts a background job with SIGINT ignored, and the commands that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _path_from(variable, what):
