@@ -1,7 +1,6 @@
 """One request at a time, from a PoA to a root five hops up and back, beside a bare relay in the same processes."""
 
 import asyncio
-import gc
 import multiprocessing
 import time
 from collections.abc import Awaitable, Callable
@@ -20,6 +19,7 @@ from dasdec.client import Client
 from dasdec.local.ports import reserve
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
+from dasdec.node.collector import calm_collector
 from dasdec.node.server import DatacenterServer
 from dasdec.replay.report import percentile
 
@@ -98,7 +98,7 @@ def _host(hops: list[Hop], folder: Path, linked: Barrier) -> None:
             await server.start()
         for server in servers:
             await server.linked()
-        gc.freeze()
+        calm_collector()
         await asyncio.to_thread(linked.wait)
         await relays[0].wait_for_termination()
 

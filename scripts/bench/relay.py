@@ -7,10 +7,11 @@ import grpc
 SERVICE = "bench.Relay"
 STREAM, UNARY = f"/{SERVICE}/Stream", f"/{SERVICE}/Unary"
 PAYLOAD = bytes(40)  # about a request's size
+_LEAN = [("grpc.http2.bdp_probe", 0), ("grpc.enable_channelz", 0)]  # as a datacenter's, or the floor would be too high
 
 
 def connect(address: str) -> grpc.aio.Channel:
-    return grpc.aio.insecure_channel(address, [("grpc.enable_http_proxy", 0), ("grpc.enable_retries", 0)])
+    return grpc.aio.insecure_channel(address, [("grpc.enable_http_proxy", 0), ("grpc.enable_retries", 0), *_LEAN])
 
 
 async def start_relay(listen: str, parent: str | None) -> grpc.aio.Server:
@@ -32,7 +33,7 @@ async def start_relay(listen: str, parent: str | None) -> grpc.aio.Server:
         "Unary": grpc.unary_unary_rpc_method_handler(unary),
         "Stream": grpc.stream_stream_rpc_method_handler(stream),
     }
-    server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler(SERVICE, handlers)])
+    server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler(SERVICE, handlers)], options=_LEAN)
     server.add_insecure_port(listen)
     await server.start()
     return server

@@ -1,6 +1,7 @@
 import pytest
 
-from dasdec.client.activity import Activity, settle
+from dasdec.client.activity import settle
+from dasdec.model.activity import Activity
 
 QUIET = Activity(idle=True, sent=7, received=7, links_down=0, revision=3)
 

@@ -5,54 +5,33 @@ the same counts, with as many messages received as sent, then at some instant be
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable
-from typing import NamedTuple, Self
+import time
+from collections.abc import Awaitable, Callable
 
 from dasdec.client.records import DatacenterStatus, Listing
+from dasdec.model.activity import Activity
 
-_FIRST_PAUSE_S = 0.001
+_FIRST_PAUSE_S = 0.002
 _LONGEST_PAUSE_S = 0.1
+_PAUSE_SHARE = 0.05  # of the wait so far, which bounds how late the end is seen
 
 
-class Activity(NamedTuple):
-    """One datacenter's counts, or the sum of many."""
-
-    idle: bool
-    sent: int
-    received: int
-    links_down: int
-    revision: int
-
-    @property
-    def quiet(self) -> bool:
-        return self.idle and self.sent == self.received and not self.links_down
-
-    @classmethod
-    def total(cls, parts: Iterable[tuple[bool, int, int, int, int]]) -> Self:
-        idle, *counts = zip(*parts, strict=True)
-        return cls(all(idle), *map(sum, counts))
-
-    @classmethod
-    def of_tree(cls, listing: Listing[DatacenterStatus]) -> Self:
-        links = [link for status in listing.items for link in status.links]
-        return cls(
-            idle=all(status.idle for status in listing.items),
-            sent=sum(link.sent for link in links),
-            received=sum(link.received for link in links),
-            links_down=sum(not link.up for link in links) + len(listing.unreachable),
-            revision=sum(status.revision for status in listing.items),
-        )
-
-
-UNREACHABLE = Activity(idle=False, sent=0, received=0, links_down=1, revision=0)
+def activity_of(listing: Listing[DatacenterStatus]) -> Activity:
+    links = [link for status in listing.items for link in status.links]
+    return Activity(
+        idle=all(status.idle for status in listing.items),
+        sent=sum(link.sent for link in links),
+        received=sum(link.received for link in links),
+        links_down=sum(not link.up for link in links) + len(listing.unreachable),
+        revision=sum(status.revision for status in listing.items),
+    )
 
 
 async def settle(wave: Callable[[], Awaitable[Activity]]) -> Activity:
     """Returns once the tree has settled, however long that takes."""
-    previous, pause_s = None, _FIRST_PAUSE_S
+    previous, began = None, time.monotonic()
     while (present := await wave()) != previous or not present.quiet:
         previous = present
         if not present.quiet:
-            await asyncio.sleep(pause_s)
-            pause_s = min(pause_s * 1.5, _LONGEST_PAUSE_S)
+            await asyncio.sleep(min(_FIRST_PAUSE_S + _PAUSE_SHARE * (time.monotonic() - began), _LONGEST_PAUSE_S))
     return present

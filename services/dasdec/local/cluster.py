@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, Self
 
 from dasdec.client import Client
-from dasdec.client.activity import Activity, settle
+from dasdec.client.activity import settle
 from dasdec.local import ports
 from dasdec.local.control import Assignment, Member
-from dasdec.local.layout import share_out
+from dasdec.local.layout import cores_for, share_out
 from dasdec.local.process import Listener, WorkerProcess
+from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 
@@ -56,6 +57,7 @@ class LocalCluster:
         self._tls = tls
         self._fsync = fsync
         self._log_level = log_level
+        self._has_workloads = any(service_class.workload for service_class in topology.classes.values())
         self._names = list(topology.subtree(topology.root))
         self._groups = share_out(self._names, workers, isolate, ports.raise_file_limit())
         self._group_of = {name: index for index, group in enumerate(self._groups) for name in group}
@@ -142,9 +144,11 @@ class LocalCluster:
                 self.tls_dir = data_dir / "tls/admin"
         except OSError as error:
             raise InputError(f"cannot keep state in {error.filename or self._data_dir}: {error.strerror}") from None
+        # A workload would inherit its datacenter's one core.
+        cores = [None] * len(self._groups) if self._has_workloads else cores_for(len(self._groups))
         self._assignments = [
-            Assignment([self._member(name, data_dir) for name in group], listen, self._fsync, self._log_level)
-            for group, listen in zip(self._groups, metrics, strict=True)
+            Assignment([self._member(name, data_dir) for name in group], listen, self._fsync, self._log_level, core)
+            for group, listen, core in zip(self._groups, metrics, cores, strict=True)
         ]
 
     def _member(self, name: str, data_dir: Path) -> Member:
@@ -184,7 +188,7 @@ class LocalCluster:
             supervisor.cancel()
         await asyncio.gather(*self._supervisors.values(), return_exceptions=True)
         await asyncio.gather(*(worker.stop() for worker in self._workers.values()))
-        if any(service_class.workload for service_class in self.topology.classes.values()):
+        if self._has_workloads:
             from dasdec.workloads.processes import remove_instances
 
             # A datacenter that was killed has left its workloads running.

@@ -28,6 +28,7 @@ class Assignment:
     metrics_listen: str
     fsync: bool
     log_level: str
+    core: int | None
 
 
 class Query(Enum):

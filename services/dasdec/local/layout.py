@@ -1,8 +1,10 @@
-"""Shares a tree out among worker processes."""
+"""Shares a tree out among worker processes, and the cores among those."""
 
 import math
 import os
+import sys
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 from dasdec.model.errors import InputError
 
@@ -13,7 +15,7 @@ _WORTH_A_PROCESS = 32  # datacenters
 
 
 def share_out(names: Sequence[str], workers: int | None, isolate: Collection[str], file_limit: int) -> list[list[str]]:
-    """`names` are in depth-first order, so equal runs of them leave most links inside a process."""
+    """Neighbours are dealt out in turn, so that a busy district loads every process alike."""
     if unknown := sorted(set(isolate) - set(names)):
         raise InputError(f"cannot give {unknown[0]!r} a process of its own: the topology has no such datacenter")
     shared = [name for name in names if name not in isolate]
@@ -26,8 +28,25 @@ def share_out(names: Sequence[str], workers: int | None, isolate: Collection[str
             f"{len(shared):,} datacenters need at least {least} workers, with {file_limit:,} open files a process"
         )
     workers = min(workers, len(shared))
-    runs = [shared[len(shared) * index // workers : len(shared) * (index + 1) // workers] for index in range(workers)]
-    return runs + [[name] for name in names if name in isolate]
+    return [shared[index::workers] for index in range(workers)] + [[name] for name in names if name in isolate]
+
+
+def cores_for(workers: int) -> list[int | None]:
+    """A core each, if there are just as many. Otherwise the kernel balances them better."""
+    cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+    return [*cores] if len(cores) == workers > 1 else [None] * workers
+
+
+def keep_to(core: int) -> None:
+    """For this thread and those that it starts, which are gRPC's.
+
+    A frame passes through three threads. On one core, and with none cutting in on another, each takes many frames at a
+    turn and finds its caches warm.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):  # a sandbox may refuse, and it is only slower then
+            os.sched_setaffinity(0, {core})
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _cores() -> int:

@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import Self
 
 from dasdec.client import Update
-from dasdec.client.activity import UNREACHABLE, Activity
 from dasdec.local.control import Assignment, Pipe, Query
+from dasdec.model.activity import UNREACHABLE, Activity
 from dasdec.model.errors import InputError
 
 STOP_GRACE_S = 30.0

@@ -1,7 +1,6 @@
 """A process that runs some of a local cluster's datacenters in one event loop. It ends when its cluster does."""
 
 import asyncio
-import gc
 import signal
 import socket
 import sys
@@ -9,10 +8,11 @@ from contextlib import AsyncExitStack, suppress
 
 import uvloop
 
-from dasdec.client.activity import Activity
+from dasdec.local.census import Census
 from dasdec.local.control import Assignment, Pipe, Query
-from dasdec.local.tap import Tap
+from dasdec.local.layout import keep_to
 from dasdec.model.errors import InputError
+from dasdec.node.collector import calm_collector
 from dasdec.node.exporter import Exporter
 from dasdec.node.logs import log_to_stderr
 from dasdec.node.server import DatacenterServer
@@ -24,26 +24,25 @@ async def work(end: socket.socket) -> None:
     with suppress(EOFError):
         assignment: Assignment = await pipe.receive()
         log_to_stderr(assignment.log_level)
+        if assignment.core is not None:
+            keep_to(assignment.core)
         async with AsyncExitStack() as running:
             try:
                 servers = await _start(assignment, running)
             except InputError as error:
                 pipe.send(str(error))
                 return
-            gc.freeze()  # the servers live as long as the process, and need not be scanned again and again
+            calm_collector()
             pipe.send(None)
             await _answer(pipe, servers)
 
 
 async def _answer(pipe: Pipe, servers: list[DatacenterServer]) -> None:
-    taps: list[Tap] = []
+    census = Census(servers)
+    updates_for = {Query.ACTIVITY: list, Query.SNAPSHOT: census.snapshot, Query.CHANGES: census.changes}
     while query := await pipe.receive():
-        if query is Query.SNAPSHOT:
-            taps = taps or [Tap(server) for server in servers if not server.config.site.children]
-            for tap in taps:
-                tap.start_over()
-        updates = [] if query is Query.ACTIVITY else [update for tap in taps if (update := tap.take())]
-        pipe.send((Activity.total([server.activity() for server in servers]), updates))
+        updates = updates_for[query]()
+        pipe.send((census.activity(), updates))
 
 
 async def _start(assignment: Assignment, running: AsyncExitStack) -> list[DatacenterServer]:

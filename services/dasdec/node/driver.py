@@ -35,24 +35,19 @@ class Driver:
         self._alarm: Alarm[Timer] = Alarm(self._fire)
         self._flush_due = False
         self._awaited = False
-        self._idle: bool | None = None
         self._retry: asyncio.TimerHandle | None = None
         self._outage = "is starting"
         self.core = Datacenter(site, monotonic(), rows)
         self.serving = False
         # Those who follow the driver add themselves to these.
+        self.on_flush: list[Callable[[], None]] = []
         self.on_messages: list[Callable[[dict[str, list[Message]]], None]] = []
         self.on_notices: list[Callable[[list[Notice]], None]] = [metrics.on_notices]
         self.on_serving: list[Callable[[bool], None]] = []
 
     @property
     def idle(self) -> bool:
-        """A local cluster asks all its datacenters again and again, and most have done nothing since."""
-        if self._flush_due or not self.serving:
-            return False
-        if self._idle is None:
-            self._idle = self.core.idle
-        return self._idle
+        return self.serving and not self._flush_due and self.core.idle
 
     def unavailable(self) -> CallError:
         return CallError(StatusCode.UNAVAILABLE, f"{self.core.site.name} {self._outage}; call again")
@@ -107,9 +102,11 @@ class Driver:
             self._loop.call_soon(self.flush)
 
     def flush(self) -> None:
-        self._flush_due, self._idle = False, None
+        self._flush_due = False
         if not self.serving:
             return
+        for follower in self.on_flush:
+            follower()
         try:
             output = self.core.take_output()
             if output.writes:

@@ -2,7 +2,6 @@
 
 import argparse
 import asyncio
-import gc
 import os
 import signal
 import sys
@@ -14,6 +13,7 @@ import uvloop
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.text import read_text
+from dasdec.node.collector import calm_collector
 from dasdec.node.logs import Log, log_to_stderr
 
 _MAX_CONFIG_BYTES = 64 * 2**20
@@ -99,7 +99,7 @@ async def _serve(config: NodeConfig, flags: argparse.Namespace) -> None:
         run_workloads=flags.run_workloads,
     )
     await server.start()
-    gc.freeze()  # or each full collection would scan every imported module, in the middle of some decision
+    calm_collector()
     await stopping.wait()
     await server.stop()
     Log(config.site.name).info("stopped")

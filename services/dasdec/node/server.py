@@ -4,11 +4,12 @@ import asyncio
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import grpc
 from grpc_reflection.v1alpha import reflection
 
+from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node import health, limits, transport
@@ -28,16 +29,6 @@ from dasdec.node.tls import TlsDirectory
 from dasdec.protocol.output import Row, RunRow
 
 _SERVICES = (DATACENTER_SERVICE, PLACEMENT_SERVICE)
-
-
-class Activity(NamedTuple):
-    """A tree has settled when all of it is idle and linked, and has received as many messages as it has sent."""
-
-    idle: bool
-    sent: int
-    received: int
-    links_down: int
-    revision: int
 
 
 class DatacenterServer:

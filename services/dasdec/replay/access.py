@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from dasdec.client import Client, UnavailableError, Update
-from dasdec.client.activity import UNREACHABLE, Activity
+from dasdec.client.activity import activity_of
 from dasdec.local import LocalCluster
+from dasdec.model.activity import UNREACHABLE, Activity
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
 
@@ -38,7 +39,7 @@ async def remote_access(root: Client, topology: Topology) -> Access:
 
     async def wave() -> Activity:
         try:
-            return Activity.of_tree(await root.datacenters())
+            return activity_of(await root.datacenters())
         except UnavailableError:
             return UNREACHABLE
 
