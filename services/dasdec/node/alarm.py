@@ -1,7 +1,7 @@
 """Timers that are good to a few microseconds.
 
 On Linux asyncio sleeps in `epoll_wait`, which counts milliseconds and rounds up: that would make each of the
-protocol's 0.1 ms accumulation delays ten times as long. A timerfd wakes the loop on time, without spinning.
+protocol's 0.1 ms accumulation delays ten times as long. A timerfd wakes the loop on time.
 """
 
 import asyncio
@@ -18,6 +18,8 @@ from typing import Generic, TypeVar
 Tag = TypeVar("Tag")
 
 _TFD_TIMER_ABSTIME = 1
+# An idle core takes about this long to wake, so the timerfd rings ahead. A quicker one spins for what is left.
+_WAKING_S = 60e-6
 
 
 class _TimerFd:
@@ -33,7 +35,7 @@ class _TimerFd:
 
     def set(self, when: float) -> None:
         """Setting it also makes it unreadable again, so it is never read."""
-        self._setting[2], self._setting[3] = (0, 0) if when == inf else divmod(int(when * 1e9) + 1, 10**9)
+        self._setting[2], self._setting[3] = (0, 0) if when == inf else divmod(int((when - _WAKING_S) * 1e9), 10**9)
         _libc.timerfd_settime(self._fd, _TFD_TIMER_ABSTIME, self._setting, None)
 
     def close(self) -> None:

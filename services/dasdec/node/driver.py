@@ -91,6 +91,10 @@ class Driver:
         else:
             self._flush_soon()
 
+    def receive(self, arrived: float, neighbour: str, messages: list[Message]) -> None:
+        """An accumulation delay runs from when the frame `arrived`, and so covers the time that reading it took."""
+        self.apply(lambda core, _: core.receive(max(arrived, core.context.now), neighbour, messages))
+
     def notify_soon(self) -> None:
         """Have `on_notices` called once all that has happened is stored, even if there are none."""
         self._awaited = True

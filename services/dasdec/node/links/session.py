@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine
+from time import monotonic
 from typing import Any, Protocol
 
 import grpc
@@ -29,7 +30,7 @@ class Session:
         upward: bool,
         metrics: Metrics,
         ask_for_stream: Callable[[str], Coroutine[Any, Any, None]],
-        deliver: Callable[[list[Message]], None],
+        deliver: Callable[[float, list[Message]], None],
         on_end: Callable[[str], None],
     ) -> None:
         """`upward` is the direction in which this end sends. `ask_for_stream(rpc)` must lead to `attach`."""
@@ -118,8 +119,9 @@ class Session:
 
     async def _read(self, rpc: str, stream: Stream) -> None:
         while (data := await stream.read()) is not grpc.aio.EOF:
+            arrived = monotonic()
             frame = decode(rpc, not self._upward, data)
             self._metrics.received.count(rpc, GRPC_PREFIX_BYTES + len(data), frame.completed)
             if messages := self._assembler.accept(frame):
                 self.received += len(messages)
-                self._deliver(messages)
+                self._deliver(arrived, messages)

@@ -74,7 +74,7 @@ class Links:
                 self._metrics.paper_bits += paper_bits(messages, self._site.classes)
                 session.send(messages)
 
-    def _receive(self, neighbour: str, vetter: Vetter, messages: list[Message]) -> None:
+    def _receive(self, neighbour: str, vetter: Vetter, arrived: float, messages: list[Message]) -> None:
         """A bad message is dropped and the link kept: while a new topology rolls out, honest neighbours disagree."""
         sound: list[Message] = []
         for message in messages:
@@ -84,7 +84,7 @@ class Links:
                 self._refuse(neighbour, message, error)
             else:
                 sound.append(vetter.trim(message) if type(message) is Inventory else message)
-        self._driver.apply(Datacenter.receive, neighbour, sound)
+        self._driver.receive(arrived, neighbour, sound)
 
     def _refuse(self, neighbour: str, message: Message, error: InputError) -> None:
         count = self._metrics.invalid_messages = self._metrics.invalid_messages + 1
