@@ -2,6 +2,7 @@ import asyncio
 import os
 import signal
 import socket
+import sys
 
 import psutil
 import pytest
@@ -9,6 +10,7 @@ from tests.live.rig import PATIENCE_S, running, tree
 
 from dasdec.local import LocalCluster
 from dasdec.model.errors import InputError
+from dasdec.model.topology import Topology
 
 
 async def test_each_datacenter_has_its_own_port_on_loopback_and_nothing_is_left_behind():
@@ -26,6 +28,19 @@ async def test_each_datacenter_has_its_own_port_on_loopback_and_nothing_is_left_
             async with cluster.client(name) as client:
                 assert (await client.datacenter()).name == name
     assert not any(worker.is_running() for worker in workers)
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or len(os.sched_getaffinity(0)) not in range(2, 8), reason="needs 2-7 cores"
+)
+@pytest.mark.parametrize("workload", [None, {"command": ["true"]}])
+async def test_workers_that_fill_the_machine_get_a_core_each_unless_a_workload_would_inherit_it(workload):
+    cores = os.sched_getaffinity(0)
+    classes = [{"name": "any", "cpu": [1], "cost": [1], "workload": workload}]
+    topology = Topology.from_spec({"fatTree": {"levels": 3, "fanout": 2}, "serviceClasses": classes})
+    async with LocalCluster(topology, workers=len(cores)) as cluster:
+        allowed = sorted(sorted(os.sched_getaffinity(pid)) for pid in set(map(cluster.pid, cluster.addresses)))
+    assert allowed == [sorted(cores) if workload else [core] for core in sorted(cores)]
 
 
 async def test_a_data_directory_carries_placements_to_the_next_run(tmp_path):

@@ -39,9 +39,8 @@ async def work(end: socket.socket) -> None:
 
 async def _answer(pipe: Pipe, servers: list[DatacenterServer]) -> None:
     census = Census(servers)
-    updates_for = {Query.ACTIVITY: list, Query.SNAPSHOT: census.snapshot, Query.CHANGES: census.changes}
     while query := await pipe.receive():
-        updates = updates_for[query]()
+        updates = census.snapshot() if query is Query.SNAPSHOT else census.changes() if query is Query.CHANGES else []
         pipe.send((census.activity(), updates))
 
 
