@@ -37,18 +37,24 @@ def measure(session: Session) -> None:
     show("bare relays on that tree, taking each event to the root and back", floor["elapsed_s"], "s")
     show("  frames between relays", floor["messages"])
 
-    luxembourg = session.city("Luxembourg", 137)
-    once = asyncio.run(_replay(luxembourg))
-    later_s = once["elapsed_s"] - once["first_second_s"]
-    show(f"Luxembourg's {session.seconds} seconds at --speed max, once", later_s, "s", at_most=session.seconds)
-    show("  frames between datacenters", once["messages"])
-    show("  mean cost", once["mean_cost"])
-    show("  starting its 1,838 datacenters and placing the first crowd", once["start_s"] + once["first_second_s"], "s")
+    paced = asyncio.run(_replay(session.city("Luxembourg", 137), speed=1))
+    show(
+        f"Luxembourg's {session.seconds} seconds in real time, once: the greatest lag",
+        paced["max_lag_s"],
+        "s",
+        at_most=1,
+    )
+    show("  a user's wait, median", paced["latency_p50_ms"], "ms", at_most=1000)
+    show("  seconds that had not settled when the next was due", paced["unsettled_seconds"])
+    show("  frames between datacenters", paced["messages"])
+    show("  mean cost", paced["mean_cost"])
+    show("  starting its 1,838 datacenters", paced["start_s"], "s")
 
 
 async def _replay(
     scenario: Path,
     *,
+    speed: float = math.inf,
     seconds: float = math.inf,
     fsync: bool = False,
     through_root: bool = False,
@@ -59,12 +65,11 @@ async def _replay(
     async with LocalCluster(topology, fsync=fsync) as cluster, local_access(cluster) as direct:
         start_s = time.perf_counter() - began
         access = await remote_access(direct.root, topology) if through_root else direct
-        report = await replay(topology, events, access)
+        report = await replay(topology, events, access, speed=speed)
     assert not report.breaches, report.breaches[:3]
     arrivals = sum(event.time < 1 for event in events)
     return {
         **report.figures(),
         "start_s": start_s,
-        "first_second_s": report.first_second_s,
         "arrivals_a_second": arrivals / report.first_second_s,
     }

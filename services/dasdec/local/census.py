@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from functools import partial
 
-from dasdec.client import Update
 from dasdec.local.tap import Tap
 from dasdec.model.activity import Activity
 from dasdec.node.server import DatacenterServer
+from dasdec.v1.placement_pb2 import Update
 
 
 class Census:

@@ -32,9 +32,9 @@ class Assignment:
 
 
 class Query(Enum):
-    """Each is answered with the sum of the datacenters' `Activity`, and a list of `Update`s from the PoAs."""
+    """Each is answered with the sum of the datacenters' `Activity`, and an encoded `WatchResponse` from the PoAs."""
 
-    ACTIVITY = auto()  # the list is empty
+    ACTIVITY = auto()  # it has no updates
     SNAPSHOT = auto()
     CHANGES = auto()  # since the last of these two
 

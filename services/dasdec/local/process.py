@@ -8,10 +8,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
-from dasdec.client import Update
+from dasdec.client import Update, records
 from dasdec.local.control import Assignment, Pipe, Query
 from dasdec.model.activity import UNREACHABLE, Activity
 from dasdec.model.errors import InputError
+from dasdec.v1.placement_pb2 import WatchResponse
 
 STOP_GRACE_S = 30.0
 
@@ -88,11 +89,11 @@ class WorkerProcess:
             self._pipe.send(Query.CHANGES if listener == self._listener else Query.SNAPSHOT)
             self._listener = listener
         try:
-            answer: tuple[Activity, list[Update]] = await self._pipe.receive()
+            answer: tuple[Activity, bytes] = await self._pipe.receive()
         except EOFError:
             return UNREACHABLE
         activity, updates = answer
         if listener:
-            for update in updates:
-                listener(update)
+            for update in WatchResponse.FromString(updates).updates:
+                listener(records.update(update))
         return activity

@@ -3,10 +3,10 @@
 A watch costs about three gRPC messages for each user's event, and on one machine the cluster pays for them.
 """
 
-from dasdec.client import Update, records
 from dasdec.node.calls.records import placement
 from dasdec.node.server import DatacenterServer
 from dasdec.protocol.output import Notice, Status
+from dasdec.v1.placement_pb2 import Update
 
 
 class Tap:
@@ -24,8 +24,13 @@ class Tap:
         if not (driver.serving and (self._reset or self._latest)):
             return None
         statuses = driver.core.statuses() if self._reset else self._latest.values()
-        placements = tuple(records.placement(placement(status)) for status in statuses)
-        update = Update(self._server.config.site.name, self._reset, placements, True, self._server.watches.revision, ())
+        update = Update(
+            poa=self._server.config.site.name,
+            reset=self._reset,
+            placements=map(placement, statuses),
+            current=True,
+            revision=self._server.watches.revision,
+        )
         self._latest, self._reset = {}, False
         return update
 

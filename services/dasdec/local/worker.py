@@ -16,6 +16,7 @@ from dasdec.node.collector import calm_collector
 from dasdec.node.exporter import Exporter
 from dasdec.node.logs import log_to_stderr
 from dasdec.node.server import DatacenterServer
+from dasdec.v1.placement_pb2 import WatchResponse
 
 
 async def work(end: socket.socket) -> None:
@@ -41,7 +42,7 @@ async def _answer(pipe: Pipe, servers: list[DatacenterServer]) -> None:
     census = Census(servers)
     while query := await pipe.receive():
         updates = census.snapshot() if query is Query.SNAPSHOT else census.changes() if query is Query.CHANGES else []
-        pipe.send((census.activity(), updates))
+        pipe.send((census.activity(), WatchResponse(updates=updates).SerializeToString()))
 
 
 async def _start(assignment: Assignment, running: AsyncExitStack) -> list[DatacenterServer]:
