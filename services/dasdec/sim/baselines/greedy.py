@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from dasdec.sim.baselines.ledger import DoesNotFitError, Ledger, Option, Service, by_rank
+from dasdec.sim.baselines.ledger import Ledger, Option, Service, by_rank
 
 
 def first_fit(ledger: Ledger, waiting: list[Service]) -> None:
@@ -40,21 +40,27 @@ def place_in_turn(
 ) -> None:
     """Place each service, by ascending `order` and then by rank. If one does not fit, re-place everybody, once.
 
-    If that fails too it is undone, so that only waiting services are ever rejected.
+    If that fails too nothing moves, so that only waiting services are ever rejected.
     """
-
-    def place(service: Service) -> bool:
+    left_out = []
+    for service in sorted(waiting, key=order):
         if options := ledger.with_room(service):
             ledger.place(service, choose(service, options))
-        return bool(options)
-
-    left_out = [service for service in sorted(waiting, key=order) if not place(service)]
+        else:
+            left_out.append(service)
     if not left_out:
         return
-    with ledger.attempt():
-        hosted = ledger.hosted()
-        for service in hosted:
-            ledger.evict(service)
-        everybody = sorted(hosted + left_out, key=by_rank)
-        if not all(map(place, sorted(everybody, key=order))):
-            raise DoesNotFitError
+    # Most attempts fail, and one that succeeds moves few. So it is worked out on the free CPU alone.
+    moves = []
+    with ledger.as_if_empty() as free_cpu:
+        for service in sorted(sorted(ledger.hosted() + left_out, key=by_rank), key=order):
+            if not (options := ledger.with_room(service)):
+                return
+            option = choose(service, options)
+            free_cpu[option.datacenter] -= option.cpu
+            if option != service.host:
+                moves.append((service, option))
+    for service, _ in moves:
+        ledger.evict(service)
+    for service, option in moves:
+        ledger.place(service, option)

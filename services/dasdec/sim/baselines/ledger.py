@@ -90,6 +90,16 @@ class Ledger:
             while len(self._journal) > start:
                 self._assign(*self._journal.pop())
 
+    @contextmanager
+    def as_if_empty(self) -> Iterator[dict[str, int]]:
+        """Within the block, `free_cpu` starts as if nothing were placed, and is the caller's to draw on."""
+        actual = dict(self.free_cpu)
+        self.free_cpu.update(usable_cpu(self.topology))
+        try:
+            yield self.free_cpu
+        finally:
+            self.free_cpu.update(actual)
+
     def take_changes(self) -> dict[Service, None]:
         """For the simulator: the services touched since the last call, in order."""
         changed = dict.fromkeys(service for service, _ in self._journal)
