@@ -1,10 +1,10 @@
 """The paper's traces through a local cluster, with the store on."""
 
-import asyncio
 import math
 import time
 from pathlib import Path
 
+import uvloop
 from scripts.bench.floor import relay_trace
 from scripts.bench.session import Figures, Session, show
 
@@ -18,9 +18,9 @@ def measure(session: Session) -> None:
     monaco = session.city("Monaco", 1260)
     floor, whole, synced, relayed = session.medians(
         lambda: relay_trace(monaco),
-        lambda: asyncio.run(_replay(monaco)),
-        lambda: asyncio.run(_replay(monaco, seconds=1, fsync=True)),
-        lambda: asyncio.run(_replay(monaco, seconds=1, through_root=True)),
+        lambda: uvloop.run(_replay(monaco)),
+        lambda: uvloop.run(_replay(monaco, seconds=1, fsync=True)),
+        lambda: uvloop.run(_replay(monaco, seconds=1, through_root=True)),
     )
     show("Monaco's first arrivals, sent to their PoAs", whole["arrivals_a_second"], "/s", at_least=2000)
     show("  with fsync", synced["arrivals_a_second"], "/s")
@@ -37,7 +37,7 @@ def measure(session: Session) -> None:
     show("bare relays on that tree, taking each event to the root and back", floor["elapsed_s"], "s")
     show("  frames between relays", floor["messages"])
 
-    paced = asyncio.run(_replay(session.city("Luxembourg", 137), speed=1))
+    paced = uvloop.run(_replay(session.city("Luxembourg", 137), speed=1))
     show(
         f"Luxembourg's {session.seconds} seconds in real time, once: the greatest lag",
         paced["max_lag_s"],

@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeVar
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 import typer
+import uvloop
 from grpc import StatusCode
 
 from dasdec.cli import EXIT_BAD_INPUT, EXIT_NO, EXIT_UNAVAILABLE, fail
@@ -68,7 +69,7 @@ def run(work: Coroutine[Any, Any, Result]) -> Result:
         return await task
 
     try:
-        return asyncio.run(interruptible())
+        return uvloop.run(interruptible())
     except asyncio.CancelledError:
         raise typer.Exit(128 + received[0]) from None
     except UnicodeEncodeError as error:

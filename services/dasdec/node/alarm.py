@@ -71,23 +71,42 @@ class Alarm(Generic[Tag]):
         self._fire = fire
         self._due: list[tuple[float, int, Tag]] = []
         self._order = count()
+        self._loop = asyncio.get_running_loop()
         self._waker = _Waker(self._ring)
+        self._waker_set_for = inf
+        self._next_turn: asyncio.Handle | None = None
 
     def set(self, when: float, tag: Tag) -> None:
-        if not self._due or when < self._due[0][0]:
-            self._waker.set(when)
         heappush(self._due, (when, next(self._order), tag))
+        # On a busy loop a short delay is over by the next turn, which spares the waker two system calls.
+        if when < self._waker_set_for and not self._next_turn:
+            self._next_turn = self._loop.call_soon(self._on_next_turn)
 
     def clear(self) -> None:
         self._due.clear()
-        self._waker.set(inf)
+        self._set_waker(inf)
 
     def close(self) -> None:
+        if self._next_turn:
+            self._next_turn.cancel()
         self._due.clear()
         self._waker.close()
 
+    def _on_next_turn(self) -> None:
+        self._next_turn = None
+        if (when := self._fire_due()) != self._waker_set_for:
+            self._set_waker(when)
+
     def _ring(self) -> None:
+        self._set_waker(self._fire_due())
+
+    def _fire_due(self) -> float:
+        """Returns when the next is due."""
         now, due = time.monotonic(), self._due
         while due and due[0][0] <= now:
             self._fire(heappop(due)[2])
-        self._waker.set(due[0][0] if due else inf)
+        return due[0][0] if due else inf
+
+    def _set_waker(self, when: float) -> None:
+        self._waker_set_for = when
+        self._waker.set(when)

@@ -99,8 +99,9 @@ class Store:
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         connection.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'OFF'}")
         # A WAL that is soon written over stays in the cache, but with fsync each checkpoint stalls a commit.
-        connection.execute(f"PRAGMA wal_autocheckpoint = {1000 if self._fsync else 64}")
+        connection.execute(f"PRAGMA wal_autocheckpoint = {4000 if self._fsync else 256}")
         if is_new := _is_blank(connection):
+            connection.execute("PRAGMA page_size = 1024")  # a commit copies and sums a whole page for each short row
             connection.execute("PRAGMA journal_mode = MEMORY")  # so that the next line makes no journal file
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("BEGIN")

@@ -26,6 +26,9 @@ class Sequencer(Generic[Frame]):
 
     def accept(self, sequence: int, frame: Frame) -> list[Frame]:
         """The frames that can now be delivered. A repeated frame gives none."""
+        if sequence == self._next and not self._early:
+            self._next += 1
+            return [frame]
         if sequence >= self._next + MAX_EARLY_FRAMES:
             raise GapError(f"frame {sequence} came while frame {self._next} is missing")
         if sequence >= self._next:
