@@ -67,6 +67,13 @@ def overwrite(directory, offset, data):
         file.write(data)
 
 
+def spoil_page(directory, index):
+    load(directory)
+    size = int.from_bytes((directory / FILE_NAME).read_bytes()[16:18])  # the page size, in SQLite's header
+    assert (directory / FILE_NAME).stat().st_size >= (index + 1) * size
+    overwrite(directory, index * size, b"\xff" * size)
+
+
 @pytest.mark.parametrize(
     ("damage", "owner", "complaint"),
     [
@@ -77,7 +84,8 @@ def overwrite(directory, offset, data):
         (lambda d: sql(d, "UPDATE rows SET value = replace(value, 'mid', 'low')"), OWNER, "corrupt .*checksum"),
         (lambda d: sql(d, "DELETE FROM owner"), OWNER, "is corrupt"),
         (lambda d: overwrite(d, 0, b"not a database, but a note"), OWNER, "is corrupt"),
-        (lambda d: overwrite(d, 8192, b"\xff" * 4096), OWNER, "is corrupt"),
+        (lambda d: spoil_page(d, 1), OWNER, "is corrupt"),
+        (lambda d: spoil_page(d, 2), OWNER, "is corrupt"),
     ],
 )
 def test_a_foreign_newer_or_corrupt_store_is_refused_and_untouched(killed, damage, owner, complaint):
