@@ -8,6 +8,7 @@ import uvloop
 from scripts.bench.floor import relay_trace
 from scripts.bench.session import Figures, Session, show
 
+from dasdec.client import UnavailableError
 from dasdec.local import LocalCluster
 from dasdec.model.topology import Topology
 from dasdec.replay import local_access, remote_access, replay
@@ -36,14 +37,18 @@ def measure(session: Session) -> None:
     show("  starting its 362 datacenters, not counted above", whole["start_s"], "s")
     show("bare relays on that tree, taking each event to the root and back", floor["elapsed_s"], "s")
     show("  frames between relays", floor["messages"])
+    _measure_real_time(session)
 
-    paced = uvloop.run(_replay(session.city("Luxembourg", 137), speed=1))
-    show(
-        f"Luxembourg's {session.seconds} seconds in real time, once: the greatest lag",
-        paced["max_lag_s"],
-        "s",
-        at_most=1,
-    )
+
+def _measure_real_time(session: Session) -> None:
+    lag = f"Luxembourg's {session.seconds} seconds in real time, once: the greatest lag"
+    try:
+        paced = uvloop.run(_replay(session.city("Luxembourg", 137), speed=1))
+    except UnavailableError as error:
+        show(lag, math.inf, "s", at_most=1)
+        print(f"    the cluster fell too far behind to finish: {error}")
+        return
+    show(lag, paced["max_lag_s"], "s", at_most=1)
     show("  a user's wait, median", paced["latency_p50_ms"], "ms", at_most=1000)
     show("  seconds that had not settled when the next was due", paced["unsettled_seconds"])
     show("  frames between datacenters", paced["messages"])
