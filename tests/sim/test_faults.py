@@ -2,11 +2,14 @@ import json
 import os
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
+from dasdec.protocol import Datacenter
 from dasdec.protocol.arrivals import Arrivals
 from dasdec.protocol.ledger import Ledger
+from dasdec.protocol.output import Timer
 from dasdec.protocol.owner import Owner
 from dasdec.protocol.recovery import Recovery
 from dasdec.protocol.seek import Seeker
@@ -29,6 +32,22 @@ def test_a_seed_replays_exactly_whatever_the_hash_seed():
     first, second = (faults("--first", "3", "--transcript", PYTHONHASHSEED=seed) for seed in "12")
     assert first == second
     assert first.count("->") > 100
+
+
+def test_an_idle_datacenter_does_nothing_until_an_event_or_a_long_deadline(monkeypatch):
+    seen, fire = Counter(), Datacenter.fire
+
+    def watch(datacenter, now, timer):
+        was_idle = datacenter.idle
+        fire(datacenter, now, timer)
+        if timer is not Timer.DEADLINE:
+            output = datacenter.context.output
+            seen[was_idle, bool(output.messages or output.writes or output.notices or not datacenter.idle)] += 1
+
+    monkeypatch.setattr(Datacenter, "fire", watch)
+    assert [seed for seed in range(100) if run_seed(seed).failure] == []
+    assert seen[True, True] == 0
+    assert min(seen[True, False], seen[False, True]) > 100
 
 
 def give_way_on_a_tie(ledger, request, generation):

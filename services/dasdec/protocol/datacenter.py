@@ -198,8 +198,8 @@ class Datacenter:
     @property
     def idle(self) -> bool:
         """Nothing is under way here, long timers aside."""
-        parts = (self.seeker, self.room, self.eviction, self.trader, self.owner, self.arrivals)
-        return self.searcher.search is None and all(part.idle for part in parts)
+        deciding = self.searcher.search or not (self.seeker.idle and self.room.idle and self.eviction.idle)
+        return not deciding and self.owner.idle and self.arrivals.idle and self.trader.idle
 
     def in_feasibility_mode(self, now: float) -> bool:
         return now < self.context.feasibility_until

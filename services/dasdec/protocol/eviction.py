@@ -25,7 +25,7 @@ class Eviction:
 
     @property
     def idle(self) -> bool:
-        return not any(request in self._ledger.placed for request in self._leaving.deadlines)
+        return self._leaving.deadlines.keys().isdisjoint(self._ledger.placed.keys())
 
     def stuck(self) -> list[Request]:
         return [request for request in self._stuck if request in self._ledger.placed] if self.needed else []

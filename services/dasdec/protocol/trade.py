@@ -60,7 +60,13 @@ class Trader:
 
     @property
     def idle(self) -> bool:
-        return not (self._timer_set or self._deal)
+        """Most reviews find nothing to do, and only an event can change that. Nobody need wait for those."""
+        return not (self._deal or (self._timer_set and self._review_would_act()))
+
+    def _review_would_act(self) -> bool:
+        best = max(self._bargains(), default=None)
+        buys = best is not None and (self._vacancy_lasted or not self._ledger.has_room(best.service_class))
+        return buys or self._unpublished() is not None
 
     def review_soon(self) -> None:
         """Requests come in waves, and prices taken in the middle of one would only have to be sent again."""
@@ -90,10 +96,15 @@ class Trader:
             self.on_prices(neighbour, Prices())
 
     def _publish(self) -> None:
+        if (prices := self._unpublished()) is not None:
+            self._published = prices
+            self._context.send(self._context.parent, prices)
+
+    def _unpublished(self) -> Prices | None:
         context = self._context
         if context.parent in context.linked and (prices := self._prices.for_parent()) != self._published:
-            self._published = prices
-            context.send(context.parent, prices)
+            return prices
+        return None
 
     # The buyer
 
