@@ -1,5 +1,6 @@
 import time
 
+import psutil
 import pytest
 from tests.node.tree import eventually
 
@@ -25,3 +26,20 @@ async def test_timers_fire_once_in_order_and_never_early(monkeypatch, waker):
     clock.close()
     assert [when for when, _ in fired] == [now + delay_s for delay_s in (-1, 0.0001, 0.02, 0.03)]
     assert all(when <= at for when, at in fired)
+
+
+async def test_alarms_that_share_a_loop_are_cleared_and_closed_apart():
+    fired, files = [], psutil.Process().num_fds()
+    cleared, closed, kept = (alarm.Alarm(fired.append) for _ in range(3))
+    now = time.monotonic()
+    cleared.set(now + 0.001, "cleared")
+    closed.set(now + 0.002, "closed")
+    kept.set(now + 0.003, "kept")
+    cleared.clear()
+    closed.close()
+    cleared.set(now + 0.004, "set again")
+    await eventually(lambda: len(fired) >= 2)
+    cleared.close()
+    kept.close()
+    assert fired == ["kept", "set again"]
+    assert psutil.Process().num_fds() <= files

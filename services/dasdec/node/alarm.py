@@ -10,10 +10,10 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from heapq import heappop, heappush
+from heapq import heapify, heappop, heappush
 from itertools import count
 from math import inf
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 Tag = TypeVar("Tag")
 
@@ -64,32 +64,31 @@ _libc = ctypes.PyDLL(None, use_errno=True)  # these calls never block, so they k
 _Waker = _TimerFd if sys.platform == "linux" else _LoopTimer
 
 
-class Alarm(Generic[Tag]):
-    """Calls `fire(tag)` once for each `set`, in order of `time.monotonic()` and never early."""
+class _Clock:
+    """The timers of one event loop. Datacenters that share a process share it, and so its system calls."""
 
-    def __init__(self, fire: Callable[[Tag], None]) -> None:
-        self._fire = fire
-        self._due: list[tuple[float, int, Tag]] = []
+    def __init__(self) -> None:
+        self.alarms = 0
+        self._due: list[tuple[float, int, Alarm[Any], Any]] = []
         self._order = count()
         self._loop = asyncio.get_running_loop()
         self._waker = _Waker(self._ring)
         self._waker_set_for = inf
         self._next_turn: asyncio.Handle | None = None
 
-    def set(self, when: float, tag: Tag) -> None:
-        heappush(self._due, (when, next(self._order), tag))
+    def set(self, when: float, alarm: "Alarm[Tag]", tag: Tag) -> None:
+        heappush(self._due, (when, next(self._order), alarm, tag))
         # On a busy loop a short delay is over by the next turn, which spares the waker two system calls.
         if when < self._waker_set_for and not self._next_turn:
             self._next_turn = self._loop.call_soon(self._on_next_turn)
 
-    def clear(self) -> None:
-        self._due.clear()
-        self._set_waker(inf)
+    def clear(self, alarm: "Alarm[Any]") -> None:
+        self._due[:] = [timer for timer in self._due if timer[2] is not alarm]
+        heapify(self._due)
 
     def close(self) -> None:
         if self._next_turn:
             self._next_turn.cancel()
-        self._due.clear()
         self._waker.close()
 
     def _on_next_turn(self) -> None:
@@ -104,9 +103,35 @@ class Alarm(Generic[Tag]):
         """Returns when the next is due."""
         now, due = time.monotonic(), self._due
         while due and due[0][0] <= now:
-            self._fire(heappop(due)[2])
+            _, _, alarm, tag = heappop(due)
+            alarm.fire(tag)
         return due[0][0] if due else inf
 
     def _set_waker(self, when: float) -> None:
         self._waker_set_for = when
         self._waker.set(when)
+
+
+_clocks: dict[asyncio.AbstractEventLoop, _Clock] = {}
+
+
+class Alarm(Generic[Tag]):
+    """Calls `fire(tag)` once for each `set`, in order of `time.monotonic()` and never early."""
+
+    def __init__(self, fire: Callable[[Tag], None]) -> None:
+        self.fire = fire
+        self._loop = asyncio.get_running_loop()
+        self._clock = _clocks[self._loop] = _clocks.get(self._loop) or _Clock()
+        self._clock.alarms += 1
+
+    def set(self, when: float, tag: Tag) -> None:
+        self._clock.set(when, self, tag)
+
+    def clear(self) -> None:
+        self._clock.clear(self)
+
+    def close(self) -> None:
+        self.clear()
+        self._clock.alarms -= 1
+        if not self._clock.alarms:
+            _clocks.pop(self._loop).close()
