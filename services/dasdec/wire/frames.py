@@ -11,13 +11,14 @@ from dasdec.protocol.messages import Message
 from dasdec.protocol.session import GapError, Sequencer
 from dasdec.v1.datacenter_pb2 import CONTINUATION_BATCH, CONTINUATION_MESSAGE
 from dasdec.wire.convert import decoder, encoder
-from dasdec.wire.layout import MAX_FRAME_ITEMS, lay_out
+from dasdec.wire.layout import MAX_FRAME_ITEMS, is_plain, lay_out
 from dasdec.wire.schema import LISTS_OF, RPCS, SLOT_OF, frame_class, slots
 
 MAX_FRAME_BYTES = 4 * 2**20
 MAX_HELD_BYTES = 64 * 2**20  # of frames that wait for another: an inventory of about a million copies
 
-_ENCODERS = {kind: (slot.rpc, slot.name, encoder(kind)) for kind, slot in SLOT_OF.items()}
+_SEQUENCE, _CONTINUATION, _ORDER = 1, 2, 3  # their field numbers in every frame
+_ENCODERS = {kind: (slot.rpc, encoder(kind)) for kind, slot in SLOT_OF.items()}
 _FRAMES = {
     (rpc, upward): (frame_class(rpc, upward), {slot.number: decoder(kind) for kind, slot in slots(rpc, upward)})
     for rpc in RPCS
@@ -36,32 +37,34 @@ class Frame:
     order: Sequence[int]
     messages: list[Message]
     size: int
-
-    @property
-    def completed(self) -> int:
-        """How many messages end in this frame."""
-        return 0 if self.continuation == CONTINUATION_MESSAGE else len(self.messages)
+    completed: int  # how many messages end in this frame
 
 
 def encode(messages: Sequence[Message], upward: bool, sequence: int) -> Iterable[tuple[str, bytes, int]]:
     """Each frame's RPC, its bytes, and how many messages end in it. The frames are numbered from `sequence`."""
-    if len(messages) == 1 and not LISTS_OF[kind := type(messages[0])]:  # as most batches are
-        rpc, name, convert = _ENCODERS[kind]
-        frame = _FRAMES[rpc, upward][0](sequence=sequence, **{name: (convert(messages[0]),)})
-        return ((rpc, frame.SerializeToString(), 1),)
-    return _encode_all(messages, upward, sequence)
+    if not is_plain(messages):
+        return _encode_all(messages, upward, sequence)
+    rpc, add = _ENCODERS[type(messages[0])]
+    frame = _FRAMES[rpc, upward][0]()
+    frame.sequence = sequence
+    for message in messages:
+        add(message, frame)
+    return ((rpc, frame.SerializeToString(), len(messages)),)
 
 
 def _encode_all(messages: Sequence[Message], upward: bool, sequence: int) -> Iterator[tuple[str, bytes, int]]:
     for number, (rpc, groups, continuation, order) in enumerate(lay_out(messages), sequence):
-        fields: dict[str, Any] = {"sequence": number, "continuation": continuation, "order": order}
+        frame = _FRAMES[rpc, upward][0]()
+        frame.sequence, frame.continuation = number, continuation
+        if order:
+            frame.order.extend(order)
         count = 0
         for kind, group in groups.items():
-            _, name, convert = _ENCODERS[kind]
-            fields[name] = list(map(convert, group))
+            add = _ENCODERS[kind][1]
+            for message in group:
+                add(message, frame)
             count += len(group)
-        data = _FRAMES[rpc, upward][0](**fields).SerializeToString()
-        yield rpc, data, 0 if continuation == CONTINUATION_MESSAGE else count
+        yield rpc, frame.SerializeToString(), 0 if continuation == CONTINUATION_MESSAGE else count
 
 
 def decode(rpc: str, upward: bool, data: bytes) -> Frame:
@@ -73,18 +76,26 @@ def decode(rpc: str, upward: bool, data: bytes) -> Frame:
     except DecodeError:
         raise FrameError(f"the frame is not a {frame_type.__name__}") from None
     messages: list[Message] = []
-    order = ()
+    sequence, continuation, order = 0, 0, ()
     for field, value in frame.ListFields():
-        if convert := decoders.get(field.number):
-            if len(value) > MAX_FRAME_ITEMS:
-                raise FrameError(f"the frame has more than {MAX_FRAME_ITEMS} {field.name}")
+        number = field.number
+        if number == _SEQUENCE:
+            sequence = value
+        elif number == _CONTINUATION:
+            continuation = value
+        elif number == _ORDER:
+            order = value[:]
+        elif len(value) > MAX_FRAME_ITEMS:
+            raise FrameError(f"the frame has more than {MAX_FRAME_ITEMS} {field.name}")
+        else:
+            convert = decoders[number]
             try:
-                messages += map(convert, value[:])
+                for item in value[:]:
+                    messages.append(convert(item))
             except KeyError as error:
                 raise FrameError(f"an enum in {field.name} has the unknown value {error}") from None
-        elif field.name == "order":
-            order = value[:]
-    return Frame(frame.sequence, frame.continuation, order, messages, len(data))
+    completed = 0 if continuation == CONTINUATION_MESSAGE else len(messages)
+    return Frame(sequence, continuation, order, messages, len(data), completed)
 
 
 class Assembler:

@@ -19,6 +19,15 @@ class Layout(NamedTuple):
     order: Sequence[int]
 
 
+def is_plain(messages: Sequence[Message]) -> bool:
+    """Whether they surely make one frame, of one kind, and so need no laying out. Most batches do."""
+    if len(messages) == 1:
+        return not LISTS_OF[type(messages[0])]
+    return (
+        len(messages) <= MAX_FRAME_ITEMS and len(kinds := set(map(type, messages))) == 1 and not LISTS_OF[kinds.pop()]
+    )
+
+
 def lay_out(messages: Sequence[Message]) -> Iterator[Layout]:
     start = items = 0
     for index, message in enumerate(messages):

@@ -68,11 +68,11 @@ def slots(rpc: str, upward: bool) -> Iterator[tuple[type[Message], Slot]]:
             yield getattr(messages, field.message_type.name), Slot(rpc, field.name, field.number)
 
 
-def compile_function(name: str, lines: list[str], namespace: dict[str, Any]) -> Callable[[Any], Any]:
-    """Defines `name(value)` with that body. The source comes from the schema alone, never from input."""
-    source = f"def {name}(value):\n" + "".join(f"    {line}\n" for line in lines)
+def compile_function(name: str, parameters: str, lines: list[str], namespace: dict[str, Any]) -> Callable[..., Any]:
+    """The source comes from the schema alone, never from input."""
+    source = f"def {name}({parameters}):\n" + "".join(f"    {line}\n" for line in lines)
     exec(compile(source, f"<{name}>", "exec"), namespace)
-    function: Callable[[Any], Any] = namespace[name]
+    function: Callable[..., Any] = namespace[name]
     return function
 
 

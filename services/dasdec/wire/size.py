@@ -6,8 +6,8 @@ from typing import Any
 from google.protobuf.descriptor import FieldDescriptor
 
 from dasdec.protocol.messages import Message
-from dasdec.wire.layout import GRPC_PREFIX_BYTES, MAX_FRAME_ITEMS, lay_out
-from dasdec.wire.schema import LISTS_OF, SLOT_OF, Field, compile_function, fields_of, numbers_of
+from dasdec.wire.layout import GRPC_PREFIX_BYTES, is_plain, lay_out
+from dasdec.wire.schema import SLOT_OF, Field, compile_function, fields_of, numbers_of
 
 TYPICAL_SEQUENCE = 1000  # frames 128 to 16,383 of a session spend two bytes on their number
 
@@ -61,22 +61,18 @@ def _field_lines(field: Field, name: str, total: str, namespace: dict[str, Any])
 def _sizer(kind: type[Message]) -> Callable[[Message], int]:
     namespace: dict[str, Any] = {}
     lines = _message_lines(kind, "value", SLOT_OF[kind].number, "total", namespace)
-    return compile_function(f"size_{kind.__name__}", ["total = 0", *lines, "return total"], namespace)
+    return compile_function(f"size_{kind.__name__}", "value", ["total = 0", *lines, "return total"], namespace)
 
 
 _HEADER_BYTES = GRPC_PREFIX_BYTES + 1 + _varint(TYPICAL_SEQUENCE)
 _SIZERS = {kind: _sizer(kind) for kind in SLOT_OF}
-_NEVER_SPLIT = {kind: (slot.rpc, _SIZERS[kind]) for kind, slot in SLOT_OF.items() if not LISTS_OF[kind]}
 
 
 def frame_sizes(messages: Sequence[Message]) -> list[tuple[str, int]]:
     """The RPC and the bytes of each frame, gRPC's prefix included, as a datacenter's metrics count them."""
-    if len(messages) == 1 and (lone := _NEVER_SPLIT.get(type(messages[0]))):
-        return [(lone[0], _HEADER_BYTES + lone[1](messages[0]))]
-    if len(set(map(type, messages))) == 1 and len(messages) <= MAX_FRAME_ITEMS:
-        alike = _NEVER_SPLIT.get(type(messages[0]))
-        if alike:
-            return [(alike[0], _HEADER_BYTES + sum(map(alike[1], messages)))]
+    if is_plain(messages):
+        kind = type(messages[0])
+        return [(SLOT_OF[kind].rpc, sum(map(_SIZERS[kind], messages), _HEADER_BYTES))]
     sizes = []
     for rpc, groups, continuation, order in lay_out(messages):
         size = _HEADER_BYTES + (2 if continuation else 0)
