@@ -5,9 +5,12 @@ from dasdec.model.errors import InputError
 # A DNS label, so that a name also serves in Kubernetes and in a certificate.
 NAME_PATTERN = r"^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$"
 MAX_SERVICE_ID_BYTES = 256
+_SURELY_SHORT = MAX_SERVICE_ID_BYTES // 4  # characters, each of at most four bytes
 
 
 def check_service_id(service: str) -> None:
+    if 0 < len(service) <= _SURELY_SHORT and service.isprintable():
+        return
     if not service:
         raise InputError("the service id is empty")
     if len(service) > MAX_SERVICE_ID_BYTES or len(service.encode(errors="replace")) > MAX_SERVICE_ID_BYTES:

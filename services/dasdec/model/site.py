@@ -61,6 +61,16 @@ class Site:
             routes[name] = routes.get(parent, name)
         return routes
 
+    @cached_property
+    def beneath_link(self) -> Mapping[str, frozenset[str]]:
+        """Each neighbour to the subtree that hangs from the link with it."""
+        subtrees: dict[str, list[str]] = {child: [] for child in self.children}
+        for name, child in self.routes.items():
+            subtrees[child].append(name)
+        if self.parent:
+            subtrees[self.parent] = [self.name, *self.routes]
+        return {neighbour: frozenset(names) for neighbour, names in subtrees.items()}
+
     def is_within(self, name: str, branch: str) -> bool:
         """Whether the descendant `name` is `branch`, or lies beneath it."""
         while name != branch and name in self.parents:

@@ -93,7 +93,15 @@ class Driver:
 
     def receive(self, arrived: float, neighbour: str, messages: list[Message]) -> None:
         """An accumulation delay runs from when the frame `arrived`, and so covers the time that reading it took."""
-        self.apply(lambda core, _: core.receive(max(arrived, core.context.now), neighbour, messages))
+        if not self.serving:
+            return
+        core = self.core
+        try:
+            core.receive(arrived if arrived > core.context.now else core.context.now, neighbour, messages)
+        except Exception as error:
+            self._fail(error)
+        else:
+            self._flush_soon()
 
     def notify_soon(self) -> None:
         """Have `on_notices` called once all that has happened is stored, even if there are none."""

@@ -33,7 +33,7 @@ class Vetter:
 
     def __init__(self, site: Site, sender: str) -> None:
         self._site = site
-        self._sender = sender
+        self._beneath = site.beneath_link[sender]
         self._from_parent = sender == site.parent
         self._level = site.level
 
@@ -54,16 +54,9 @@ class Vetter:
 
     # Where things are
 
-    def _beneath_link(self, name: str) -> bool:
-        """Whether it is in the subtree that hangs from this link."""
-        site = self._site
-        if self._from_parent:
-            return name == site.name or name in site.routes
-        return site.routes.get(name) == self._sender
-
     def _on_path(self, name: str, poa: str) -> bool:
         """Whether it is beneath this link, and at or above the PoA."""
-        return self._beneath_link(name) and self._site.is_within(poa, name)
+        return name in self._beneath and self._site.is_within(poa, name)
 
     def _level_of(self, name: str) -> int:
         """Of an ancestor or, for what a child says, of this datacenter."""
@@ -90,10 +83,11 @@ class Vetter:
         """Of a PoA beneath the link, and of a class that may go as high as `level`."""
         service, poa, service_class, version, _ = request
         check_service_id(service)
-        if not (poa in self._site.poa_set and self._beneath_link(poa)):
+        if not (poa in self._site.poa_set and poa in self._beneath):
             raise InputError(f"{quote(poa)} is not a PoA beneath the link")
         self._class(service_class, level)
-        _require(version <= MAX_VERSION and generation <= _MAX_GENERATION, "a version or a generation is too high")
+        if version > MAX_VERSION or generation > _MAX_GENERATION:
+            raise InputError("a version or a generation is too high")
 
     def _any_request(self, request: m.Request) -> None:
         """Of any PoA, of which this datacenter may know nothing. Its class may be left open."""
@@ -104,7 +98,8 @@ class Vetter:
             raise InputError(f"{quote(poa)} is not a PoA")
         if service_class:
             self._class(service_class, 0)
-        _require(version <= MAX_VERSION, "a version is too high")
+        if version > MAX_VERSION:
+            raise InputError("a version is too high")
 
     def _copy_above(self, copy: m.Copy) -> None:
         self._request(copy.request, self._level_of(copy.host), copy.generation)
@@ -114,10 +109,9 @@ class Vetter:
             self._request(entry.request, level, entry.generation)
             _require(0 < entry.cpu <= _MAX_COUNT, "an entry's CPU is out of range")
 
-    def _endpoint(self, endpoint: m.Endpoint | None) -> None:
-        if endpoint:
-            _require(is_name(endpoint.host), "an endpoint's host is not a name")
-            self._run(endpoint.run, endpoint.address)
+    def _endpoint(self, endpoint: m.Endpoint) -> None:
+        _require(is_name(endpoint.host), "an endpoint's host is not a name")
+        self._run(endpoint.run, endpoint.address)
 
     def _run(self, run: str, detail: str = "") -> None:
         _require(len(run.encode()) <= _MAX_RUN_BYTES and run.isprintable(), "a run's id is too long or not printable")
@@ -126,9 +120,9 @@ class Vetter:
     def _crossing(self, claim: m.Claim, *, returning: bool) -> None:
         """A claim goes from the new PoA to the old one, so it crosses only links that lie between them."""
         self._any_request(claim.request)
-        _require(is_name(claim.old_poa), "the old PoA is not a name")
         new_is_beneath = self._from_parent == returning
-        sides = self._beneath_link(claim.request.poa), self._beneath_link(claim.old_poa)
+        sides = claim.request.poa in self._beneath, claim.old_poa in self._beneath
+        _require(sides[1] or is_name(claim.old_poa), "the old PoA is not a name")
         _require(sides == (new_is_beneath, not new_is_beneath), "the claim has no reason to cross the link that way")
 
     # The messages
@@ -177,17 +171,19 @@ class Vetter:
         self._request(near, 0)
         self._any_request(far)
         _require(old.service == new.service and old.version < new.version, "the new request does not follow the old")
-        _require(far.service_class and (not old_host or is_name(old_host)), "a class or the old host is malformed")
-        self._endpoint(serving)
+        named = not old_host or old_host in self._site.ancestors or old_host in self._beneath or is_name(old_host)
+        _require(far.service_class and named, "a class or the old host is malformed")
+        if serving:
+            self._endpoint(serving)
         if kept_by and not self._on_path(kept_by, new.poa):
             _require(self._from_parent, "the host that kept the service is not on its path")
             self._class(new.service_class, self._level_of(kept_by))
 
     def _sync(self, sync: m.Sync) -> None:
-        _require(self._beneath_link(sync.branch), "the branch is not beneath the link")
+        _require(sync.branch in self._beneath, "the branch is not beneath the link")
 
     def _inventory(self, inventory: m.Inventory) -> None:
-        _require(self._beneath_link(inventory.branch), "the branch is not beneath the link")
+        _require(inventory.branch in self._beneath, "the branch is not beneath the link")
         self._level_above(inventory.reach_level)
 
     def _cut_off(self, cut_off: m.CutOff) -> None:
@@ -218,7 +214,8 @@ class Vetter:
 
     def _start(self, start: m.Start) -> None:
         self._copy_above(start.copy)
-        self._endpoint(start.predecessor)
+        if start.predecessor:
+            self._endpoint(start.predecessor)
 
     def _report(self, report: m.Report) -> None:
         self._copy_above(report.copy)
@@ -227,7 +224,7 @@ class Vetter:
     def _retire(self, retire: m.Retire) -> None:
         check_service_id(retire.service)
         _require(is_name(retire.host), "the host is not a name")
-        _require(self._beneath_link(retire.host) == self._from_parent, "the host does not lie that way")
+        _require((retire.host in self._beneath) == self._from_parent, "the host does not lie that way")
         self._run(retire.keep)
 
 
