@@ -11,12 +11,13 @@ from multiprocessing.synchronize import Barrier
 from pathlib import Path
 from typing import Any
 
+import grpc
 import uvloop
 from scripts.bench import relay
 from scripts.bench.session import Figures
 
 from dasdec.local.layout import cores_for, keep_to, share_out
-from dasdec.local.ports import raise_file_limit, reserve
+from dasdec.local.ports import raise_file_limit, reserve, unix_twin
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
 from dasdec.node.collector import calm_collector
@@ -45,7 +46,7 @@ def relay_trace(scenario: Path) -> Figures:
 
 def _host(relays: list[tuple[str, str | None]], core: int | None, started: Barrier) -> None:
     async def serve() -> None:
-        servers = [await relay.start_relay(listen, parent) for listen, parent in relays]
+        servers = [await _start_relay(listen, parent) for listen, parent in relays]
         calm_collector()
         await asyncio.to_thread(started.wait)
         await servers[0].wait_for_termination()
@@ -53,6 +54,10 @@ def _host(relays: list[tuple[str, str | None]], core: int | None, started: Barri
     if core is not None:
         keep_to(core)
     uvloop.run(serve())
+
+
+async def _start_relay(listen: str, parent: str | None) -> grpc.aio.Server:
+    return await relay.start_relay(listen, parent and (unix_twin(parent) or parent), unix_twin(listen))
 
 
 async def _play(topology: Topology, events: list[Event], addresses: dict[str, str]) -> Figures:

@@ -8,7 +8,7 @@ import psutil
 import pytest
 from tests.live.rig import PATIENCE_S, running, tree
 
-from dasdec.local import LocalCluster
+from dasdec.local import LocalCluster, ports
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
 
@@ -28,6 +28,32 @@ async def test_each_datacenter_has_its_own_port_on_loopback_and_nothing_is_left_
             async with cluster.client(name) as client:
                 assert (await client.datacenter()).name == name
     assert not any(worker.is_running() for worker in workers)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs abstract Unix sockets")
+@pytest.mark.parametrize("tls", [False, True])
+async def test_neighbours_talk_over_unix_sockets(tls):
+    async with running(tree(), workers=2, tls=tls) as (cluster, client):
+        assert (await client.place("alice", poa="poa-1", service_class="far")).datacenter
+        workers = [psutil.Process(pid) for pid in set(map(cluster.pid, cluster.addresses))]
+        in_use = {
+            f"127.0.0.1:{connection.laddr.port}"
+            for worker in workers
+            for connection in worker.net_connections("tcp")
+            if connection.status == psutil.CONN_ESTABLISHED
+        }
+        assert in_use == {cluster.target}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs abstract Unix sockets")
+async def test_a_unix_socket_in_use_is_named(monkeypatch):
+    name = f"dasdec-test-{os.getpid()}"
+    monkeypatch.setattr(ports, "unix_twin", lambda _: f"unix-abstract:{name}")
+    with socket.socket(socket.AF_UNIX) as taken:
+        taken.bind(f"\0{name}")
+        with pytest.raises(InputError, match=f"{name}: address already in use"):
+            async with LocalCluster(tree()):
+                pass
 
 
 @pytest.mark.skipif(

@@ -153,10 +153,11 @@ class LocalCluster:
 
     def _member(self, name: str, data_dir: Path) -> Member:
         topology, site = self.topology, self.topology.site(name)
-        neighbours = {other: self.addresses[other] for other in (site.parent, *site.children) if other}
+        listen, others = self.addresses[name], filter(None, (site.parent, *site.children))
+        neighbours = {other: ports.unix_twin(self.addresses[other]) or self.addresses[other] for other in others}
         config = NodeConfig(topology.name, topology.name, site, neighbours, topology.spec.cpu_unit)
         tls_dir = data_dir / "tls/datacenters" / name if self._tls else None
-        return Member(config, self.addresses[name], data_dir / "datacenters" / name, tls_dir)
+        return Member(config, listen, ports.unix_twin(listen), data_dir / "datacenters" / name, tls_dir)
 
     async def _start(self, index: int) -> None:
         self._workers[index] = await WorkerProcess.start(self._assignments[index])

@@ -16,6 +16,7 @@ _LENGTH_BYTES = 4
 class Member(NamedTuple):
     config: NodeConfig
     listen: str
+    unix_listen: str | None
     data_dir: Path
     tls_dir: Path | None
 

@@ -47,6 +47,14 @@ def reserve(count: int, first: int, holder: ExitStack) -> list[str]:
     return addresses
 
 
+def unix_twin(address: str) -> str | None:
+    """Where the server of a reserved address also listens, for its neighbours. It spares each frame the TCP stack.
+
+    An abstract socket, which only Linux has, leaves no file behind, and is open to just those who can reach loopback.
+    """
+    return f"unix-abstract:dasdec-{address.removeprefix(f'{HOST}:')}" if sys.platform == "linux" else None
+
+
 def _explain(error: OSError, port: int, first: int, count: int) -> str:
     if error.errno == errno.EMFILE or not first:
         return f"this machine cannot open the {count:,} ports that the cluster needs: {error.strerror}"

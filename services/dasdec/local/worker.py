@@ -52,6 +52,7 @@ async def _start(assignment: Assignment, running: AsyncExitStack) -> list[Datace
         server = DatacenterServer(
             member.config,
             listen=member.listen,
+            unix_listen=member.unix_listen,
             data_dir=member.data_dir,
             tls_dir=member.tls_dir,
             fsync=assignment.fsync,

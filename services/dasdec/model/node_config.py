@@ -14,7 +14,7 @@ class NodeConfig:
     topology: str
     identity: str  # stamps the store, so that a datacenter never starts from another topology's state
     site: Site
-    addresses: Mapping[str, str]  # the parent's and the children's, as HOST:PORT
+    addresses: Mapping[str, str]  # the parent's and the children's, as HOST:PORT or, in a local cluster, a Unix socket
     cpu_unit: str = "10m"
     closed: bool = False  # this PoA is being removed, so no more users may attach
     closed_classes: tuple[str, ...] = ()  # likewise for new users of these classes

@@ -39,6 +39,7 @@ class DatacenterServer:
         config: NodeConfig,
         *,
         listen: str = "127.0.0.1:0",
+        unix_listen: str | None = None,
         data_dir: Path | None = None,
         fsync: bool = True,
         tls_dir: Path | None = None,
@@ -50,6 +51,7 @@ class DatacenterServer:
         self.metrics = Metrics()
         self.port = self.metrics_port = self.health_port = 0
         self._listen = listen
+        self._unix_listen = unix_listen
         self._data_dir = data_dir
         self._fsync = fsync
         self._tls_dir = tls_dir
@@ -102,7 +104,7 @@ class DatacenterServer:
         self.driver.on_serving.append(readiness.set_serving)
 
         handlers, access = Handlers(config.site.name), Access(config, tls is not None)
-        server, self.port = transport.listen(self._listen, tls)
+        server, self.port = transport.listen(self._listen, tls, self._unix_listen)
         neighbours = DatacenterServicer(config, self.driver, self.links, access)
         server.add_generic_rpc_handlers((neighbours.handler(handlers), placement.handler(handlers, access)))
         reflection.enable_server_reflection((*_SERVICES, health.SERVICE, reflection.SERVICE_NAME), server)

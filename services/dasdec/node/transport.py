@@ -51,8 +51,8 @@ def cannot_listen(address: str, error: OSError) -> InputError:
     return InputError(f"cannot listen on {address}: {(error.strerror or str(error)).lower()}")
 
 
-def listen(address: str, tls: TlsDirectory | None) -> tuple[grpc.aio.Server, int]:
-    """A server that has its port, and has not started."""
+def listen(address: str, tls: TlsDirectory | None, unix_address: str | None = None) -> tuple[grpc.aio.Server, int]:
+    """A server that has its port, and has not started. It serves the same at `unix_address`."""
     _try_binding(address)
     options = _shared_options() | {
         "grpc.so_reuseport": 0,  # or two datacenters could share a port, and each get half of the calls
@@ -60,11 +60,16 @@ def listen(address: str, tls: TlsDirectory | None) -> tuple[grpc.aio.Server, int
         "grpc.http2.min_ping_interval_without_data_ms": _ms(limits.PING_PARENT_AFTER_S / 4),
     }
     server = grpc.aio.server(options=list(options.items()))
+    if unix_address:
+        _bind(server, unix_address, tls)
+    return server, _bind(server, address, tls)
+
+
+def _bind(server: grpc.aio.Server, address: str, tls: TlsDirectory | None) -> int:
     try:
-        port = server.add_secure_port(address, tls.for_server()) if tls else server.add_insecure_port(address)
+        return server.add_secure_port(address, tls.for_server()) if tls else server.add_insecure_port(address)
     except RuntimeError:
         raise InputError(f"cannot listen on {address}: address already in use") from None
-    return server, port
 
 
 def _try_binding(address: str) -> None:
@@ -101,7 +106,8 @@ class Dialler:
         }
         if ping:
             options["grpc.keepalive_time_ms"] = _ms(limits.PING_PARENT_AFTER_S)
-        target = f"dns:///{self._addresses[neighbour]}"
+        address = self._addresses[neighbour]
+        target = f"dns:///{address}" if _ADDRESS.fullmatch(address) else address
         if self._tls is None:
             return grpc.aio.insecure_channel(target, list(options.items()))
         options["grpc.ssl_target_name_override"] = datacenter_identity(self._topology, neighbour)
