@@ -16,8 +16,9 @@ import uvloop
 from scripts.bench import relay
 from scripts.bench.session import Figures
 
-from dasdec.local.layout import cores_for, keep_to, share_out
+from dasdec.local.layout import share_out
 from dasdec.local.ports import raise_file_limit, reserve, unix_twin
+from dasdec.local.scheduling import cores_for, keep_to
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
 from dasdec.node.collector import calm_collector

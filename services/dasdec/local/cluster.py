@@ -12,8 +12,9 @@ from dasdec.client import Client
 from dasdec.client.activity import settle
 from dasdec.local import ports
 from dasdec.local.control import Assignment, Member
-from dasdec.local.layout import cores_for, share_out
+from dasdec.local.layout import share_out
 from dasdec.local.process import Listener, WorkerProcess
+from dasdec.local.scheduling import cores_for
 from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig

@@ -1,10 +1,8 @@
-"""Shares a tree out among worker processes, and the cores among those."""
+"""Shares a tree out among worker processes."""
 
 import math
 import os
-import sys
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 
 from dasdec.model.errors import InputError
 
@@ -29,24 +27,6 @@ def share_out(names: Sequence[str], workers: int | None, isolate: Collection[str
         )
     workers = min(workers, len(shared))
     return [shared[index::workers] for index in range(workers)] + [[name] for name in names if name in isolate]
-
-
-def cores_for(workers: int) -> list[int | None]:
-    """A core each, if there are just as many. Otherwise the kernel balances them better."""
-    cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
-    return [*cores] if len(cores) == workers > 1 else [None] * workers
-
-
-def keep_to(core: int) -> None:
-    """For this thread and those that it starts, which are gRPC's.
-
-    A frame passes through three threads. On one core, and with none cutting in on another, each takes many frames at a
-    turn and finds its caches warm.
-    """
-    if sys.platform == "linux":
-        with suppress(OSError):  # a sandbox may refuse, and it is only slower then
-            os.sched_setaffinity(0, {core})
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _cores() -> int:

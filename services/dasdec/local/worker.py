@@ -10,7 +10,7 @@ import uvloop
 
 from dasdec.local.census import Census
 from dasdec.local.control import Assignment, Pipe, Query
-from dasdec.local.layout import keep_to
+from dasdec.local.scheduling import keep_to
 from dasdec.model.errors import InputError
 from dasdec.node.collector import calm_collector
 from dasdec.node.exporter import Exporter
