@@ -53,8 +53,8 @@ def test_the_promises_hold_under_any_traffic(topology, rng):
     tree = Tree(topology)
     flush = tree.network.flush
 
-    def flush_and_check(datacenter):
-        flush(datacenter)
+    def flush_and_check(datacenter, received=None):
+        flush(datacenter, received)
         assert list(check_datacenter(topology, datacenter.holdings())) == []
 
     tree.network.flush = flush_and_check

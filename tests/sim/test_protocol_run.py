@@ -1,10 +1,14 @@
+from itertools import groupby
+
 import pytest
 
 from dasdec.check.audit import Audit
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
-from dasdec.sim.protocol_run import run_protocol
+from dasdec.protocol.paper_size import paper_bits
+from dasdec.sim.protocol_run import Player, run_protocol
 from dasdec.traces import generate_city
+from dasdec.wire.size import frame_sizes
 
 CITY = Topology.from_spec({"fatTree": {"levels": 5, "fanout": [2, 3, 3, 3]}, "leafCpu": 70})
 
@@ -41,3 +45,16 @@ def test_a_second_that_ends_in_the_middle_of_a_handover_is_no_breach():
 def test_an_empty_trace_costs_nothing():
     figures, score, log = run(CITY, [])
     assert (figures.messages, score.mean_cost, log) == (0, 0, [])
+
+
+def test_the_network_counts_each_batch_as_if_it_were_measured_afresh():
+    player, batches = Player(CITY, Audit(CITY), 0), []
+    network = player.network
+    network.tap = lambda _sender, _receiver, batch: batches.append(batch)
+    for time, instant in groupby(generate_city(CITY, 300, 20), key=lambda event: event.time):
+        player.play(time, instant)
+    player.settle()
+    frames = [size for batch in batches for _, size in frame_sizes(batch)]
+    assert sum(link.frames for links in network.links.values() for link in links.values()) == len(frames) > 1000
+    assert network.wire_bytes == sum(frames)
+    assert network.paper_bits == sum(paper_bits(batch, CITY.classes) for batch in batches)

@@ -12,7 +12,7 @@ from dasdec.protocol.context import Context
 from dasdec.protocol.eviction import Eviction
 from dasdec.protocol.handover import Handovers
 from dasdec.protocol.ledger import Ledger
-from dasdec.protocol.messages import Message, Request, RunState
+from dasdec.protocol.messages import Claim, Handover, Message, Request, RunState
 from dasdec.protocol.output import DrainRow, Output, Row, State, Status, Timer
 from dasdec.protocol.owner import Owner
 from dasdec.protocol.prices import PriceBook
@@ -66,9 +66,7 @@ class Datacenter:
             messages.Placed: self.results.on_placed,
             messages.Refused: self.results.on_refused,
             messages.Release: self.results.on_release,
-            messages.Claim: self.handovers.on_claim,
             messages.ClaimFailed: self.handovers.on_claim_failed,
-            messages.Handover: self._on_handover,
             messages.Sync: self.recovery.on_sync,
             messages.Inventory: self.recovery.on_inventory,
             messages.CutOff: self.recovery.on_cut_off,
@@ -81,12 +79,6 @@ class Datacenter:
             messages.Report: self.workloads.on_report,
             messages.Retire: self.workloads.on_retire,
         }
-
-    def _on_handover(self, handover: messages.Handover) -> None:
-        if self._sender == self.context.parent:
-            self.handovers.descend(handover)
-        else:
-            self.handovers.rise(handover)
 
     # Calls from users, at their PoA
 
@@ -125,9 +117,16 @@ class Datacenter:
     def receive(self, now: float, neighbour: str, batch: Iterable[Message]) -> None:
         self.context.now = now
         self._sender = neighbour
-        handlers = self._handlers
         for message in batch:
-            handlers[type(message)](message)
+            # Two kinds make up most of all traffic, and are spared the table.
+            if type(message) is Claim:
+                self.handovers.on_claim(message)
+            elif type(message) is not Handover:
+                self._handlers[type(message)](message)
+            elif neighbour == self.context.parent:
+                self.handovers.descend(message)
+            else:
+                self.handovers.rise(message)
 
     def link_up(self, now: float, neighbour: str) -> None:
         context = self.context
@@ -163,8 +162,14 @@ class Datacenter:
             self.room.on_timer()
 
     def take_output(self) -> Output:
-        """Finish the work that waits for the end of a batch, and hand over all that has gathered."""
-        context, ledger, prices = self.context, self.ledger, self.prices
+        """Finish the batch, and hand over all that has gathered."""
+        self.finish_batch()
+        output, self.context.output = self.context.output, Output({}, {}, [], [])
+        return output
+
+    def finish_batch(self) -> None:
+        """Do the work that waits for the last of the events that came together."""
+        ledger, prices = self.ledger, self.prices
         if self.seeker.push_up_due:
             self.seeker.push_up()
         if ledger.changed or prices.changed:
@@ -173,8 +178,6 @@ class Datacenter:
             if prices.enabled:
                 self.trader.review_soon()
             ledger.changed = prices.changed = False
-        output, context.output = context.output, Output({}, {}, [], [])
-        return output
 
     # Reading
 

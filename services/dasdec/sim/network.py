@@ -9,13 +9,17 @@ from typing import Any
 from dasdec.model.topology import Topology
 from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Message
-from dasdec.protocol.output import Notice, Timer
+from dasdec.protocol.output import Notice, Output, Timer
 from dasdec.protocol.paper_size import paper_bits
 from dasdec.wire.size import frame_sizes
 
 _PAPER_RPCS = frozenset(("Sfs", "PushUp", "PushDown"))
 
 Tap = Callable[[str, str, list[Message]], None]
+# A batch's message if it has only one, and then its frames, its bytes, and its bits as the paper counts them.
+_Size = tuple[Message | None, int, int, int]
+# When, a tie-break and for whom. Then a sender, its batch and the batch's size, or else "", a timer and None.
+_Due = tuple[float, int, Datacenter, str, Any, _Size | None]
 
 
 class Link:
@@ -30,7 +34,7 @@ class Link:
 
 
 class Network:
-    """It starts linked, empty and quiet. After calling a datacenter directly, `flush` it."""
+    """It starts linked, empty and quiet. After calling a datacenter directly, `flush` it before calling another."""
 
     def __init__(self, topology: Topology, start: float, on_notice: Callable[[Notice], None]) -> None:
         self.now = start - 1
@@ -43,8 +47,13 @@ class Network:
         self.wire_bytes = self.paper_bits = 0
         self._classes = topology.classes
         self._on_notice = on_notice
-        self._queue: list[tuple[float, int, Datacenter, str, Any]] = []
+        self._queue: list[_Due] = []
+        self._deadlines: list[_Due] = []  # they are many and far off, and would deepen the queue's heap
         self._order = count()
+        # One runs at a time, so all can write to one output, which then never leaves the processor's cache.
+        self._output = Output()
+        for datacenter in self.datacenters.values():
+            datacenter.context.output = self._output
         self._delay_s = self._byte_s = 0.0
         self._link_all(topology)
         self._delay_s, self._byte_s = topology.link_delay_s, 8 / (topology.spec.link_mbps * 1e6)
@@ -56,10 +65,9 @@ class Network:
             for neighbour in self.links[name]:
                 datacenter.link_up(self.now, neighbour)
             datacenter.prices.changed = False
-            if topology.parent[name] == topology.root:
-                self.flush(datacenter)
-            else:
-                datacenter.take_output()
+            if topology.parent[name] != topology.root:
+                self._output.messages.clear()
+            self.flush(datacenter)
         self.run(until=math.inf)
         self.wire_bytes = 0
         for links in self.links.values():
@@ -68,43 +76,61 @@ class Network:
 
     @property
     def settled(self) -> bool:
-        return all(payload is Timer.DEADLINE for *_, payload in self._queue)
+        return not self._queue
 
     @property
     def next_time(self) -> float:
-        return self._queue[0][0] if self._queue else math.inf
+        return min((heap[0][0] for heap in (self._queue, self._deadlines) if heap), default=math.inf)
 
     def run(self, until: float) -> None:
         """Deliver all that is due before `until`."""
-        queue, flush = self._queue, self.flush
-        while queue and queue[0][0] < until:
-            now, _, datacenter, sender, payload = heappop(queue)
+        queue, deadlines, flush = self._queue, self._deadlines, self.flush
+        while True:
+            heap = deadlines if not queue or (deadlines and deadlines[0] < queue[0]) else queue
+            if not heap or heap[0][0] >= until:
+                return
+            now, _, datacenter, sender, payload, size = heappop(heap)
             self.now = now
             if sender:
                 datacenter.receive(now, sender, payload)
             else:
                 datacenter.fire(now, payload)
-            flush(datacenter)
+            flush(datacenter, size)
 
-    def flush(self, datacenter: Datacenter) -> None:
-        output = datacenter.take_output()
-        if output.messages:
-            name = datacenter.site.name
+    def flush(self, datacenter: Datacenter, received: _Size | None = None) -> None:
+        """Many a message is passed on just as it was `received`, and need not be measured again."""
+        datacenter.finish_batch()
+        messages, timers, notices = self._output.messages, self._output.timers, self._output.notices
+        if messages:
+            name, now = datacenter.context.name, self.now
             links = self.links[name]
-            for neighbour, batch in output.messages.items():
-                link, size, in_paper = links[neighbour], 0, False
-                for rpc, frame_bytes in frame_sizes(batch):
-                    size += frame_bytes
-                    link.frames += 1
-                    in_paper |= rpc in _PAPER_RPCS
-                if in_paper:
-                    self.paper_bits += paper_bits(batch, self._classes)
-                self.wire_bytes += size
-                link.free_at = sent_at = (link.free_at if link.free_at > self.now else self.now) + size * self._byte_s
-                heappush(self._queue, (sent_at + self._delay_s, next(self._order), link.receiver, name, batch))
+            for neighbour, batch in messages.items():
+                size = received if received and batch[0] is received[0] and len(batch) == 1 else self._measure(batch)
+                _, frames, wire_bytes, bits = size
+                link = links[neighbour]
+                link.frames += frames
+                self.wire_bytes += wire_bytes
+                self.paper_bits += bits
+                link.free_at = sent_at = (link.free_at if link.free_at > now else now) + wire_bytes * self._byte_s
+                heappush(self._queue, (sent_at + self._delay_s, next(self._order), link.receiver, name, batch, size))
                 if self.tap:
                     self.tap(name, neighbour, batch)
-        for due, timer in output.timers:
-            heappush(self._queue, (due, next(self._order), datacenter, "", timer))
-        for notice in output.notices:
-            self._on_notice(notice)
+            messages.clear()
+        if timers:
+            for due, timer in timers:
+                heap = self._deadlines if timer is Timer.DEADLINE else self._queue
+                heappush(heap, (due, next(self._order), datacenter, "", timer, None))
+            timers.clear()
+        if notices:
+            for notice in notices:
+                self._on_notice(notice)
+            notices.clear()
+
+    def _measure(self, batch: list[Message]) -> _Size:
+        frames = frame_sizes(batch)
+        wire_bytes, in_paper = 0, False
+        for rpc, frame_bytes in frames:
+            wire_bytes += frame_bytes
+            in_paper |= rpc in _PAPER_RPCS
+        bits = paper_bits(batch, self._classes) if in_paper else 0
+        return batch[0] if len(batch) == 1 else None, len(frames), wire_bytes, bits

@@ -3,7 +3,7 @@
 import gc
 import math
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +13,6 @@ from dasdec.check.audit import Audit
 from dasdec.check.promises import Breach, check_settled
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
-from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Request
 from dasdec.protocol.output import Decided, Notice, State, Status
 from dasdec.sim.network import Network
@@ -47,27 +46,30 @@ class Player:
         """Events of one instant, which reach each PoA together."""
         self.run_until(time)
         network = self.network
-        touched: dict[Datacenter, None] = {}
+        calls: defaultdict[str, list[tuple[Request | None, Request | None]]] = defaultdict(list)
         for event in events:
             self._audit.apply(event)
             service, old = event.service, self._current.get(event.service)
             if event.kind == "leave":
                 assert old
-                datacenter = network.datacenters[old.poa]
-                datacenter.release(time, service)
+                calls[old.poa].append((old, None))
                 del self._current[service]
                 self._left_version = max(self._left_version, old.version)
                 self._audit.set_host(time, service, "")
             else:
-                datacenter = network.datacenters[event.poa]
                 if old is None:
                     request = Request(service, event.poa, event.service_class, self._left_version + 1)
                 else:
                     request = Request(service, event.poa, event.service_class or old.service_class, old.version + 1)
                 self._current[service] = request
-                datacenter.move(time, request, old.poa if old else "")
-            touched[datacenter] = None
-        for datacenter in touched:
+                calls[event.poa].append((old, request))
+        for poa, changes in calls.items():
+            datacenter = network.datacenters[poa]
+            for old, new in changes:
+                if new:
+                    datacenter.move(time, new, old.poa if old else "")
+                elif old:
+                    datacenter.release(time, old.service)
             network.flush(datacenter)
 
     def run_until(self, time: float) -> None:

@@ -71,8 +71,10 @@ _SIZERS = {kind: _sizer(kind) for kind in SLOT_OF}
 def frame_sizes(messages: Sequence[Message]) -> list[tuple[str, int]]:
     """The RPC and the bytes of each frame, gRPC's prefix included, as a datacenter's metrics count them."""
     if is_plain(messages):
-        kind = type(messages[0])
-        return [(SLOT_OF[kind].rpc, sum(map(_SIZERS[kind], messages), _HEADER_BYTES))]
+        kind, size = type(messages[0]), _HEADER_BYTES
+        for message in messages:
+            size += _SIZERS[kind](message)
+        return [(SLOT_OF[kind].rpc, size)]
     sizes = []
     for rpc, groups, continuation, order in lay_out(messages):
         size = _HEADER_BYTES + (2 if continuation else 0)
