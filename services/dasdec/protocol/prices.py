@@ -45,6 +45,10 @@ class PriceBook:
         self._own_charge = dict(self._useful_charges()) if self.enabled else {}
         self._above: dict[tuple[str, int], dict[Request, Copy]] = {key: {} for key in self._own_charge}
         self._shelf_of: dict[Request, dict[Request, Copy]] = {}
+        self._chargeable = sorted(self._above)  # the classes and levels that the parent may be quoted a charge for
+        # For each class, what hosting the best service from beneath would save, and which child has it.
+        self.gains: list[tuple[str, float, str]] = []
+        self._best_gain = 0.0
         self.changed = False
 
     def horizon_s(self, level: int) -> float:
@@ -151,22 +155,25 @@ class PriceBook:
                 if key not in charges or charge < charges[key][0]:
                     charges[key] = Quote(charge, source)
         changed = savings != self._savings_below or charges != self._charges_below
+        if charges.keys() != self._charges_below.keys():
+            self._chargeable = sorted({key for key in charges if key[1] > self._context.level} | self._above.keys())
         self._savings_below, self._charges_below = savings, charges
+        cost = self.cost
+        self.gains = [
+            (name, saved - cost[name], child) for name, (saved, child) in savings.items() if saved > cost[name]
+        ]
+        self._best_gain = max([gain for _, gain, _ in self.gains], default=0.0)
         return changed
-
-    def gains(self) -> Iterator[tuple[str, float, str]]:
-        """For each class, what hosting the best service from beneath would save, and which child has it."""
-        for service_class, (saving, child) in self._savings_below.items():
-            if saving > self.cost[service_class]:
-                yield service_class, saving - self.cost[service_class], child
 
     def saving(self, service_class: str) -> Quote | None:
         """The cost that the subtree is rid of when its best service of this class goes, chains included."""
         ledger, best = self._ledger, self._savings_below.get(service_class)
-        if next(self.sellable(service_class), None):
-            room_cpu = ledger.available_cpu + ledger.cpu[service_class]
-            refills = (gain for name, gain, _ in self.gains() if ledger.available_cpu < ledger.cpu[name] <= room_cpu)
-            own = self._rent[service_class] + (0 if ledger.draining else max(refills, default=0))
+        if ledger.placed_by_class[service_class] and any(self.sellable(service_class)):
+            refill = 0.0
+            for name, gain, _ in () if ledger.draining else self.gains:
+                if 0 < ledger.cpu[name] - ledger.available_cpu <= ledger.cpu[service_class] and gain > refill:
+                    refill = gain
+            own = self._rent[service_class] + refill
             if best is None or own > best.per_second:
                 return Quote(own, self._context.name)
         return best
@@ -175,19 +182,17 @@ class PriceBook:
         key = service_class, level
         best = self._charges_below.get(key)
         if self._above.get(key) and self._ledger.has_room(service_class):
-            # Room that a service beneath could use is not free to give.
-            own = self._own_charge[key] + max((gain for _, gain, _ in self.gains()), default=0)
+            own = self._own_charge[key] + self._best_gain  # room that a service beneath could use is not free to give
             if best is None or own <= best.per_second:
                 return Quote(own, self._context.name)
         return best
 
     def for_parent(self) -> Prices:
-        site = self._context.site
         savings, charges = [], []
         for name, cheapest_above in self._cheapest_above.items():
             if (quote := self.saving(name)) and quote.per_second > cheapest_above:
                 savings.append(Saving(name, quote.per_second))
-        for key in sorted(self._charges_below.keys() | self._above.keys()):
-            if key[1] > site.level and (quote := self.charge(*key)):
-                charges.append(Charge(*key, quote.per_second))
+        for service_class, level in self._chargeable:
+            if quote := self.charge(service_class, level):
+                charges.append(Charge(service_class, level, quote.per_second))
         return Prices(tuple(savings), tuple(charges))

@@ -132,7 +132,7 @@ class Trader:
 
     def _bargains(self) -> Iterator[Bargain]:
         ledger = self._ledger
-        for service_class, gain, child in () if ledger.draining else self._prices.gains():
+        for service_class, gain, child in () if ledger.draining else self._prices.gains:
             way = self._cheapest_room(service_class)
             if way and gain > way.charge:
                 yield Bargain((gain - way.charge) / ledger.cpu[service_class], service_class, way.charge, child)
