@@ -1,6 +1,7 @@
 """A simulated tree that a test drives by hand, and that keeps a transcript."""
 
 import os
+from collections import Counter
 from pathlib import Path
 
 from dasdec.check.promises import User, check_settled
@@ -31,6 +32,7 @@ class Tree:
         self.network = Network(topology, 0, self._on_notice)
         self.network.tap = self._on_send
         self.requests = {}
+        self.left_at_version = Counter()  # as the API asks, an id that comes back outranks its earlier stays
 
     def __getitem__(self, name):
         return self.network.datacenters[name]
@@ -50,13 +52,15 @@ class Tree:
         self.network.flush(self[name])
 
     def _request(self, service, poa, service_class, pinned=False):
-        self.requests[service] = Request(service, poa, service_class or next(iter(self.topology.classes)), 1, pinned)
+        service_class = service_class or next(iter(self.topology.classes))
+        self.requests[service] = Request(service, poa, service_class, self.left_at_version[service] + 1, pinned)
         return self.requests[service]
 
     def given(self, service, poa, host, service_class=None, pinned=False):
         """Start from a service that is already placed."""
         request = self._request(service, poa, service_class, pinned)
         self[poa].owner.attach(request, 0).asked_at = None
+        self.network.flush(self[poa])
         self[host].results.host(request, 1, Cause.REQUEST)
         self.network.flush(self[host])
         self.run(0.001)
@@ -79,7 +83,9 @@ class Tree:
 
     def leave(self, service):
         self.lines.append(f"{service} leaves")
-        self.call(self.requests.pop(service).poa, "release", service)
+        request = self.requests.pop(service)
+        self.left_at_version[service] = request.version
+        self.call(request.poa, "release", service)
 
     def cut(self, child):
         parent = self.topology.parent[child]
