@@ -99,3 +99,21 @@ def test_a_lift_ends_without_a_timeout_wherever_its_service_finds_room():
             tree.run()
             assert (tree.host("new"), tree.breaches()) == ("mid", []), moment
             assert not tree["mid"].room.lifting, moment
+
+
+def test_a_service_that_is_lifted_before_the_search_that_placed_it_has_ended_gets_an_answer():
+    """The root's search places `loose` at one PoA and goes on to another. Meanwhile the first wants that room."""
+    lifts = 0
+    for moment in range(20):
+        tree = Tree(topology_of("root:0 a<root:1 b<root:0", {"loose": [1, 1], "tight": [1]}, link_delay="3ms"))
+        tree.given("old", "a", "a", "tight")
+        tree.place("loose", "a", "loose")
+        tree.place("other", "b", "loose")
+        tree.run(0.001)
+        tree.leave("old")
+        tree.run(moment * 0.0005)
+        tree.place("tight", "a", "tight")
+        tree.run()
+        assert tree.breaches() == [], moment
+        lifts += tree.count("lift")
+    assert lifts

@@ -12,7 +12,7 @@ from dasdec.sim.network import Network
 from dasdec.sim.transcript import describe
 
 
-def topology_of(datacenters, classes, algorithm="dasdec", **protocol):
+def topology_of(datacenters, classes, algorithm="dasdec", link_delay=None, **protocol):
     """`datacenters` reads "name:cpu name<parent:cpu ...", and `classes` maps a name to its CPU at each level."""
     entries = []
     for word in datacenters.split():
@@ -22,7 +22,7 @@ def topology_of(datacenters, classes, algorithm="dasdec", **protocol):
     costs = [544, 278, 148, 86, 58, 47]
     listed = [{"name": name, "cpu": cpu, "cost": costs[: len(cpu)]} for name, cpu in classes.items()]
     spec = {"datacenters": entries, "serviceClasses": listed, "protocol": {"algorithm": algorithm, **protocol}}
-    return Topology.from_spec(spec)
+    return Topology.from_spec(spec | {"linkDelay": link_delay} if link_delay else spec)
 
 
 class Tree:

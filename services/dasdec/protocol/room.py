@@ -81,9 +81,11 @@ class Room:
 
     def _on_search_end(self, result: PushDownReply) -> None:
         context = self._context
-        for entry in result.taken:
-            del self.homeless[entry.request]
+        housed = [(self.homeless.pop(entry.request).seek, entry.generation) for entry in result.taken]
         left = [self.homeless[request] for request in self._searched if request in self.homeless]
+        for seek, generation in housed:
+            if seek.generation > generation:  # the copy that the search made is already being moved on
+                self.homeless[seek.request] = Homeless(seek)
         if self.lifting:
             return  # its end brings the next search
         lift_refused, self._lift_refused = self._lift_refused, False
