@@ -1,5 +1,6 @@
 """First-fit, CPVNF and MultiScaler. Each is an order of services and a choice among the datacenters with room."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +14,18 @@ def first_fit(ledger: Ledger, waiting: list[Service]) -> None:
 
 def cpvnf(ledger: Ledger, waiting: list[Service]) -> None:
     """Those that need most CPU at the PoA first, each where it costs least."""
-    place_in_turn(
-        ledger,
-        waiting,
-        order=lambda service: -service.options[0].cpu,
-        choose=lambda service, options: min(options, key=lambda option: ledger.cost(service, option)),
-    )
+    migration_cost = ledger.topology.migration_cost
+
+    def cheapest(service: Service, options: list[Option]) -> Option:
+        """By `ledger.cost`, written out: calling it for each option would double the time of a run."""
+        best, least, previous = options[0], math.inf, service.previous
+        for option in options:
+            cost = option.cost + migration_cost if previous and option.datacenter != previous else option.cost
+            if cost < least:
+                best, least = option, cost
+        return best
+
+    place_in_turn(ledger, waiting, order=lambda service: -service.options[0].cpu, choose=cheapest)
 
 
 def multiscaler(ledger: Ledger, waiting: list[Service]) -> None:

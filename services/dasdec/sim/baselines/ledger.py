@@ -60,7 +60,8 @@ class Ledger:
         return [service for name in names for service in self._hosted[name]]
 
     def with_room(self, service: Service) -> list[Option]:
-        return [option for option in service.options if option.cpu <= self.free_cpu[option.datacenter]]
+        free_cpu = self.free_cpu
+        return [option for option in service.options if option.cpu <= free_cpu[option.datacenter]]
 
     def cost(self, service: Service, option: Option) -> float:
         """This second's cost of placing the service there, migration included."""
