@@ -1,7 +1,6 @@
 """Follows a run as its users see it, and judges and prices it at the end of each second, as the paper does."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
@@ -38,7 +37,7 @@ class Audit:
         self._changed: dict[str, None] = {}  # only these are looked at again, so a second costs what happened in it
         self._counted: dict[str, tuple[str, int, float]] = {}
         self._last_host: dict[str, str] = {}
-        self._used: Counter[str] = Counter()
+        self._used = dict.fromkeys(topology.level, 0)
         self._grown: dict[str, None] = {}
         self._level_load = [0] * (topology.level[topology.root] + 1)
         self._running_cost = self._total_cost = 0.0
@@ -113,16 +112,17 @@ class Audit:
 
     def _recount(self, service: str, settled: bool) -> bool:
         """Bring the totals up to date for one service, and say whether it migrated."""
-        if counted := self._counted.pop(service, None):
-            self._add(counted[0], -counted[1], -counted[2])
-        user, host = self.users.get(service), self.hosts.get(service)
+        counted, user, host = self._counted.get(service), self.users.get(service), self.hosts.get(service)
         if user and host and in_reach(self._topology, user, host):
             service_class, level = self._topology.classes[user.service_class], self._topology.level[host]
-            self._counted[service] = counted = (host, service_class.cpu[level], service_class.cost[level])
-            self._add(*counted)
+            share = self._counted[service] = (host, service_class.cpu[level], service_class.cost[level])
+            if share != counted:  # most handovers keep their host
+                self._take_back(counted)
+                self._add(*share)
             self._grown[host] = None
             last, self._last_host[service] = self._last_host.get(service, host), host
             return last != host
+        self._take_back(self._counted.pop(service, None))
         if not settled:
             self._changed[service] = None
         elif user and host:
@@ -132,6 +132,10 @@ class Audit:
         elif host:
             self._breach(Promise.NO_LEAKS, f"{service} left but is still on {host}")
         return False
+
+    def _take_back(self, share: tuple[str, int, float] | None) -> None:
+        if share:
+            self._add(share[0], -share[1], -share[2])
 
     def _add(self, host: str, cpu: int, cost: float) -> None:
         self._used[host] += cpu

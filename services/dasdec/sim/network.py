@@ -128,9 +128,9 @@ class Network:
 
     def _measure(self, batch: list[Message]) -> _Size:
         frames = frame_sizes(batch)
-        wire_bytes, in_paper = 0, False
+        wire_bytes = bits = 0
         for rpc, frame_bytes in frames:
             wire_bytes += frame_bytes
-            in_paper |= rpc in _PAPER_RPCS
-        bits = paper_bits(batch, self._classes) if in_paper else 0
+            if rpc in _PAPER_RPCS and not bits:
+                bits = paper_bits(batch, self._classes)
         return batch[0] if len(batch) == 1 else None, len(frames), wire_bytes, bits
