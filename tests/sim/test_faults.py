@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from dasdec.protocol import Datacenter
-from dasdec.protocol.arrivals import Arrivals
+from dasdec.protocol.claims import Claims
 from dasdec.protocol.ledger import Ledger
 from dasdec.protocol.output import Timer
 from dasdec.protocol.owner import Owner
@@ -55,10 +55,10 @@ def give_way_on_a_tie(ledger, request, generation):
         ledger.free(request)
 
 
-def forget_an_unanswered_claim(arrivals, stay, send=Arrivals._send_claim):
-    send(arrivals, stay)
-    if claim := arrivals.claims.get(stay):
-        arrivals._settle_claim(claim.request, claim.old_poa)
+def forget_an_unanswered_claim(claims, stay, send=Claims._send):
+    send(claims, stay)
+    if claim := claims.open.get(stay):
+        claims.settle(claim.request, claim.old_poa)
 
 
 def ignore_reservations(ledger, service_class):
@@ -70,7 +70,7 @@ BUGS = {
     "room is counted without reservations": (Ledger, "has_room", ignore_reservations, "capacity"),
     "a copy gives way to any other": (Ledger, "give_way", give_way_on_a_tie, "no victims"),
     "a link that returns is not reconciled": (Recovery, "on_sync", lambda *_: None, ""),
-    "a claim is sent only once": (Arrivals, "_send_claim", forget_an_unanswered_claim, ""),
+    "a claim is sent only once": (Claims, "_send", forget_an_unanswered_claim, ""),
     "a request that times out is forgotten": (Owner, "_on_timeout", lambda *_: None, "an answer"),
     "a reservation is never confirmed": (Seeker, "_confirm", lambda *_: None, ""),
     "frames are delivered as they come": (Sequencer, "accept", lambda _, __, frame: [frame], ""),

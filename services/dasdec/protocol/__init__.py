@@ -10,7 +10,8 @@ Four rules keep them in step, whatever races and faults there are:
 2. A copy made to replace another has a higher generation. The PoA keeps the highest that it has seen, and a copy is
    given up only for a higher one. So a service can be moved by anyone, at any time, with no lock, and is never dropped.
 3. A move makes a new request with a higher version. The new PoA claims the user from the old one, whose answer passes
-   the host and renames or frees the copy on its way (`handover`). The claim is repeated until it is answered.
+   the host and renames or frees the copy on its way (`handover`). The claim is repeated until it is answered
+   (`claims`).
 4. When a link comes up, every host above it lists its copies for the PoAs beneath it (`recovery`). That repeats
    whatever rule 1 lost while it was down.
 

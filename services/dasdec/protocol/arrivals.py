@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from dasdec.protocol.claims import Claims
 from dasdec.protocol.handover import KEPT_GENERATION
 from dasdec.protocol.messages import Cause, Claim, ClaimFailed, ClaimProblem, Copy, Handover, Request
 from dasdec.protocol.output import ClaimRow, MoveFailed, MoveProblem, State
@@ -13,8 +14,6 @@ from dasdec.protocol.user import User
 if TYPE_CHECKING:
     from dasdec.protocol.datacenter import Datacenter
 
-Stay = tuple[str, int]  # a service and a version
-
 
 class Arrivals:
     def __init__(self, datacenter: Datacenter) -> None:
@@ -22,13 +21,11 @@ class Arrivals:
         self._context = datacenter.context
         self._owner = datacenter.owner
         self._awaited = self._context.waits(self._on_handover_timeout)
-        self._repeats = self._context.waits(self._send_claim)
-        # A claim outlives its user's stay, or an old PoA that was unreachable would keep the user for ever.
-        self.claims: dict[Stay, Claim] = {}
+        self.claims = Claims(datacenter)
 
     @property
     def idle(self) -> bool:
-        return not self._awaited and not self.claims  # until a claim is answered, its old PoA may still have the user
+        return not (self._awaited or self.claims.open)  # until a claim is answered, its old PoA may still have the user
 
     def arrive(self, request: Request, old_poa: str, wait_s: float) -> None:
         """`old_poa` is empty for a new user."""
@@ -54,17 +51,15 @@ class Arrivals:
             self._await(user, context.name if handover else old_poa)
         owner.publish(user)
         if elsewhere:
-            self._claim(Claim(request, old_poa))
+            self.claims.make(Claim(request, old_poa))
         if handover:
             self._datacenter.handovers.rise(handover)
         elif not elsewhere:
             self._go_without(user, MoveProblem.UNKNOWN)
 
     def restore(self, row: ClaimRow) -> None:
-        request = row.request
-        self.claims[request.service, request.version] = Claim(*row)
-        self._repeats.start((request.service, request.version), self._context.settings.handover_timeout_s / 2)
-        user = self._user_of(request)
+        self.claims.restore(row)
+        user = self._owner.user_of(row.request)
         if user and user.seeking:
             self._owner.stop_seeking(user)
             self._await(user, row.old_poa)
@@ -73,34 +68,10 @@ class Arrivals:
         user.coming_from = old_poa
         self._awaited.start(user.request.service, self._context.settings.handover_timeout_s)
 
-    def _claim(self, claim: Claim) -> None:
-        stay = claim.request.service, claim.request.version
-        self.claims[stay] = claim
-        if self._context.durable:
-            self._context.output.writes[ClaimRow, stay] = ClaimRow(*claim)
-        self._send_claim(stay)
-
-    def _send_claim(self, stay: Stay) -> None:
-        self._repeats.start(stay, self._context.settings.handover_timeout_s)
-        self._datacenter.handovers.on_claim(self.claims[stay])
-
-    def _settle_claim(self, request: Request, old_poa: str) -> None:
-        stay = request.service, request.version
-        claim = self.claims.get(stay)
-        if claim and claim.old_poa == old_poa:
-            del self.claims[stay]
-            self._repeats.cancel(stay)
-            if self._context.durable:
-                self._context.output.writes[ClaimRow, stay] = None
-
-    def _user_of(self, request: Request) -> User | None:
-        user = self._owner.users.get(request.service)
-        return user if user and user.request.version == request.version else None
-
     def on_handover(self, handover: Handover) -> None:
         new, owner = handover.new, self._owner
-        self._settle_claim(new, handover.old.poa)
-        user = self._user_of(new)
+        self.claims.settle(new, handover.old.poa)
+        user = self._owner.user_of(new)
         awaited = user is not None and bool(user.coming_from)
         if user and awaited:
             user.request, user.serving = new, handover.serving
@@ -115,9 +86,11 @@ class Arrivals:
     def on_claim_failed(self, failed: ClaimFailed) -> None:
         (request, old_poa), problem = failed
         self._context.counts[f"claim_{problem.name.lower()}"] += 1
-        if problem is not ClaimProblem.UNREACHABLE:
-            self._settle_claim(request, old_poa)
-        user = self._user_of(request)
+        if problem is ClaimProblem.UNREACHABLE:
+            self.claims.on_unreachable(request)
+        else:
+            self.claims.settle(request, old_poa)
+        user = self._owner.user_of(request)
         if user and problem is ClaimProblem.SUPERSEDED:
             self._void(user, MoveProblem.SUPERSEDED)
         elif user and user.coming_from == old_poa:
@@ -137,7 +110,7 @@ class Arrivals:
         if user.request.service_class:
             self._proceed(user, "")
         else:
-            self._settle_claim(user.request, user.coming_from)
+            self.claims.settle(user.request, user.coming_from)
             self._void(user, problem)
 
     def _void(self, user: User, problem: MoveProblem) -> None:

@@ -196,7 +196,7 @@ class Datacenter:
 
     @property
     def claim_count(self) -> int:
-        return len(self.arrivals.claims)
+        return len(self.arrivals.claims.open)
 
     @property
     def idle(self) -> bool:

@@ -32,6 +32,11 @@ class Owner:
     def idle(self) -> bool:
         return not self._unanswered
 
+    def user_of(self, request: Request) -> User | None:
+        """The user, if it is here for that stay."""
+        user = self.users.get(request.service)
+        return user if user and user.request.version == request.version else None
+
     def attach(self, request: Request, wait_s: float) -> User:
         now = self._context.now
         user = self.users[request.service] = User(request, now, now + wait_s)
