@@ -33,9 +33,9 @@ class City(Network):
         self.topology = Topology.from_spec(spec | {"linkDelay": "2ms", "protocol": {"overlap": f"{OVERLAP_S}s"}})
         super().__init__(self.topology, 0, self._check)
 
-    def flush(self, datacenter):
+    def flush(self, datacenter, received=None):
         self._speaker = datacenter.site.name
-        super().flush(datacenter)
+        super().flush(datacenter, received)
         assert self.ready.issuperset(self.endpoints.values()), "an instance was halted while it served"
 
     def _check(self, notice):
