@@ -154,7 +154,8 @@ class PriceBook:
                 key = service_class, level
                 if key not in charges or charge < charges[key][0]:
                     charges[key] = Quote(charge, source)
-        changed = savings != self._savings_below or charges != self._charges_below
+        if savings == self._savings_below and charges == self._charges_below:
+            return False
         if charges.keys() != self._charges_below.keys():
             self._chargeable = sorted({key for key in charges if key[1] > self._context.level} | self._above.keys())
         self._savings_below, self._charges_below = savings, charges
@@ -163,7 +164,7 @@ class PriceBook:
             (name, saved - cost[name], child) for name, (saved, child) in savings.items() if saved > cost[name]
         ]
         self._best_gain = max([gain for _, gain, _ in self.gains], default=0.0)
-        return changed
+        return True
 
     def saving(self, service_class: str) -> Quote | None:
         """The cost that the subtree is rid of when its best service of this class goes, chains included."""
