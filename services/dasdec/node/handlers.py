@@ -21,23 +21,29 @@ class Handlers:
         self._open_streams = 0
         self._stopping = False
 
-    def wrap(self, handler: Handler, authorise: Callable[[Context], None], *, counted: bool = False) -> Handler:
-        """`counted` is for users' calls that may stay open for long."""
+    def wrap(
+        self, handler: Handler, authorise: Callable[[Context], None], *, streams: bool, counted: bool = False
+    ) -> Handler:
+        """`streams` is for a stream of responses, and `counted` for users' calls that may stay open for long."""
 
         async def handle(request: Any, context: Context) -> bytes | None:
             task = asyncio.current_task()
             assert task
-            self._running.add(task)
             self._open_streams += counted
             try:
                 authorise(context)
-                if self._stopping:
-                    raise self._shutting_down()
                 if counted and self._open_streams > limits.MAX_OPEN_STREAMS:
                     raise exhausted(f"{self._datacenter} has {limits.MAX_OPEN_STREAMS} streams open")
+                if streams and not self._stopping:
+                    # Out of `stop`'s reach: if this is cancelled, gRPC sends them again and the status is lost.
+                    await context.send_initial_metadata(())
+                if self._stopping:
+                    raise self._shutting_down()
+                self._running.add(task)
                 return await handler(request, context)
             except CallError as error:
                 code, message = error.code, str(error)
+                error.__traceback__ = None  # a frame that names its error would wait for the garbage collector
             except asyncio.CancelledError:
                 if not self._stopping:
                     raise
@@ -45,9 +51,9 @@ class Handlers:
             except grpc.aio.BaseError:
                 code, message = grpc.StatusCode.UNAVAILABLE, "the stream broke"
             finally:
-                self._running.remove(task)
+                self._running.discard(task)
                 self._open_streams -= counted
-            # Not `abort`, whose exception and the call refer to each other, and so wait for the garbage collector.
+            # Not `abort`, whose exception and the call refer to each other, and would wait likewise.
             context.set_code(code)
             context.set_details(message)
             return None

@@ -20,7 +20,7 @@ class Funnel:
         self._context = context
         self._parts: deque[bytes] = deque()
         self._held_bytes = 0
-        self._closed = False
+        self._open_sources = 0
         self._has_work = asyncio.Event()
         self._has_room = asyncio.Event()
 
@@ -34,23 +34,26 @@ class Funnel:
         self._has_work.set()
 
     async def run(self, sources: Sequence[Coroutine[Any, Any, None]]) -> None:
-        """Until every source has ended and all that they put is sent."""
-
-        async def fill() -> None:
-            await _run_together(sources)
-            self._closed = True
-            self._has_work.set()
-
+        """Until every source has ended and all that they put is sent. It raises the first error as it is."""
+        # Not a TaskGroup, whose errors keep the whole call until the garbage collector runs (python/cpython#124958).
+        tasks = list(map(asyncio.create_task, (self._drain(), *sources)))
+        self._open_sources = len(sources)
         try:
-            await self._context.send_initial_metadata(())
-            await _run_together([fill(), self._drain()])
+            for source in tasks[1:]:
+                source.add_done_callback(self._on_source_end)
+            await asyncio.gather(*tasks)
         finally:
-            for source in sources:
-                source.close()
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    def _on_source_end(self, _: object) -> None:
+        self._open_sources -= 1
+        self._has_work.set()
 
     async def _drain(self) -> None:
         parts = self._parts
-        while parts or not self._closed:
+        while parts or self._open_sources:
             if not parts:
                 self._has_work.clear()
                 await self._has_work.wait()
@@ -61,13 +64,3 @@ class Funnel:
             self._held_bytes -= len(message)
             self._has_room.set()
             await self._context.write(bytes(message))
-
-
-async def _run_together(parts: Sequence[Coroutine[Any, Any, None]]) -> None:
-    """As a TaskGroup, but it raises the first error as it is, so that a CallError still ends the call."""
-    try:
-        async with asyncio.TaskGroup() as group:
-            for part in parts:
-                group.create_task(part)
-    except ExceptionGroup as errors:
-        raise errors.exceptions[0] from None

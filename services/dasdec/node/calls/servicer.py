@@ -37,7 +37,7 @@ class PlacementServicer:
         unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
         client, admin, survey = access.require_client, access.require_admin, self._survey
         methods: dict[str, Any] = {
-            name: unary(handlers.wrap(_parsing(name, partial(self._command, name)), client))
+            name: unary(handlers.wrap(_parsing(name, partial(self._command, name)), client, streams=False))
             for name in ("Place", "Move", "Release", "Renew", "Get")
         }
         for name, shape, authorise, serve in (
@@ -48,8 +48,10 @@ class PlacementServicer:
             ("ListAllocations", streaming, admin, survey.list_allocations),
             ("Drain", unary, admin, survey.drain),
         ):
-            methods[name] = shape(handlers.wrap(_parsing(name, serve), authorise, counted=True))
-        methods["Execute"] = grpc.stream_stream_rpc_method_handler(handlers.wrap(self._execute, client, counted=True))
+            handle = handlers.wrap(_parsing(name, serve), authorise, streams=shape is streaming, counted=True)
+            methods[name] = shape(handle)
+        execute = handlers.wrap(self._execute, client, streams=True, counted=True)
+        methods["Execute"] = grpc.stream_stream_rpc_method_handler(execute)
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
     async def disconnected(self) -> None:

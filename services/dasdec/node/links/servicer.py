@@ -37,7 +37,8 @@ class DatacenterServicer:
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
         methods = {"Link": self._link} | {rpc: partial(self._stream, rpc) for rpc in RPCS}
-        wrapped = {name: handlers.wrap(method, self._access.require_any_child) for name, method in methods.items()}
+        child = self._access.require_any_child
+        wrapped = {name: handlers.wrap(method, child, streams=True) for name, method in methods.items()}
         return grpc.method_handlers_generic_handler(
             SERVICE, {name: grpc.stream_stream_rpc_method_handler(method) for name, method in wrapped.items()}
         )
@@ -90,7 +91,6 @@ class DatacenterServicer:
         child, session = self._named[str(name)]
         self._access.require_child(context, child)
         try:
-            await context.send_initial_metadata(())
             if rpc in session.streams:
                 raise invalid(f"the session has a call to {rpc} already")
             session.attach(rpc, context)
