@@ -1,5 +1,6 @@
 """Lifts and trades, each beside what the published protocol does."""
 
+import pytest
 from tests.protocol.tree import Tree, topology_of
 
 from dasdec.protocol.messages import Cause
@@ -117,3 +118,28 @@ def test_a_service_that_is_lifted_before_the_search_that_placed_it_has_ended_get
         assert tree.breaches() == [], moment
         lifts += tree.count("lift")
     assert lifts
+
+
+SIZES = {"loose": [1, 1, 1], "large": [2, 2, 2], "tight": [2, 2]}
+
+
+@pytest.mark.parametrize(("holder", "datacenters"), [("mid", "mid<root:2 a<mid:0"), ("a", "mid<root:0 a<mid:2")])
+def test_the_search_for_a_lifts_room_does_not_fill_the_room_that_the_lift_is_making(holder, datacenters):
+    """`near` fits beside `lifted`, but the two would only change places, again and again."""
+    tree = Tree(topology_of(f"root:2 {datacenters} c<root:1", SIZES, tradeHorizon="0s"))
+    tree.given("near", "a", "root", "loose")
+    tree.given("far", "c", "root", "loose")
+    tree.given("lifted", "a", holder, "loose")
+    tree.place("new", "a", "tight")
+    tree.run()
+    assert tree.hosts() == {"near": "root", "far": "c", "lifted": "root", "new": holder}
+    assert len(tree.migrations()) == 2
+
+
+def test_a_lifted_service_may_change_places_with_a_smaller_one():
+    tree = Tree(topology_of("root:2 mid<root:3 a<mid:0", SIZES, tradeHorizon="0s"))
+    tree.given("small", "a", "root", "loose")
+    tree.given("lifted", "a", "mid", "large")
+    tree.place("new", "a", "tight")
+    tree.run()
+    assert tree.hosts() == {"small": "mid", "lifted": "root", "new": "mid"}

@@ -6,6 +6,7 @@ remains it asks each child in turn to take those entries, or its own services, w
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -23,6 +24,7 @@ class Search:
     wanted: dict[Request, Entry]
     deficit_cpu: int
     children: list[str]  # still to ask, the next one last
+    lifted_cpu: float  # of the largest service that this search is to lift from here, or infinite
     asked: PushDown | None = None
     taken: list[Entry] = field(default_factory=list)
     liftable: list[Entry] = field(default_factory=list)
@@ -61,12 +63,14 @@ class Searcher:
         self._context.send(self._context.parent, reply)
 
     def start(self, order: PushDown, on_end: Callable[[PushDownReply], None]) -> None:
-        context = self._context
+        context, ledger = self._context, self._ledger
         if context.variant.feasibility_mode:
             context.feasibility_until = context.now + context.settings.feasibility_period_s
         wanted = {entry.request: entry for entry in order.entries}
         deficit_cpu = min(order.deficit_cpu, sum(entry.cpu for entry in wanted.values()))
-        self.search = Search(order, on_end, wanted, deficit_cpu, list(reversed(context.site.children)))
+        lifted = [e.request for e in order.entries if e.cause is Cause.LIFT and e.request in ledger.placed]
+        lifted_cpu = max((ledger.cpu[request.service_class] for request in lifted), default=math.inf)
+        self.search = Search(order, on_end, wanted, deficit_cpu, list(reversed(context.site.children)), lifted_cpu)
         self._advance(self.search)
 
     def _advance(self, search: Search) -> None:
@@ -93,9 +97,15 @@ class Searcher:
         for entry in list(search.wanted.values()):
             if search.deficit_cpu <= 0:
                 return
-            if ledger.has_room(entry.request.service_class) and not ledger.holds(entry.request):
+            if ledger.has_room(entry.request.service_class) and self._may_take(entry, search):
                 search.credit(entry)
                 self._datacenter.results.host(entry.request, entry.generation, entry.cause)
+
+    def _may_take(self, entry: Entry, search: Search) -> bool:
+        """To take one in exchange for a lifted service that is no larger would undo the lift, again and again."""
+        ledger = self._ledger
+        undoes_lift = entry.cause is Cause.PUSH_DOWN and ledger.cpu[entry.request.service_class] >= search.lifted_cpu
+        return not (undoes_lift or ledger.holds(entry.request))
 
     def _entries_for(self, child: str, search: Search, deficit_cpu: int) -> Iterator[Entry]:
         """First those that move no other service, then reservations, which have not started, then the largest."""
@@ -115,7 +125,8 @@ class Searcher:
     def _could_host_any(self, search: Search) -> bool:
         ledger, capacity = self._ledger, self._context.site.capacity
         return not ledger.draining and any(
-            ledger.cpu[request.service_class] <= capacity and not ledger.holds(request) for request in search.wanted
+            ledger.cpu[request.service_class] <= capacity and self._may_take(entry, search)
+            for request, entry in search.wanted.items()
         )
 
     def on_reply(self, child: str, reply: PushDownReply) -> None:
