@@ -4,6 +4,7 @@ import heapq
 import math
 from collections import Counter
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, Generic, TypeVar
 
 from dasdec.model.site import Site
@@ -35,6 +36,7 @@ class Context:
         parent_level = site.ancestors.get(self.parent, math.inf)
         self._fit_parent = {name for name, entry in site.classes.items() if parent_level < len(entry.cpu)}
         self._waits: list[Waits[Any]] = []
+        self._deadlines: list[dict[Any, float]] = []  # of each of those; most are empty at any time
         self._sweeps: list[float] = []
         self.next_sweep = math.inf
 
@@ -60,6 +62,7 @@ class Context:
     def waits(self, on_expiry: Callable[[Key], None]) -> "Waits[Key]":
         waits = Waits(self, on_expiry)
         self._waits.append(waits)
+        self._deadlines.append(waits.deadlines)
         return waits
 
     def sweep_by(self, deadline: float) -> None:
@@ -72,9 +75,8 @@ class Context:
         # A real timer may fire a little early, and will not fire again.
         due = max(self.now, heapq.heappop(self._sweeps))
         self.next_sweep = self._sweeps[0] if self._sweeps else math.inf
-        for waits in self._waits:
-            if waits.deadlines:
-                waits.expire(due)
+        for waits in compress(self._waits, self._deadlines):
+            waits.expire(due)
 
 
 class Waits(Generic[Key]):

@@ -8,12 +8,12 @@ from typing import Any
 
 from dasdec.model.topology import Topology
 from dasdec.protocol import Datacenter
-from dasdec.protocol.messages import Message
+from dasdec.protocol.messages import RPC_OF, Message
 from dasdec.protocol.output import Notice, Output, Timer
 from dasdec.protocol.paper_size import paper_bits
-from dasdec.wire.size import frame_sizes
+from dasdec.wire.size import HEADER_BYTES, LONE_SIZERS, frame_sizes
 
-_PAPER_RPCS = frozenset(("Sfs", "PushUp", "PushDown"))
+_PAPER_KINDS = frozenset(kind for kind, rpc in RPC_OF.items() if rpc in ("Sfs", "PushUp", "PushDown"))
 
 Tap = Callable[[str, str, list[Message]], None]
 # A batch's message if it has only one, and then its frames, its bytes, and its bits as the paper counts them.
@@ -127,10 +127,9 @@ class Network:
             notices.clear()
 
     def _measure(self, batch: list[Message]) -> _Size:
+        kind = type(message := batch[0])
+        if len(batch) == 1 and kind in LONE_SIZERS:
+            bits = paper_bits(batch, self._classes) if kind in _PAPER_KINDS else 0
+            return message, 1, HEADER_BYTES + LONE_SIZERS[kind](message), bits
         frames = frame_sizes(batch)
-        wire_bytes = bits = 0
-        for rpc, frame_bytes in frames:
-            wire_bytes += frame_bytes
-            if rpc in _PAPER_RPCS and not bits:
-                bits = paper_bits(batch, self._classes)
-        return batch[0] if len(batch) == 1 else None, len(frames), wire_bytes, bits
+        return None, len(frames), sum([size for _, size in frames]), paper_bits(batch, self._classes)

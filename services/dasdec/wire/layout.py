@@ -20,12 +20,16 @@ class Layout(NamedTuple):
 
 
 def is_plain(messages: Sequence[Message]) -> bool:
-    """Whether they surely make one frame, of one kind, and so need no laying out. Most batches do."""
-    if len(messages) == 1:
-        return not LISTS_OF[type(messages[0])]
-    return (
-        len(messages) <= MAX_FRAME_ITEMS and len(kinds := set(map(type, messages))) == 1 and not LISTS_OF[kinds.pop()]
-    )
+    """Whether they make one frame, of one kind, and so need no laying out. Most batches do."""
+    kind, items = type(messages[0]), 0
+    lists = LISTS_OF[kind]
+    for message in messages:
+        if type(message) is not kind:
+            return False
+        items += 1
+        for position in lists:
+            items += len(message[position])  # type: ignore[arg-type]
+    return items <= MAX_FRAME_ITEMS
 
 
 def lay_out(messages: Sequence[Message]) -> Iterator[Layout]:

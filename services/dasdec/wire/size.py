@@ -7,7 +7,7 @@ from google.protobuf.descriptor import FieldDescriptor
 
 from dasdec.protocol.messages import Message
 from dasdec.wire.layout import GRPC_PREFIX_BYTES, is_plain, lay_out
-from dasdec.wire.schema import SLOT_OF, Field, compile_function, fields_of, numbers_of
+from dasdec.wire.schema import LISTS_OF, SLOT_OF, Field, compile_function, fields_of, numbers_of
 
 TYPICAL_SEQUENCE = 1000  # frames 128 to 16,383 of a session spend two bytes on their number
 
@@ -64,20 +64,20 @@ def _sizer(kind: type[Message]) -> Callable[[Message], int]:
     return compile_function(f"size_{kind.__name__}", "value", ["total = 0", *lines, "return total"], namespace)
 
 
-_HEADER_BYTES = GRPC_PREFIX_BYTES + 1 + _varint(TYPICAL_SEQUENCE)
+HEADER_BYTES = GRPC_PREFIX_BYTES + 1 + _varint(TYPICAL_SEQUENCE)
 _SIZERS = {kind: _sizer(kind) for kind in SLOT_OF}
+# For each kind that fits one frame when sent alone, what it adds to the frame's header.
+LONE_SIZERS = {kind: sizer for kind, sizer in _SIZERS.items() if not LISTS_OF[kind]}
 
 
 def frame_sizes(messages: Sequence[Message]) -> list[tuple[str, int]]:
     """The RPC and the bytes of each frame, gRPC's prefix included, as a datacenter's metrics count them."""
+    kind = type(messages[0])
     if is_plain(messages):
-        kind, size = type(messages[0]), _HEADER_BYTES
-        for message in messages:
-            size += _SIZERS[kind](message)
-        return [(SLOT_OF[kind].rpc, size)]
+        return [(SLOT_OF[kind].rpc, HEADER_BYTES + sum(map(_SIZERS[kind], messages)))]
     sizes = []
     for rpc, groups, continuation, order in lay_out(messages):
-        size = _HEADER_BYTES + (2 if continuation else 0)
+        size = HEADER_BYTES + (2 if continuation else 0)
         for kind, group in groups.items():
             size += sum(map(_SIZERS[kind], group))
         if order:
