@@ -55,6 +55,12 @@ async def cancel_watches(cluster: LocalCluster, client: Client, done: Counter[st
         await asyncio.sleep(WATCH_PAUSE_S)
 
 
+def own_memory_mb(process: psutil.Process) -> float:
+    """Without the pages of files, where the system tells them apart. It may take those back, and so hide a leak."""
+    memory = process.memory_info()
+    return (memory.rss - getattr(memory, "shared", 0)) / 1e6
+
+
 async def soak(seconds: float) -> bool:
     topology, done, samples = Topology.from_spec(TOPOLOGY), Counter[str](), []
     async with LocalCluster(topology, workers=1) as cluster, cluster.client() as client, asyncio.TaskGroup() as group:
@@ -63,7 +69,7 @@ async def soak(seconds: float) -> bool:
         load.append(group.create_task(cancel_watches(cluster, client, done)))
         for _ in range(SAMPLES):
             await asyncio.sleep(seconds / SAMPLES)
-            samples.append(process.memory_info().rss / 1e6)
+            samples.append(own_memory_mb(process))
             totals = ", ".join(f"{number} {what}" for what, number in sorted(done.items()))
             print(f"{time.monotonic() - began:4.0f} s {samples[-1]:6.1f} MB {process.num_fds():4} files  {totals}")
         for task in load:

@@ -1,4 +1,8 @@
-"""Keeps Python's garbage collector out of the way of decisions."""
+"""Keeps Python's garbage collector out of the way of decisions.
+
+It then runs seldom, so busy paths must not lean on it. They make no reference cycles. They also turn an iterator into
+a tuple by `(*items,)`: `tuple(items)` resizes its result, which fills free lists that only a full collection empties.
+"""
 
 import gc
 

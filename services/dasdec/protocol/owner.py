@@ -152,7 +152,7 @@ class Owner:
             pause_s = min(max(least_s, (context.now - user.asked_at) / 2), most_s, user.patient_until - context.now)
             self._retries.start(seek.request.service, pause_s)
         else:
-            self._give_up(user, "no datacenter within its latency could take it", tuple(self._explain(refused)))
+            self._give_up(user, "no datacenter within its latency could take it", (*self._explain(refused),))
 
     def _explain(self, refused: Refused) -> Iterator[Why]:
         site, seek = self._context.site, refused.seek

@@ -80,7 +80,7 @@ class Searcher:
             child = search.children[-1]
             spare_cpu = 0 if ledger.draining else max(0, ledger.available_cpu)
             deficit_cpu = max(1, search.deficit_cpu - spare_cpu)
-            entries = tuple(self._entries_for(child, search, deficit_cpu))
+            entries = (*self._entries_for(child, search, deficit_cpu),)
             if entries and child in context.linked:
                 self._orders_sent += 1
                 search.asked = PushDown(self._orders_sent, search.order.initiator_level, deficit_cpu, entries)

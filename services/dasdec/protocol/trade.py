@@ -232,8 +232,8 @@ class Trader:
             for request in requests:
                 prices.bid(request)
             cpu = ledger.cpu[pull.service_class]
-            entries = tuple(Entry(request, ledger.placed[request] + 1, cpu, Cause.TRADE) for request in requests)
-            self._answer(Bid(pull.buyer, quote.per_second, entries))
+            entries = [Entry(request, ledger.placed[request] + 1, cpu, Cause.TRADE) for request in requests]
+            self._answer(Bid(pull.buyer, quote.per_second, tuple(entries)))
 
     def on_shed(self, shed: Shed) -> None:
         context, ledger, prices = self._context, self._ledger, self._prices

@@ -57,7 +57,7 @@ def _read_message(kind: Any, name: str, lines: list[str], namespace: dict[str, A
             code = f"{inner}[{code}]"
         elif field.kind and field.repeated:
             namespace[inner] = decoder(field.kind)
-            code = f"tuple(map({inner}, {code}[:]))"
+            code = f"*map({inner}, {code}[:]),"  # not `tuple(map())`: see node/collector.py
         elif field.kind and field.optional:
             namespace[inner] = decoder(field.kind)
             code = f"{inner}({code}) if {name}.HasField({field.name!r}) else None"
