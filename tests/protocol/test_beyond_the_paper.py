@@ -136,6 +136,17 @@ def test_the_search_for_a_lifts_room_does_not_fill_the_room_that_the_lift_is_mak
     assert len(tree.migrations()) == 2
 
 
+def test_two_lifted_services_do_not_take_each_others_places():
+    """`mid` has room for the one lifted from beneath it, but that would undo its own lift."""
+    tree = Tree(topology_of("root:2 mid<root:3 a<mid:0 b<mid:1 c<root:2", SIZES | {"tight": [3, 3]}, tradeHorizon="0s"))
+    tree.given("far", "c", "root", "large")
+    tree.given("high", "b", "mid", "loose")
+    tree.given("low", "b", "b", "loose")
+    tree.place("new", "a", "tight")
+    tree.run()
+    assert tree.host("new") == "mid"
+
+
 def test_a_lifted_service_may_change_places_with_a_smaller_one():
     tree = Tree(topology_of("root:2 mid<root:3 a<mid:0", SIZES, tradeHorizon="0s"))
     tree.given("small", "a", "root", "loose")

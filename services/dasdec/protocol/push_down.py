@@ -16,6 +16,8 @@ from dasdec.protocol.messages import Cause, Entry, PushDown, PushDownReply, Requ
 if TYPE_CHECKING:
     from dasdec.protocol.datacenter import Datacenter
 
+_MAKING_ROOM = (Cause.PUSH_DOWN, Cause.LIFT)
+
 
 @dataclass
 class Search:
@@ -104,7 +106,7 @@ class Searcher:
     def _may_take(self, entry: Entry, search: Search) -> bool:
         """To take one in exchange for a lifted service that is no larger would undo the lift, again and again."""
         ledger = self._ledger
-        undoes_lift = entry.cause is Cause.PUSH_DOWN and ledger.cpu[entry.request.service_class] >= search.lifted_cpu
+        undoes_lift = entry.cause in _MAKING_ROOM and ledger.cpu[entry.request.service_class] >= search.lifted_cpu
         return not (undoes_lift or ledger.holds(entry.request))
 
     def _entries_for(self, child: str, search: Search, deficit_cpu: int) -> Iterator[Entry]:
