@@ -52,8 +52,8 @@ class Victim:
         self.accounts = self.tree.holdings()
 
     async def send(self, method, data):
-        """The status. A bidirectional call looks on the wire like any other."""
-        call = self.channel.stream_stream(method)(iter([data]), timeout=PATIENCE_S)
+        """The status. All calls look alike on the wire, but a streamed write that fails would hide it as INTERNAL."""
+        call = self.channel.unary_stream(method)(data, timeout=PATIENCE_S)
         with suppress(grpc.aio.AioRpcError):
             async for _ in call:
                 if method.endswith("Watch"):

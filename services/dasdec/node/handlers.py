@@ -22,7 +22,7 @@ class Handlers:
         self._stopping = False
 
     def wrap(
-        self, handler: Handler, authorise: Callable[[Context], None], *, streams: bool, counted: bool = False
+        self, handler: Handler, authorise: Callable[[Context], object], *, streams: bool, counted: bool = False
     ) -> Handler:
         """`streams` is for a stream of responses, and `counted` for users' calls that may stay open for long."""
 

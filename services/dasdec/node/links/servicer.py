@@ -36,9 +36,10 @@ class DatacenterServicer:
         self._named: dict[str, tuple[str, Session]] = {}
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
-        methods = {"Link": self._link} | {rpc: partial(self._stream, rpc) for rpc in RPCS}
-        child = self._access.require_any_child
-        wrapped = {name: handlers.wrap(method, child, streams=True) for name, method in methods.items()}
+        wrapped = {"Link": handlers.wrap(self._link, self._access.require_any_child, streams=True)}
+        for rpc in RPCS:
+            # The session is checked before headers are sent too: a refusal after them races with the caller's write.
+            wrapped[rpc] = handlers.wrap(partial(self._stream, rpc), partial(self._session_of, rpc), streams=True)
         return grpc.method_handlers_generic_handler(
             SERVICE, {name: grpc.stream_stream_rpc_method_handler(method) for name, method in wrapped.items()}
         )
@@ -81,15 +82,23 @@ class DatacenterServicer:
             return hello.datacenter
         raise CallError(grpc.StatusCode.FAILED_PRECONDITION, problem)
 
-    async def _stream(self, rpc: str, _: object, context: Context) -> None:
+    def _session_of(self, rpc: str, context: Context) -> Session | None:
+        """None for `Sfs` with no session. Raises CallError if the caller may not make this call."""
+        self._access.require_any_child(context)
         name = next((value for key, value in context.invocation_metadata() or () if key == SESSION_KEY), None)
         if name is None and rpc == "Sfs":
-            await self._take_seeks(context)
-            return
+            return None
         if name not in self._named:
             raise CallError(grpc.StatusCode.FAILED_PRECONDITION, f"{rpc} needs a session that is open: call Link first")
         child, session = self._named[str(name)]
         self._access.require_child(context, child)
+        return session
+
+    async def _stream(self, rpc: str, _: object, context: Context) -> None:
+        session = self._session_of(rpc, context)
+        if session is None:
+            await self._take_seeks(context)
+            return
         try:
             if rpc in session.streams:
                 raise invalid(f"the session has a call to {rpc} already")
