@@ -61,32 +61,32 @@ NEXT = COUSINS._replace(version=2)
 )
 def test_a_neighbour_cannot_say_what_is_not_its_to_say(sender, message, complaint):
     with pytest.raises(InputError, match=complaint):
-        Vetter(TOPOLOGY.site("east"), sender).check(message)
+        Vetter(TOPOLOGY.seat("east"), sender).check(message)
 
 
 def test_an_inventory_is_heard_without_the_copies_of_a_removed_poa():
     good = m.Copy(OWN, "cloud", 1)
     inventory = m.Inventory("e1", 2, (m.Copy(OWN._replace(poa="gone"), "cloud", 1), good, m.Copy(SIBLINGS, "cloud", 1)))
-    assert Vetter(TOPOLOGY.site("east"), "cloud").trim(inventory).copies == (good,)
+    assert Vetter(TOPOLOGY.seat("east"), "cloud").trim(inventory).copies == (good,)
 
 
 def lie_to(name, topology, seed, heard):
     """Every neighbour says whatever gets past the vetting, while users come and go, links flap and timers fire."""
-    chance, site, order = random.Random(seed), topology.site(name), count()
-    core, now, timers = Datacenter(site, 0.0), 0.0, []
-    vetters = {neighbour: Vetter(site, neighbour) for neighbour in filter(None, (site.parent, *site.children))}
+    chance, seat, order = random.Random(seed), topology.seat(name), count()
+    core, now, timers = Datacenter(seat, 0.0), 0.0, []
+    vetters = {neighbour: Vetter(seat, neighbour) for neighbour in filter(None, (seat.parent, *seat.children))}
     for _ in range(150):
         sender = chance.choice(list(vetters))
         if not core.is_linked(sender):
             core.link_up(now, sender, legacy=chance.random() < 0.1)
         elif chance.random() < 0.02:
             core.link_down(now, sender)
-        elif not site.children and chance.random() < 0.2:
+        elif not seat.children and chance.random() < 0.2:
             verb, service, version = chance.choice(list(m.Verb)[:5]), chance.choice(SERVICES), chance.randint(0, 3)
             service_class, hint = chance.choice([*CLASSES, ""]), chance.choice(["", *topology.poas])
             core.call(now, m.Ask(next(order), verb, service, name, service_class, version, hint))
         else:
-            kind = chance.choice(kinds(upward=sender != site.parent))
+            kind = chance.choice(kinds(upward=sender != seat.parent))
             for _ in range(30):
                 try:
                     vetters[sender].check(message := lie(kind, topology, chance))
@@ -99,7 +99,7 @@ def lie_to(name, topology, seed, heard):
         while True:
             output = core.take_output()
             for neighbour, batch in output.messages.items():
-                assert list(encode(batch, neighbour == site.parent, 1))
+                assert list(encode(batch, neighbour == seat.parent, 1))
             for when, timer in output.timers:
                 heapq.heappush(timers, (when, next(order), timer))
             if not timers or timers[0][0] > now:
@@ -124,7 +124,7 @@ def test_no_honest_message_is_refused(monkeypatch):
     send, kinds = FaultyLink.send, set()
 
     def vet_and_send(link, sender, batch):
-        vetter = Vetter(link._world.topology.site(link._other[sender]), sender)
+        vetter = Vetter(link._world.topology.seat(link._other[sender]), sender)
         for message in batch:
             kinds.add(type(message))
             vetter.check(message)

@@ -231,7 +231,7 @@ def test_a_full_root_is_not_offered_services_until_it_has_room():
 
 def test_a_user_beneath_that_is_hosted_above_costs_a_datacenter_at_most_300_bytes():
     count = 100_000
-    middle = Datacenter(topology_of(CITY, CLASSES).site("left"), 0)
+    middle = Datacenter(topology_of(CITY, CLASSES).seat("left"), 0)
     for neighbour in ("root", "a", "b"):
         middle.link_up(0, neighbour)
     tracemalloc.start()
@@ -264,7 +264,7 @@ def named_claims_in(poa, seconds, timers):
 
 
 def beneath_a_legacy_parent(service_class):
-    poa = Datacenter(topology_of(CITY, CLASSES).site("a"), 0)
+    poa = Datacenter(topology_of(CITY, CLASSES).seat("a"), 0)
     poa.link_up(0, "left", legacy=True)
     poa.call(0, Ask(1, Verb.MOVE, "car", "a", service_class, 2, "c"))
     return poa

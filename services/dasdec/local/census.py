@@ -39,7 +39,7 @@ class Census:
 
     def snapshot(self) -> list[Update]:
         """All that its PoAs know."""
-        self._taps = self._taps or {server: Tap(server) for server in self._counted if not server.config.site.children}
+        self._taps = self._taps or {server: Tap(server) for server in self._counted if not server.config.seat.children}
         for tap in self._taps.values():
             tap.start_over()
         self._untold.update(self._taps)

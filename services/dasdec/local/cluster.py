@@ -162,11 +162,11 @@ class LocalCluster:
         ]
 
     def _member(self, name: str, data_dir: Path) -> Member:
-        topology, site = self.topology, self.topology.site(name)
-        listen, others = self.addresses[name], filter(None, (site.parent, *site.children))
+        topology, seat = self.topology, self.topology.seat(name)
+        listen, others = self.addresses[name], filter(None, (seat.parent, *seat.children))
         neighbours = {other: ports.unix_twin(self.addresses[other]) or self.addresses[other] for other in others}
         config = NodeConfig(
-            topology.name, topology.name, site, neighbours, topology.spec.cpu_unit, gateway=topology.gateway(name)
+            topology.name, topology.name, seat, neighbours, topology.spec.cpu_unit, gateway=topology.gateway(name)
         )
         tls_dir = data_dir / "tls/datacenters" / name if self._tls else None
         return Member(

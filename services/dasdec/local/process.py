@@ -49,7 +49,7 @@ class WorkerProcess:
                 raise InputError(problem)
         except EOFError:
             await worker.stop()  # not `kill`: it closes its pipe before it prints why
-            raise InputError(f"the process of {assignment.members[0].config.site.name} died as it started") from None
+            raise InputError(f"the process of {assignment.members[0].config.seat.name} died as it started") from None
         except BaseException:
             await worker.kill()
             raise

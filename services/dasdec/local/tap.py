@@ -25,7 +25,7 @@ class Tap:
             return None
         statuses = driver.core.statuses() if self._reset else self._latest.values()
         update = Update(
-            poa=self._server.config.site.name,
+            poa=self._server.config.seat.name,
             reset=self._reset,
             placements=map(placement, statuses),
             current=True,

@@ -8,14 +8,16 @@ from typing import Self
 from dasdec.model.amounts import Amounts
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
-from dasdec.model.site import ServiceClass, Settings, Site
+from dasdec.model.seat import Seat, ServiceClass, Settings
+
+_SEAT_KEY = "site"  # as released
 
 
 @dataclass(frozen=True)
 class NodeConfig:
     topology: str
     identity: str  # stamps the store, so that a datacenter never starts from another topology's state
-    site: Site
+    seat: Seat
     addresses: Mapping[str, str]  # the parent's and the children's, as HOST:PORT or, in a local cluster, a Unix socket
     cpu_unit: str = "10m"
     closed: bool = False  # this PoA is being removed, so no more users may attach
@@ -24,7 +26,8 @@ class NodeConfig:
 
     def to_json(self) -> str:
         fields = {name: value for name, value in asdict(self).items() if value is not None}
-        for entry in (fields["site"], *fields["site"]["classes"].values()):
+        fields[_SEAT_KEY] = seat = fields.pop("seat")
+        for entry in (seat, *seat["classes"].values()):
             if not entry["resources"]:
                 del entry["resources"]  # an older datacenter refuses a field that it does not know
         return json.dumps(fields, indent=1)
@@ -33,12 +36,12 @@ class NodeConfig:
     def from_json(cls, text: str) -> Self:
         try:
             fields = json.loads(text)
-            site = fields["site"]
-            site |= {
-                "children": tuple(site["children"]),
-                "poas": tuple(site["poas"]),
-                "settings": Settings(**site["settings"]),
-                "resources": Amounts(site.get("resources", {})),
+            seat = fields.pop(_SEAT_KEY)
+            seat |= {
+                "children": tuple(seat["children"]),
+                "poas": tuple(seat["poas"]),
+                "settings": Settings(**seat["settings"]),
+                "resources": Amounts(seat.get("resources", {})),
                 "classes": {
                     name: ServiceClass(
                         name,
@@ -48,12 +51,12 @@ class NodeConfig:
                         entry.get("priority", 0),
                         Amounts(entry.get("resources", {})),
                     )
-                    for name, entry in site["classes"].items()
+                    for name, entry in seat["classes"].items()
                 },
             }
             if gateway := fields.get("gateway"):
                 fields["gateway"] = GatewaySettings(**gateway)
-            return cls(**fields | {"site": Site(**site), "closed_classes": tuple(fields.get("closed_classes", ()))})
+            return cls(**fields | {"seat": Seat(**seat), "closed_classes": tuple(fields.get("closed_classes", ()))})
         except KeyError as error:
             raise InputError(f"the datacenter's configuration lacks the field {error}") from None
         except (ValueError, TypeError, AttributeError) as error:

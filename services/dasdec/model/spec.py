@@ -11,7 +11,7 @@ from dasdec.model.durations import Duration
 from dasdec.model.durations import seconds as seconds
 from dasdec.model.gateway import GatewaySettings, verifying_keys
 from dasdec.model.names import NAME_PATTERN
-from dasdec.model.site import ProtocolName, ServiceClass, Settings
+from dasdec.model.seat import ProtocolName, ServiceClass, Settings
 
 API_VERSION = "dasdec.io/v1alpha1"
 MAX_DATACENTERS = 100_000

@@ -12,7 +12,7 @@ from dasdec.model.document import parse, validate
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
 from dasdec.model.quantities import spell
-from dasdec.model.site import ServiceClass, Site
+from dasdec.model.seat import Seat, ServiceClass
 from dasdec.model.spec import API_VERSION, EdgeTopology, amounts, seconds
 from dasdec.model.text import read_text
 
@@ -126,9 +126,9 @@ class Topology:
         """Only a PoA has one."""
         return self.spec.gateway.resolve() if self.spec.gateway and not self.children[name] else None
 
-    def site(self, name: str) -> Site:
+    def seat(self, name: str) -> Seat:
         subtree = list(self.subtree(name))
-        return Site(
+        return Seat(
             name=name,
             level=self.level[name],
             capacity=self.capacity[name],

@@ -14,7 +14,7 @@ Context = grpc.aio.ServicerContext[Any, Any]
 class Access:
     def __init__(self, config: NodeConfig, tls: bool) -> None:
         self._topology = config.topology
-        self._site = config.site
+        self._seat = config.seat
         self._tls = tls
 
     def require_child(self, context: Context, child: str) -> None:
@@ -23,9 +23,9 @@ class Access:
             raise _denied(context, f"only {wanted} may speak for {child}")
 
     def require_any_child(self, context: Context) -> None:
-        children = {datacenter_identity(self._topology, child) for child in self._site.children} if self._tls else None
+        children = {datacenter_identity(self._topology, child) for child in self._seat.children} if self._tls else None
         if children is not None and children.isdisjoint(_names(context)):
-            raise _denied(context, f"only the children of {self._site.name} may call DatacenterService")
+            raise _denied(context, f"only the children of {self._seat.name} may call DatacenterService")
 
     def require_client(self, context: Context) -> None:
         self._require(context, (CLIENT_SUFFIX, ADMIN_SUFFIX))
@@ -37,7 +37,7 @@ class Access:
         """The parent passes too: it has checked the caller that it relays for."""
         if not self._tls:
             return
-        parent = self._site.parent and datacenter_identity(self._topology, self._site.parent)
+        parent = self._seat.parent and datacenter_identity(self._topology, self._seat.parent)
         if not any(name == parent or name.endswith(suffixes) for name in _names(context)):
             raise _denied(context, f"this call needs a certificate for {' or '.join(f'NAME{s}' for s in suffixes)}")
 

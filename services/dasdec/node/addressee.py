@@ -19,14 +19,14 @@ _USER_AGENT = re.compile(r"dasdec-dial/" + ",".join([r"([\w.~%-]{0,400})"] * 4),
 
 
 def user_agent(config: NodeConfig, neighbour: str) -> str:
-    parts = config.site.name, neighbour, config.identity, config.addresses[neighbour]
+    parts = config.seat.name, neighbour, config.identity, config.addresses[neighbour]
     return "dasdec-dial/" + ",".join(quote(part, safe="") for part in parts)
 
 
 class Addressee:
     def __init__(self, config: NodeConfig) -> None:
         self._config = config
-        self._log = Log(config.site.name)
+        self._log = Log(config.seat.name)
         self._complaint = ""
 
     def check(self, context: Context) -> None:
@@ -35,7 +35,7 @@ class Addressee:
         if not (match := _USER_AGENT.match(str(agent))):
             return
         caller, meant, identity, address = map(unquote, match.groups())
-        reached = self._config.site.name
+        reached = self._config.seat.name
         if identity != self._config.identity:
             reached += f" of another topology, {self._config.topology}"
         elif meant == reached:

@@ -57,14 +57,14 @@ class Driver:
             limits.MAX_CALLS_A_SERVICE,
             limits.MAX_QUEUED_CALLS,
         )
-        return Datacenter(config.site, now, rows, epoch_s=time() - now, admission=admission)
+        return Datacenter(config.seat, now, rows, epoch_s=time() - now, admission=admission)
 
     @property
     def idle(self) -> bool:
         return self.serving and not self._flush_due and self.core.idle
 
     def unavailable(self) -> CallError:
-        return CallError(StatusCode.UNAVAILABLE, f"{self.core.site.name} {self._outage}; call again")
+        return CallError(StatusCode.UNAVAILABLE, f"{self.core.seat.name} {self._outage}; call again")
 
     def start(self) -> None:
         self._set_serving(True)

@@ -72,22 +72,22 @@ class Exported(Protocol):
 
 
 def _read(server: Exported) -> Iterator[Reading]:
-    site, core, metrics = server.config.site, server.driver.core, server.metrics
-    about = {"topology": server.config.topology, "parent": site.parent or "", "algorithm": site.settings.algorithm}
+    seat, core, metrics = server.config.seat, server.driver.core, server.metrics
+    about = {"topology": server.config.topology, "parent": seat.parent or "", "algorithm": seat.settings.algorithm}
     yield "info", about, 1
     yield "serving", {}, server.driver.serving
-    yield "capacity_cpu", {}, site.capacity
+    yield "capacity_cpu", {}, seat.capacity
     yield "available_cpu", {}, core.available_cpu
     for resource, available in core.available_resources.items():
-        yield "capacity_resource", {"resource": resource}, site.resources[resource]
+        yield "capacity_resource", {"resource": resource}, seat.resources[resource]
         yield "available_resource", {"resource": resource}, available
     counts = core.service_counts()
-    for service_class in site.classes:
+    for service_class in seat.classes:
         for state in ("placed", "reserved"):
             yield "services", {"class": service_class, "state": state}, counts.get((service_class, state), 0)
     yield "users", {}, core.user_count
     waiters = core.waiter_counts()
-    for service_class in () if site.children else site.classes:
+    for service_class in () if seat.children else seat.classes:
         yield "waiters", {"class": service_class}, waiters[service_class]
     yield "feasibility_mode", {}, core.in_feasibility_mode(time.monotonic())
     yield "draining", {}, core.draining
@@ -159,7 +159,7 @@ class Exporter(Collector):
     async def _collect(self) -> list[Metric]:
         families = {name: Metric(f"dasdec_{name}", text, kind) for name, (kind, text) in FAMILIES.items()}
         for server in self._servers:
-            own = {"datacenter": server.config.site.name, "level": str(server.config.site.level)}
+            own = {"datacenter": server.config.seat.name, "level": str(server.config.seat.level)}
             for name, labels, value in _read(server):
                 _add(families[name], own | labels, value)
             await asyncio.sleep(0)  # a thousand datacenters must not hold the loop for the whole scrape

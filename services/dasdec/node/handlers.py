@@ -18,7 +18,7 @@ Handler = Callable[[Any, Context], Awaitable[bytes | None]]
 
 class Handlers:
     def __init__(self, config: NodeConfig) -> None:
-        self._datacenter = config.site.name
+        self._datacenter = config.seat.name
         self._addressee = Addressee(config)
         self._running: set[asyncio.Task[Any]] = set()
         self._open_streams = 0

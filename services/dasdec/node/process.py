@@ -63,14 +63,14 @@ def _configure(flags: argparse.Namespace) -> NodeConfig:
         config = NodeConfig.from_json(read_text(flags.config, _MAX_CONFIG_BYTES))
     else:
         config = _from_topology(flags.topology, flags.name, flags.peer)
-    site = config.site
-    for neighbour in filter(None, (site.parent, *site.children)):
+    seat = config.seat
+    for neighbour in filter(None, (seat.parent, *seat.children)):
         if neighbour not in config.addresses:
             hint = "" if flags.config else f": give --peer {neighbour}=HOST:PORT"
-            raise InputError(f"{site.name} needs the address of its neighbour {neighbour}{hint}")
+            raise InputError(f"{seat.name} needs the address of its neighbour {neighbour}{hint}")
         split_address(config.addresses[neighbour])
     if config.gateway and not flags.gateway_dir:
-        raise InputError(f"{site.name} has a gateway: give --gateway-dir DIR, and run haproxy -f DIR/haproxy.cfg")
+        raise InputError(f"{seat.name} has a gateway: give --gateway-dir DIR, and run haproxy -f DIR/haproxy.cfg")
     return config
 
 
@@ -85,7 +85,7 @@ def _from_topology(path: Path, name: str | None, peers: list[str]) -> NodeConfig
         neighbour, equals, addresses[neighbour] = peer.partition("=")
         if not equals or neighbour not in topology.level:
             raise InputError(f"--peer {peer} is not NAME=HOST:PORT for a datacenter in {path}")
-    return NodeConfig(topology.name, topology.name, topology.site(name), addresses, gateway=topology.gateway(name))
+    return NodeConfig(topology.name, topology.name, topology.seat(name), addresses, gateway=topology.gateway(name))
 
 
 def _data_dir(config: NodeConfig, flags: argparse.Namespace) -> Path | None:
@@ -96,9 +96,9 @@ def _data_dir(config: NodeConfig, flags: argparse.Namespace) -> Path | None:
         return given
     if given is None:
         raise InputError("--shared-data-dir goes with --data-dir")
-    own = directory_within(given, Owner(config.topology, config.identity, config.site.name))
+    own = directory_within(given, Owner(config.topology, config.identity, config.seat.name))
     if own != given and not own.exists():
-        Log(config.site.name).warning("starting empty beside another's store", untouched=given, data_dir=own)
+        Log(config.seat.name).warning("starting empty beside another's store", untouched=given, data_dir=own)
     return own
 
 
@@ -123,4 +123,4 @@ async def _serve(config: NodeConfig, flags: argparse.Namespace) -> None:
     calm_collector()
     await stopping.wait()
     await server.stop()
-    Log(config.site.name).info("stopped")
+    Log(config.seat.name).info("stopped")

@@ -37,7 +37,7 @@ class Runs:
         return self._pool.is_winding_down
 
     def readings(self) -> Iterator[Reading]:
-        for name, entry in self._driver.core.site.classes.items():
+        for name, entry in self._driver.core.seat.classes.items():
             if entry.workload:
                 yield "warm_instances", {"class": name}, len(self._pool.ready_spares(name))
                 for start in ("warm", "cold"):

@@ -65,7 +65,7 @@ class DatacenterServer:
         self._health_listen = health_listen
         self._run_workloads = run_workloads
         self._gateway = gateway
-        self._log = Log(config.site.name)
+        self._log = Log(config.seat.name)
         self._started = AsyncExitStack()
 
     async def start(self) -> None:
@@ -94,7 +94,7 @@ class DatacenterServer:
         """The stack undoes each step, last first."""
         config, log = self.config, self._log
         tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None
-        store = Store(self._data_dir, Owner(config.topology, config.identity, config.site.name), self._fsync)
+        store = Store(self._data_dir, Owner(config.topology, config.identity, config.seat.name), self._fsync)
         stack.callback(store.close)
         try:
             rows = store.load()
@@ -131,7 +131,7 @@ class DatacenterServer:
         self.driver.start()
         stack.push_async_callback(readiness.published)
         stack.callback(self.driver.stop)
-        if config.site.parent:
+        if config.seat.parent:
             _keep_running(Uplink(config, self.links, dialler, log).run(), stack)
         if tls:
             _keep_running(tls.follow(lambda: self.links.end_all("an authority is no longer trusted")), stack)
@@ -153,12 +153,12 @@ class DatacenterServer:
             from dasdec.node.gateway.gateway import Gateway
 
             listen, folder = self._gateway
-            gateway = Gateway(self.config.site, self.config.gateway, folder, self.driver, router, self._log)
+            gateway = Gateway(self.config.seat, self.config.gateway, folder, self.driver, router, self._log)
             self.metrics.readers.append(gateway.readings)
             await gateway.start(listen, stack)
 
     async def _start_workloads(self, rows: list[Row], survey: Survey, stack: AsyncExitStack) -> None:
-        classes = self.config.site.classes.values()
+        classes = self.config.seat.classes.values()
         if any(entry.workload for entry in classes) or any(isinstance(row, RunRow) for row in rows):
             from dasdec.node.runs import Runs
 

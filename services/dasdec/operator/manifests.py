@@ -110,23 +110,23 @@ def render(owner: Owner, names: Names, stage: Stage, datacenter: str, options: O
 
 
 def node_config(owner: Owner, names: Names, stage: Stage, datacenter: str) -> NodeConfig:
-    site = stage.topology.site(datacenter)
+    seat = stage.topology.seat(datacenter)
     # Sorted, so that listing the same tree in another order restarts nothing.
-    site = replace(
-        site,
-        children=tuple(sorted(site.children)),
-        poas=tuple(sorted(site.poas)),
-        parents=dict(sorted(site.parents.items(), key=lambda link: stage.topology.paths[link[0]][::-1])),
-        classes=dict(sorted(site.classes.items())),
+    seat = replace(
+        seat,
+        children=tuple(sorted(seat.children)),
+        poas=tuple(sorted(seat.poas)),
+        parents=dict(sorted(seat.parents.items(), key=lambda link: stage.topology.paths[link[0]][::-1])),
+        classes=dict(sorted(seat.classes.items())),
     )
     return NodeConfig(
         topology=owner.name,
         identity=owner.uid,
-        site=site,
-        addresses={name: names.address(name) for name in (site.parent, *site.children) if name},
+        seat=seat,
+        addresses={name: names.address(name) for name in (seat.parent, *seat.children) if name},
         cpu_unit=stage.topology.spec.cpu_unit,
         closed=datacenter in stage.closed_poas,
-        closed_classes=() if site.children else tuple(sorted(stage.closed_classes)),
+        closed_classes=() if seat.children else tuple(sorted(stage.closed_classes)),
         gateway=stage.topology.gateway(datacenter),
     )
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from itertools import compress
 from typing import Any, Generic, TypeVar
 
-from dasdec.model.site import Site
+from dasdec.model.seat import Seat
 from dasdec.protocol.messages import Crowd, Message, Offer, Request, Seek
 from dasdec.protocol.output import Output, Timer
 from dasdec.protocol.variant import VARIANTS
@@ -22,14 +22,14 @@ Key = TypeVar("Key")
 
 
 class Context:
-    def __init__(self, site: Site, now: float, epoch_s: float, durable: bool) -> None:
-        self.site = site
-        self.name = site.name
-        self.level = site.level
-        self.parent = site.parent or ""
-        self.routes = site.routes
-        self.settings = site.settings
-        self.variant = VARIANTS[site.settings.algorithm]
+    def __init__(self, seat: Seat, now: float, epoch_s: float, durable: bool) -> None:
+        self.seat = seat
+        self.name = seat.name
+        self.level = seat.level
+        self.parent = seat.parent or ""
+        self.routes = seat.routes
+        self.settings = seat.settings
+        self.variant = VARIANTS[seat.settings.algorithm]
         self.durable = durable
         self.now = now
         self.epoch_s = epoch_s
@@ -39,11 +39,11 @@ class Context:
         self.linked: set[str] = set()
         self.held: dict[str, list[Message]] = {}  # by neighbour, until the accumulation delay ends
         self.legacy: set[str] = set()  # neighbours that keep no directory, when last linked
-        self.height = {name: len(entry.cpu) for name, entry in site.classes.items()}
+        self.height = {name: len(entry.cpu) for name, entry in seat.classes.items()}
         self.counts: Counter[str] = Counter()
         self.feasibility_until = -math.inf
-        parent_level = site.ancestors.get(self.parent, math.inf)
-        self._fit_parent = {name for name, entry in site.classes.items() if parent_level < len(entry.cpu)}
+        parent_level = seat.ancestors.get(self.parent, math.inf)
+        self._fit_parent = {name for name, entry in seat.classes.items() if parent_level < len(entry.cpu)}
         self._waits: list[Waits[Any]] = []
         self._deadlines: list[dict[Any, float]] = []  # of each of those; most are empty at any time
         self._sweeps: list[float] = []

@@ -7,7 +7,7 @@ from typing import Any
 
 from dasdec.check.promises import Attached, Held, Holdings, User
 from dasdec.model.amounts import CPU
-from dasdec.model.site import Site
+from dasdec.model.seat import Seat
 from dasdec.protocol import events, messages
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
@@ -70,7 +70,7 @@ class Datacenter:
 
     def __init__(
         self,
-        site: Site,
+        seat: Seat,
         now: float,
         rows: Iterable[Row] = (),
         *,
@@ -79,13 +79,13 @@ class Datacenter:
         admission: Admission = _OPEN,
     ) -> None:
         """Each part is given only those that are made before it."""
-        self.site = site
-        self.context = context = Context(site, now, epoch_s, durable)
+        self.seat = seat
+        self.context = context = Context(seat, now, epoch_s, durable)
         self.counts = context.counts
 
         self.ledger = ledger = Ledger(context)
         self.hints = hints = Hints(context)
-        self.directory = directory = Directory(site.children)
+        self.directory = directory = Directory(seat.children)
         self.users = users = Users(context)
         self.account = account = Account(context)
         self.waiters = waiters = Waiters(context)
@@ -231,7 +231,7 @@ class Datacenter:
 
     def fork(self) -> "Datacenter":
         """An independent copy with an empty output and account, on which to try what an event would do."""
-        return deepcopy(self, {id(self.site): self.site, id(self.context.output): Output()})
+        return deepcopy(self, {id(self.seat): self.seat, id(self.context.output): Output()})
 
     def call(self, now: float, ask: Ask, caller: str = "") -> None:
         """About any user. One `Answer` with its ticket will be among the notices. With no `caller` it is never shed."""
@@ -249,7 +249,7 @@ class Datacenter:
         """A drain that the topology orders cannot be ended here."""
         self.context.now = now
         self.context.output.writes[DrainRow, ()] = DrainRow() if on else None
-        self.ledger.draining = on or self.site.draining
+        self.ledger.draining = on or self.seat.draining
         self.ledger.changed = True
 
     def run_changed(self, now: float, run: str, state: RunState, detail: str = "") -> None:
@@ -358,7 +358,7 @@ class Datacenter:
     @property
     def available_resources(self) -> dict[str, int]:
         """Likewise for each other resource that it has, or has lost while a service still needs it."""
-        capacity = self.site.resources
+        capacity = self.seat.resources
         return {name: left for name, left in self.ledger.available.items() if name != CPU and (left or capacity[name])}
 
     @property
@@ -371,7 +371,7 @@ class Datacenter:
 
     def waiter_counts(self) -> Counter[str]:
         """This PoA's users that wait for room, by class."""
-        return Counter(request.service_class for request in self.waiters.by_request if request.poa == self.site.name)
+        return Counter(request.service_class for request in self.waiters.by_request if request.poa == self.seat.name)
 
     @property
     def claim_count(self) -> int:
@@ -418,4 +418,4 @@ class Datacenter:
     def holdings(self) -> Holdings:
         held = [Held(r.service, User(r.poa, r.service_class), reserved) for r, reserved in self.copies()]
         attached = [Attached(service, u.host, u.state is State.REJECTED) for service, u in self.users.attached.items()]
-        return Holdings(self.site.name, self.available_cpu, held, attached, self.available_resources)
+        return Holdings(self.seat.name, self.available_cpu, held, attached, self.available_resources)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dasdec.model.site import ProtocolName
+from dasdec.model.seat import ProtocolName
 
 
 class Variant(NamedTuple):

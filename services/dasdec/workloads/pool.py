@@ -44,18 +44,18 @@ class Pool:
     def __init__(
         self, config: NodeConfig, data_dir: Path | None, open_runner: Callable[[Reporter], Runner], report: Reporter
     ) -> None:
-        self._site = site = config.site
+        self._seat = seat = config.seat
         self._report = report
         self._runner = open_runner(self._on_report)
         self._files = Assignments(data_dir)
         self._disk = ThreadPoolExecutor(1)  # one, so that a removal never overtakes a save
         self._sizes = {
             name: size
-            for name, entry in site.classes.items()
+            for name, entry in seat.classes.items()
             if (size := (entry.workload or {}).get("warm"))
-            and site.level < len(entry.cpu)
-            and entry.cpu[site.level] <= site.capacity
-            and site.resources.covers(entry.resources)
+            and seat.level < len(entry.cpu)
+            and entry.cpu[seat.level] <= seat.capacity
+            and seat.resources.covers(entry.resources)
         }
         self._is_open = False
         self._inherited: dict[str, Assignment] = {}  # by run, until it is launched or halted
@@ -98,7 +98,7 @@ class Pool:
                 self._runner.launch(launch)
         elif ready := self.ready_spares(service_class):
             instance = self._instances[run] = ready[0]
-            path = (self._site.classes[service_class].workload or {})["assignPath"]
+            path = (self._seat.classes[service_class].workload or {})["assignPath"]
             taken = self._taken[instance] = _Taken(launch, Assignment(instance, "", path))
             taken.telling = asyncio.create_task(self._tell(taken, self._spares.pop(instance).address))
             asyncio.get_running_loop().call_later(REFILL_DELAY_S, self._refill)
@@ -128,7 +128,7 @@ class Pool:
             for _ in range(size - present[name]):
                 instance = f"w{secrets.token_hex(6)}"
                 self._spares[instance] = _Spare(name)
-                self._launch_blank(instance, name, self._site.classes[name].cpu[self._site.level])
+                self._launch_blank(instance, name, self._seat.classes[name].cpu[self._seat.level])
 
     def _launch_blank(self, instance: str, service_class: str, cpu: int) -> None:
         self._runner.launch(Launch(RunRow(instance, "", service_class, None), cpu))
@@ -184,6 +184,6 @@ class Pool:
 
     def _give_up(self, taken: _Taken, reason: str) -> None:
         row = taken.launch.row
-        log.warning("a warm %s at %s is replaced by a cold start: %s", row.service_class, self._site.name, reason)
+        log.warning("a warm %s at %s is replaced by a cold start: %s", row.service_class, self._seat.name, reason)
         self.halt(row.run)
         self._start_cold(taken.launch)

@@ -65,7 +65,7 @@ class ProcessRunner(Runner):
 
     def _launch(self, launch: Launch) -> None:
         run, name = launch.row.run, launch.row.service_class
-        service_class = self._config.site.classes.get(name)
+        service_class = self._config.seat.classes.get(name)
         command = (service_class.workload or {}).get("command") if service_class else None
         if not command:
             self._report(run, RunState.FAILED, f"class {name} has no workload.command; a template needs Kubernetes")

@@ -34,7 +34,7 @@ def environment(config: NodeConfig, launch: Launch) -> dict[str, str]:
     """The variables that a process and a pod have in common. A warm instance has no service yet."""
     predecessor = launch.row.predecessor
     variables = {
-        "DASDEC_DATACENTER": config.site.name,
+        "DASDEC_DATACENTER": config.seat.name,
         "DASDEC_MILLICPU": str(millicpu(launch.cpu, config.cpu_unit)),
         "DASDEC_PREDECESSOR": predecessor.address if predecessor else "",
     }
@@ -103,7 +103,7 @@ class Runner(ABC):
         if run in self._reported and (anew or self._reported[run] != news):
             self._reported[run] = news
             if state is RunState.FAILED:
-                log.warning("workload %s at %s failed: %s", run, self._config.site.name, detail)
+                log.warning("workload %s at %s failed: %s", run, self._config.seat.name, detail)
             self._reporter(run, state, detail)
 
 
@@ -114,7 +114,7 @@ class DisabledRunner(Runner):
         pass
 
     def _launch(self, launch: Launch) -> None:
-        reason = f"{self._config.site.name} does not run workloads: it was started without --run-workloads"
+        reason = f"{self._config.seat.name} does not run workloads: it was started without --run-workloads"
         self._report(launch.row.run, RunState.FAILED, reason)
 
     def _halt(self, run: str) -> None:

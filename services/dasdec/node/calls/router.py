@@ -8,7 +8,7 @@ from functools import lru_cache
 from time import monotonic
 from typing import Any
 
-from dasdec.model.site import Site
+from dasdec.model.seat import Seat
 from dasdec.node import limits
 from dasdec.node.calls.branch import Branch
 from dasdec.node.calls.checks import check_command
@@ -25,10 +25,10 @@ _ARRIVING = {"place": Verb.PLACE, "move": Verb.MOVE}
 
 
 class Router:
-    def __init__(self, site: Site, driver: Driver, branches: Mapping[str, Branch]) -> None:
-        self._site = site
+    def __init__(self, seat: Seat, driver: Driver, branches: Mapping[str, Branch]) -> None:
+        self._seat = seat
         self._driver = driver
-        self._legacy = LegacyRouter(site, branches)
+        self._legacy = LegacyRouter(seat, branches)
         self._tickets = 0
         self._open: dict[int, tuple[str, Reply]] = {}  # each call's service, and who waits for it
         driver.on_notices.append(self._on_notices)
@@ -48,10 +48,10 @@ class Router:
                 if retry_s:
                     reply(_refusal(gate.complaint, round(retry_s, 2)))
                     return 0
-            check_command(self._site, kind, call)
+            check_command(self._seat, kind, call)
             # Releases have as many places again, so that the calls which they would relieve cannot keep them out.
             if len(self._open) + self._legacy.unanswered >= limits.MAX_CALLS * (2 if kind == "release" else 1):
-                raise exhausted(f"{self._site.name} has {limits.MAX_CALLS} calls unanswered")
+                raise exhausted(f"{self._seat.name} has {limits.MAX_CALLS} calls unanswered")
             if not driver.serving:
                 raise driver.unavailable()
             if driver.core.has_legacy_beneath and self._legacy.takes(kind, call):

@@ -27,8 +27,8 @@ from dasdec.v1 import placement_pb2 as pb
 
 class PlacementServicer:
     def __init__(self, config: NodeConfig, driver: Driver, links: Links, dialler: Dialler, metrics: Metrics) -> None:
-        self._branches = {child: Branch(child, links, dialler) for child in config.site.children}
-        self.router = Router(config.site, driver, self._branches)
+        self._branches = {child: Branch(child, links, dialler) for child in config.seat.children}
+        self.router = Router(config.seat, driver, self._branches)
         self._explainer = Explainer(driver, self.router)
         self.watches = Watches(driver, self._branches)
         self.survey = Survey(config.topology, driver, links, self._branches, self.watches, metrics)

@@ -39,7 +39,7 @@ class Survey:
     ) -> None:
         self._topology = topology
         self._driver = driver
-        self._site = driver.core.site
+        self._seat = driver.core.seat
         self._links = links
         self._branches = branches
         self._watches = watches
@@ -47,7 +47,7 @@ class Survey:
         self.is_winding_down: Callable[[], bool] = lambda: False  # the runner's, where there is one
 
     async def get_datacenter(self, request: pb.GetDatacenterRequest, _: Context) -> bytes:
-        if child := child_toward(self._site, request.datacenter):
+        if child := child_toward(self._seat, request.datacenter):
             return await self._branches[child].call("GetDatacenter", request)
         return pb.GetDatacenterResponse(datacenter=self._status(self._driver.stored())).SerializeToString()
 
@@ -64,7 +64,7 @@ class Survey:
         await self._list("ListAllocations", request, context, "allocations", own)
 
     async def drain(self, request: pb.DrainRequest, _: Context) -> bytes:
-        if child := child_toward(self._site, request.datacenter):
+        if child := child_toward(self._seat, request.datacenter):
             return await self._branches[child].call("Drain", request)
         self._driver.apply(Datacenter.drain, not request.cancel)
         core = self._driver.stored()
@@ -72,7 +72,7 @@ class Survey:
             await asyncio.sleep(_DRAIN_POLL_S)
             core = self._driver.stored()
         if not (request.cancel or core.draining):
-            raise CallError(StatusCode.ABORTED, f"the drain of {self._site.name} was cancelled")
+            raise CallError(StatusCode.ABORTED, f"the drain of {self._seat.name} was cancelled")
         stuck = [self._allocation(service, False) for service in core.stuck()[: limits.MAX_STUCK_LISTED]]
         return pb.DrainResponse(datacenter=self._status(core), stuck=stuck).SerializeToString()
 
@@ -101,7 +101,7 @@ class Survey:
                     raise
                 await funnel.put(response(unreachable=[branch.child]).SerializeToString())
 
-        if child := child_toward(self._site, request.subtree):
+        if child := child_toward(self._seat, request.subtree):
             await funnel.run([put_branch(self._branches[child], request)])
         else:
             here = put_own(own(self._driver.stored()))
@@ -109,27 +109,27 @@ class Survey:
 
     def _allocation(self, request: Request, reserved: bool) -> pb.Allocation:
         return pb.Allocation(
-            datacenter=self._site.name,
+            datacenter=self._seat.name,
             service=request.service,
             poa=request.poa,
             service_class=request.service_class,
-            cpu=self._site.classes[request.service_class].cpu[self._site.level],
+            cpu=self._seat.classes[request.service_class].cpu[self._seat.level],
             reserved=reserved,
         )
 
     def _status(self, core: Datacenter) -> pb.Datacenter:
-        site, counts, sent = self._site, core.service_counts(), self._metrics.sent
+        seat, counts, sent = self._seat, core.service_counts(), self._metrics.sent
         return pb.Datacenter(
-            name=site.name,
-            parent=site.parent or "",
-            level=site.level,
+            name=seat.name,
+            parent=seat.parent or "",
+            level=seat.level,
             topology=self._topology,
-            capacity_cpu=site.capacity,
+            capacity_cpu=seat.capacity,
             available_cpu=core.available_cpu,
-            capacity_resources={name: site.resources[name] for name in core.available_resources},
+            capacity_resources={name: seat.resources[name] for name in core.available_resources},
             available_resources=core.available_resources,
-            placed={name: counts.get((name, "placed"), 0) for name in site.classes},
-            reserved=sum(counts.get((name, "reserved"), 0) for name in site.classes),
+            placed={name: counts.get((name, "placed"), 0) for name in seat.classes},
+            reserved=sum(counts.get((name, "reserved"), 0) for name in seat.classes),
             users=core.user_count,
             draining=core.draining,
             stuck=len(core.stuck()),

@@ -54,7 +54,7 @@ class _Watcher:
 class Watches:
     def __init__(self, driver: Driver, branches: Mapping[str, Branch]) -> None:
         self._driver = driver
-        self._site = driver.core.site
+        self._seat = driver.core.seat
         self._branches = branches
         self._watchers: dict[str, set[_Watcher]] = {}  # by service, and under "" those of all
         self.revision = 0
@@ -66,7 +66,7 @@ class Watches:
         if request.service:
             check_service(request.service)
         funnel = Funnel(context)
-        if child := child_toward(self._site, request.subtree):
+        if child := child_toward(self._seat, request.subtree):
             sources = [self._follow(self._branches[child], request, funnel)]
         elif self._branches:
             whole = pb.WatchRequest(service=request.service)
@@ -131,7 +131,7 @@ class Watches:
         for start in range(0, len(statuses) or 1, ITEMS_A_PART):
             left = max(0, len(statuses) - start - ITEMS_A_PART)
             update = pb.Update(
-                poa=self._site.name,
+                poa=self._seat.name,
                 reset=reset and not start,
                 placements=map(placement, statuses[start : start + ITEMS_A_PART]),
                 current=not (reset and left),

@@ -15,7 +15,7 @@ from time import monotonic
 from grpc import StatusCode
 
 from dasdec.model.gateway import GatewaySettings
-from dasdec.model.site import Site
+from dasdec.model.seat import Seat
 from dasdec.node import limits
 from dasdec.node.calls.records import error_of
 from dasdec.node.calls.router import Router
@@ -64,18 +64,18 @@ class _Queue:
 class Door:
     def __init__(
         self,
-        site: Site,
+        seat: Seat,
         settings: GatewaySettings,
         driver: Driver,
         router: Router,
         routes: Routes,
         metrics: GatewayMetrics,
     ) -> None:
-        self._poa = site.name
-        self._classes = [name for name, entry in site.classes.items() if entry.workload]
+        self._poa = seat.name
+        self._classes = [name for name, entry in seat.classes.items() if entry.workload]
         self._hold_s = settings.hold_timeout_s
         self._identify = identifier(settings)
-        self._has_leases = bool(site.settings.lease_s)
+        self._has_leases = bool(seat.settings.lease_s)
         self._newcomers = _Allowance(settings.new_ids_per_second)
         self._retries = _Allowance(settings.new_ids_per_second)  # apart, so that rejected users keep nobody out
         self._driver, self._router, self._routes, self._metrics = driver, router, routes, metrics

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
-from dasdec.model.site import Site
+from dasdec.model.seat import Seat
 from dasdec.node import limits
 from dasdec.node.calls.router import Router
 from dasdec.node.driver import Driver
@@ -26,18 +26,18 @@ _RENEWALS_A_LEASE = 4
 
 class Gateway:
     def __init__(
-        self, site: Site, settings: GatewaySettings, folder: Path, driver: Driver, router: Router, log: Log
+        self, seat: Seat, settings: GatewaySettings, folder: Path, driver: Driver, router: Router, log: Log
     ) -> None:
-        self._site, self._settings, self._folder = site, settings, folder.absolute()
+        self._seat, self._settings, self._folder = seat, settings, folder.absolute()
         self._driver, self._log = driver, log
         self._metrics = GatewayMetrics()
         self._runtime = Runtime(self._folder)
         stamp = hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
         # A host that has lost touch with this PoA keeps an instance for the overlap at least.
         least_s, most_s = limits.ROUTE_LAPSE_S
-        lapse_s = min(max(least_s, site.settings.overlap_s), most_s)
+        lapse_s = min(max(least_s, seat.settings.overlap_s), most_s)
         self._routes = Routes(self._runtime, self._folder / setup.MAP_FILE, stamp, lapse_s)
-        self._door = Door(site, settings, driver, router, self._routes, self._metrics)
+        self._door = Door(seat, settings, driver, router, self._routes, self._metrics)
         self._is_answering = False
 
     @property
@@ -46,7 +46,7 @@ class Gateway:
 
     async def start(self, listen: str, stack: AsyncExitStack) -> None:
         """Before the driver starts."""
-        setup.write_folder(self._folder, listen, self._site, self._settings)
+        setup.write_folder(self._folder, listen, self._seat, self._settings)
         await self._routes.adopt()
         self._driver.on_serving.append(self._on_serving)
         self._driver.on_notices.append(self._on_notices)
@@ -59,7 +59,7 @@ class Gateway:
             raise InputError(f"cannot listen on {path}: {error.strerror}") from None
         stack.callback(server.close)
         tasks = [asyncio.create_task(self._tend())]
-        if self._site.settings.lease_s:
+        if self._seat.settings.lease_s:
             tasks.append(asyncio.create_task(self._renew_leases()))
         else:
             self._log.warning("the gateway has no protocol.lease, so a device that leaves keeps its service")
@@ -104,7 +104,7 @@ class Gateway:
 
     async def _renew_leases(self) -> None:
         """Each request earns two renewals, so that a device which is never silent for a whole lease keeps it."""
-        interval_s = self._site.settings.lease_s / _RENEWALS_A_LEASE
+        interval_s = self._seat.settings.lease_s / _RENEWALS_A_LEASE
         earlier: dict[str, bool] = {}
         while True:
             await asyncio.sleep(interval_s)

@@ -8,7 +8,7 @@ from string import Template
 
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
-from dasdec.model.site import Site
+from dasdec.model.seat import Seat
 from dasdec.node import limits
 from dasdec.node.transport import split_address
 
@@ -23,7 +23,7 @@ _MAX_FOLDER_BYTES = 75  # a socket's whole path may have about 100, and HAProxy 
 _LONGEST_TIMER_MS = 2**31 - 1
 
 
-def write_folder(folder: Path, listen: str, site: Site, settings: GatewaySettings) -> None:
+def write_folder(folder: Path, listen: str, seat: Seat, settings: GatewaySettings) -> None:
     """The configuration comes last and at once, since HAProxy may be waiting for it to appear."""
     if not re.fullmatch(r"[-\w./+@]+", str(folder), re.ASCII) or len(str(folder)) > _MAX_FOLDER_BYTES:
         raise InputError(
@@ -33,7 +33,7 @@ def write_folder(folder: Path, listen: str, site: Site, settings: GatewaySetting
     contents = {
         MAP_FILE: "",
         "ask.lua": _source("ask.lua"),
-        CONFIG_FILE: _configuration(folder, listen, site, settings),
+        CONFIG_FILE: _configuration(folder, listen, seat, settings),
     }
     try:
         folder.mkdir(mode=0o770, parents=True, exist_ok=True)
@@ -44,9 +44,9 @@ def write_folder(folder: Path, listen: str, site: Site, settings: GatewaySetting
         raise InputError(f"cannot write the gateway's files in {folder}: {error.strerror}") from None
 
 
-def _configuration(folder: Path, listen: str, site: Site, settings: GatewaySettings) -> str:
+def _configuration(folder: Path, listen: str, seat: Seat, settings: GatewaySettings) -> str:
     paths = sorted(
-        {path.rstrip("/") for entry in site.classes.values() if (path := (entry.workload or {}).get("assignPath"))}
+        {path.rstrip("/") for entry in seat.classes.values() if (path := (entry.workload or {}).get("assignPath"))}
     )
     return Template(_source(CONFIG_FILE)).substitute(
         folder=folder,
@@ -61,7 +61,7 @@ def _configuration(folder: Path, listen: str, site: Site, settings: GatewaySetti
         assign_paths=_any_of(paths),
         assign_names=_any_of([path.rpartition("/")[2] for path in paths]),
         traffic_table=TRAFFIC_TABLE,
-        traffic_memory_ms=min(round(site.settings.lease_s / 2 * 1000) or 1, _LONGEST_TIMER_MS),
+        traffic_memory_ms=min(round(seat.settings.lease_s / 2 * 1000) or 1, _LONGEST_TIMER_MS),
     )
 
 

@@ -29,7 +29,7 @@ SESSION_KEY = "dasdec-session"
 class DatacenterServicer:
     def __init__(self, config: NodeConfig, driver: Driver, links: Links, access: Access) -> None:
         self._identity = config.identity
-        self._site = config.site
+        self._seat = config.seat
         self._driver = driver
         self._links = links
         self._access = access
@@ -71,12 +71,12 @@ class DatacenterServicer:
             data = grpc.aio.EOF
         if data is grpc.aio.EOF:
             raise invalid("a call to Link must begin with a LinkRequest")
-        hello, name = parse(LinkRequest, data), self._site.name
+        hello, name = parse(LinkRequest, data), self._seat.name
         if hello.parent != name:
             problem = f"this is {name}, not {quote(hello.parent)}"
         elif hello.topology_identity != self._identity:
             problem = f"{name} belongs to another topology"
-        elif hello.datacenter not in self._site.children:
+        elif hello.datacenter not in self._seat.children:
             problem = f"{quote(hello.datacenter)} is not a child of {name}"
         else:
             self._access.require_child(context, hello.datacenter)
@@ -122,12 +122,12 @@ class DatacenterServicer:
     def _as_from_child(self, message: Message, context: Context) -> tuple[str, Seek]:
         if not isinstance(message, Seek):
             raise InputError("only seeks can be sent with no session")
-        child = self._site.routes.get(message.request.poa)
+        child = self._seat.routes.get(message.request.poa)
         if child is None:
-            raise InputError(f"{quote(message.request.poa)} is not a PoA beneath {self._site.name}")
+            raise InputError(f"{quote(message.request.poa)} is not a PoA beneath {self._seat.name}")
         self._access.require_child(context, child)
         seek = Seek(message.request, generation=0)
-        Vetter(self._site, child).check(seek)
+        Vetter(self._seat, child).check(seek)
         if child not in self._links.sessions:
             raise unreachable(child)
         return child, seek

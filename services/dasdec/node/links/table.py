@@ -21,8 +21,8 @@ class Links:
         self._driver = driver
         self._metrics = metrics
         self._log = log
-        self._site = site = driver.core.site
-        self.neighbours = (site.parent, *site.children) if site.parent else site.children
+        self._seat = seat = driver.core.seat
+        self.neighbours = (seat.parent, *seat.children) if seat.parent else seat.children
         self._up = {neighbour: asyncio.Event() for neighbour in self.neighbours}
         self.sessions: dict[str, Session] = {}
         self.on_down: list[Callable[[str], None]] = []
@@ -44,10 +44,10 @@ class Links:
         if not self._driver.serving:
             raise self._driver.unavailable()
         session = self.sessions[neighbour] = Session(
-            upward=neighbour == self._site.parent,
+            upward=neighbour == self._seat.parent,
             metrics=self._metrics,
             ask_for_stream=ask_for_stream,
-            deliver=partial(self._receive, neighbour, Vetter(self._site, neighbour)),
+            deliver=partial(self._receive, neighbour, Vetter(self._seat, neighbour)),
             on_end=partial(self._on_end, neighbour),
         )
         self._up[neighbour].set()
@@ -75,7 +75,7 @@ class Links:
     def _send(self, batches: dict[str, list[Message]]) -> None:
         for neighbour, messages in batches.items():
             if session := self.sessions.get(neighbour):
-                self._metrics.paper_bits += paper_bits(messages, self._site.classes)
+                self._metrics.paper_bits += paper_bits(messages, self._seat.classes)
                 for follower in self.on_traffic:
                     follower(True, neighbour, messages)
                 session.send(messages)

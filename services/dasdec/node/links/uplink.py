@@ -22,10 +22,10 @@ from dasdec.wire.schema import RPCS
 
 class Uplink:
     def __init__(self, config: NodeConfig, links: Links, dialler: Dialler, log: Log) -> None:
-        assert config.site.parent
-        self._parent = config.site.parent
+        assert config.seat.parent
+        self._parent = config.seat.parent
         self._hello = LinkRequest(
-            datacenter=config.site.name, topology_identity=config.identity, parent=self._parent, directory=True
+            datacenter=config.seat.name, topology_identity=config.identity, parent=self._parent, directory=True
         )
         self._links = links
         self._dialler = dialler

@@ -13,7 +13,7 @@ from dasdec.model.amounts import CPU
 from dasdec.model.errors import InputError
 from dasdec.model.names import NAME_PATTERN, check_service_id
 from dasdec.model.quantities import is_resource
-from dasdec.model.site import Site
+from dasdec.model.seat import Seat
 from dasdec.node.errors import quote
 from dasdec.node.limits import MAX_TEXT_BYTES, MAX_VERSION, MAX_WAIT_FOR_ROOM_S
 from dasdec.protocol import messages as m
@@ -37,11 +37,11 @@ def _require(condition: object, complaint: str) -> None:
 class Vetter:
     """For the messages of one neighbour."""
 
-    def __init__(self, site: Site, sender: str) -> None:
-        self._site = site
-        self._beneath = site.beneath_link[sender]
-        self._from_parent = sender == site.parent
-        self._level = site.level
+    def __init__(self, seat: Seat, sender: str) -> None:
+        self._seat = seat
+        self._beneath = seat.beneath_link[sender]
+        self._from_parent = sender == seat.parent
+        self._level = seat.level
 
     def check(self, message: m.Message) -> None:
         """Raises InputError."""
@@ -56,30 +56,30 @@ class Vetter:
             self._copy_above(copy)
         except InputError:
             return False
-        return self._site.is_within(copy.request.poa, inventory.branch)
+        return self._seat.is_within(copy.request.poa, inventory.branch)
 
     # Where things are
 
     def _on_path(self, name: str, poa: str) -> bool:
         """Whether it is beneath this link, and at or above the PoA."""
-        return name in self._beneath and self._site.is_within(poa, name)
+        return name in self._beneath and self._seat.is_within(poa, name)
 
     def _level_of(self, name: str) -> int:
         """Of an ancestor or, for what a child says, of this datacenter."""
-        level = self._site.ancestors.get(name)
+        level = self._seat.ancestors.get(name)
         if level is not None:
             return level
-        if name != self._site.name or self._from_parent:
+        if name != self._seat.name or self._from_parent:
             raise InputError(f"{quote(name)} is not above the link")
         return self._level
 
     def _level_above(self, level: int) -> None:
-        _require(level in self._site.ancestors.values(), f"no ancestor has level {level}")
+        _require(level in self._seat.ancestors.values(), f"no ancestor has level {level}")
 
     # The parts of messages
 
     def _class(self, name: str, level: int) -> None:
-        entry = self._site.classes.get(name)
+        entry = self._seat.classes.get(name)
         if entry is None:
             raise InputError(f"there is no class {quote(name)}")
         if level >= len(entry.cpu):
@@ -89,7 +89,7 @@ class Vetter:
         """Of a PoA beneath the link, and of a class that may go as high as `level`."""
         service, poa, service_class, version, _ = request
         check_service_id(service)
-        if not (poa in self._site.poa_set and poa in self._beneath):
+        if not (poa in self._seat.poa_set and poa in self._beneath):
             raise InputError(f"{quote(poa)} is not a PoA beneath the link")
         self._class(service_class, level)
         if version > MAX_VERSION or generation > _MAX_GENERATION:
@@ -97,10 +97,10 @@ class Vetter:
 
     def _any_request(self, request: m.Request) -> None:
         """Of any PoA, of which this datacenter may know nothing. Its class may be left open."""
-        site = self._site
+        seat = self._seat
         service, poa, service_class, version, _ = request
         check_service_id(service)
-        if poa not in site.poa_set and (poa == site.name or poa in site.routes or not is_name(poa)):
+        if poa not in seat.poa_set and (poa == seat.name or poa in seat.routes or not is_name(poa)):
             raise InputError(f"{quote(poa)} is not a PoA")
         if service_class:
             self._class(service_class, 0)
@@ -213,7 +213,7 @@ class Vetter:
         self._request(near, 0)
         self._any_request(far)
         _require(old.service == new.service and old.version < new.version, "the new request does not follow the old")
-        named = not old_host or old_host in self._site.ancestors or old_host in self._beneath or is_name(old_host)
+        named = not old_host or old_host in self._seat.ancestors or old_host in self._beneath or is_name(old_host)
         _require(far.service_class and named, "a class or the old host is malformed")
         if serving:
             self._endpoint(serving)
@@ -232,7 +232,7 @@ class Vetter:
         check_service_id(challenge.service)
 
     def _echo(self, echo: m.Echo) -> None:
-        _require(echo.poa in self._site.poa_set and echo.poa in self._beneath, "the echo's PoA is not beneath the link")
+        _require(echo.poa in self._seat.poa_set and echo.poa in self._beneath, "the echo's PoA is not beneath the link")
         _require(isfinite(echo.sent_at) and isfinite(echo.whole_s), "a time is not finite")
 
     def _ask(self, ask: m.Ask) -> None:

@@ -27,10 +27,10 @@ SERVICE: str = _DESCRIPTOR.full_name
 
 class ProbeServicer:
     def __init__(self, driver: Driver, links: Links, dialler: Dialler) -> None:
-        self._site = driver.core.site
+        self._seat = driver.core.seat
         self._links = links
         self._dialler = dialler
-        self._traces = Traces(self._site.name, links)
+        self._traces = Traces(self._seat.name, links)
         self._open_traces = 0
         self._dry_runs = DryRuns(driver, links)
 
@@ -43,9 +43,9 @@ class ProbeServicer:
 
     async def _trace(self, data: bytes, context: Context) -> None:
         request = parse(pb.TraceRequest, data)
-        child = child_toward(self._site, request.datacenter)
+        child = child_toward(self._seat, request.datacenter)
         if self._open_traces >= limits.MAX_TRACES:
-            raise exhausted(f"{self._site.name} has {limits.MAX_TRACES} traces open")
+            raise exhausted(f"{self._seat.name} has {limits.MAX_TRACES} traces open")
         self._open_traces += 1
         try:
             await (self._relay_trace(child, request, context) if child else self._traces.serve(request, context))
@@ -61,7 +61,7 @@ class ProbeServicer:
 
     async def _dry_run(self, method: str, data: bytes, _: Context) -> bytes:
         request = parse(getattr(pb, f"{method}Request"), data)
-        if child := child_toward(self._site, request.datacenter):
+        if child := child_toward(self._seat, request.datacenter):
             async with self._relay(child) as channel:
                 relayed: bytes = await channel.unary_unary(f"/{SERVICE}/{method}")(request.SerializeToString())
                 return relayed

@@ -68,8 +68,8 @@ class Fullness:
         self._forget(self._full_beneath, branch)
         if self._told_parent:
             # A service that could now move down into the branch would leave room here, for any PoA.
-            site = self._context.site
-            self._report(site.name if any(site.is_within(poa, branch) for poa, _ in self._ledger.kinds) else branch)
+            seat = self._context.seat
+            self._report(seat.name if any(seat.is_within(poa, branch) for poa, _ in self._ledger.kinds) else branch)
         self._pass_on()
 
     def _pass_on(self) -> None:
@@ -134,7 +134,7 @@ class Fullness:
         self._lifting_children.clear()
 
     def _forget(self, heights: dict[Kind, int], branch: str) -> bool:
-        stale = [kind for kind in heights if self._context.site.is_within(kind[0], branch)]
+        stale = [kind for kind in heights if self._context.seat.is_within(kind[0], branch)]
         for kind in stale:
             del heights[kind]
         return bool(stale)

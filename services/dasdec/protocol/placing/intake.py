@@ -17,9 +17,9 @@ class Intakes:
     def __init__(self, context: Context, ledger: Ledger) -> None:
         self._context = context
         self._ledger = ledger
-        site = context.site
-        grandparents = {site.parents.get(site.parents[poa], "") for poa in site.poas if poa in site.parents}
-        self._busy_children = {site.routes[name] for name in grandparents if name in site.routes}
+        seat = context.seat
+        grandparents = {seat.parents.get(seat.parents[poa], "") for poa in seat.poas if poa in seat.parents}
+        self._busy_children = {seat.routes[name] for name in grandparents if name in seat.routes}
         self._closed_above: set[str] = set()
         self.declines: dict[str, dict[str, int]] = {}  # by class and child, since there was last room for that class
 

@@ -73,7 +73,7 @@ class Searcher:
         self._silent_child = self._context.waits(self._skip_child)
         self._queued: PushDown | None = None
         self._orders_sent = 0
-        self._besides_cpu = {name: entry.resources for name, entry in context.site.classes.items() if entry.resources}
+        self._besides_cpu = {name: entry.resources for name, entry in context.seat.classes.items() if entry.resources}
         self.search: Search | None = None
 
     def on_push_down(self, order: PushDown) -> None:
@@ -99,8 +99,8 @@ class Searcher:
         wanted = {entry.request: entry for entry in order.entries}
         if excess := deficit.beyond(self._freed_by(wanted.values())):  # more than all of them would free
             deficit = deficit.beyond(excess)
-        children = list(reversed(context.site.children))
-        lift_level = next((level for level in context.site.ancestors.values() if level > order.initiator_level), inf)
+        children = list(reversed(context.seat.children))
+        lift_level = next((level for level in context.seat.ancestors.values() if level > order.initiator_level), inf)
         self.search = Search(order, on_end, wanted, deficit, children, self._largest_lifted(order), lift_level)
         self._advance(self.search)
 

@@ -108,7 +108,7 @@ class Room:
         """By priority. Then waiters, then those that are in service or on the move, and new users last."""
         context, (request, homeless) = self._context, item
         is_new = context.variant.patient_search and homeless.seek.generation == 1 and not homeless.is_waiter
-        return -context.site.classes[request.service_class].priority, not homeless.is_waiter, is_new
+        return -context.seat.classes[request.service_class].priority, not homeless.is_waiter, is_new
 
     def _with_watch(self, order: PushDown) -> PushDown:
         context, all_homeless = self._context, self.homeless.values()

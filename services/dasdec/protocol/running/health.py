@@ -93,7 +93,7 @@ class Health:
     def _hosts_in_reach(self, user: User) -> list[str]:
         context = self._context
         height = context.height[user.request.service_class]
-        return [context.name, *(name for name, level in context.site.ancestors.items() if level < height)]
+        return [context.name, *(name for name, level in context.seat.ancestors.items() if level < height)]
 
     def _is_hopeless(self, user: User, case: Case) -> bool:
         hosts = self._hosts_in_reach(user)

@@ -19,15 +19,15 @@ _UNTRADABLE = _PINNED | MAX_GENERATION << _GENERATION_AT
 
 class Hints:
     def __init__(self, context: Context) -> None:
-        site = self._site = context.site
-        self._hosts = [(name, host) for name in site.classes for host in site.ancestors]
+        seat = self._seat = context.seat
+        self._hosts = [(name, host) for name in seat.classes for host in seat.ancestors]
         self._shelf_of = {pair: index for index, pair in enumerate(self._hosts)}
-        self._index_of = {(name, site.ancestors[host]): index for (name, host), index in self._shelf_of.items()}
-        self._poa_index = {poa: index for index, poa in enumerate(site.poas)}
+        self._index_of = {(name, seat.ancestors[host]): index for (name, host), index in self._shelf_of.items()}
+        self._poa_index = {poa: index for index, poa in enumerate(seat.poas)}
         self._hints: dict[str, int] = {}  # oldest first
         self._tradable = [0] * len(self._hosts)
         self._priced: set[int] = set()
-        self._for_claims = context.variant.search_with_claim and bool(site.children)
+        self._for_claims = context.variant.search_with_claim and bool(seat.children)
         self.changed = False  # a priced shelf has become empty, or has ceased to be
 
     def __len__(self) -> int:
@@ -38,7 +38,7 @@ class Hints:
 
     def level_of(self, service: str) -> int | None:
         hint = self._hints.get(service)
-        return None if hint is None else self._site.ancestors[self._hosts[hint & _SHELF_MASK][1]]
+        return None if hint is None else self._seat.ancestors[self._hosts[hint & _SHELF_MASK][1]]
 
     def has_tradable(self, shelf: Shelf) -> bool:
         return self._tradable[self._index_of[shelf]] > 0
@@ -82,10 +82,10 @@ class Hints:
             self.forget(copy.request)
 
     def forget_beneath(self, branch: str) -> None:
-        self._forget_where(lambda copy: self._site.is_within(copy.request.poa, branch))
+        self._forget_where(lambda copy: self._seat.is_within(copy.request.poa, branch))
 
     def forget_above(self, level: int) -> None:
-        self._forget_where(lambda copy: self._site.ancestors[copy.host] > level)
+        self._forget_where(lambda copy: self._seat.ancestors[copy.host] > level)
 
     def _forget_where(self, stale: Callable[[Copy], bool]) -> None:
         for service in [service for service, hint in self._hints.items() if stale(self._unpack(service, hint))]:
@@ -104,6 +104,6 @@ class Hints:
 
     def _unpack(self, service: str, hint: int) -> Copy:
         service_class, host = self._hosts[hint & _SHELF_MASK]
-        poa = self._site.poas[hint >> _POA_AT & _POA_MASK]
+        poa = self._seat.poas[hint >> _POA_AT & _POA_MASK]
         request = Request(service, poa, service_class, hint >> _VERSION_AT, bool(hint & _PINNED))
         return Copy(request, host, hint >> _GENERATION_AT & _GENERATION_MASK)

@@ -15,17 +15,17 @@ class Ledger:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        site, level = context.site, context.level
-        self.capacity = Amounts({CPU: site.capacity, **site.resources})
+        seat, level = context.seat, context.level
+        self.capacity = Amounts({CPU: seat.capacity, **seat.resources})
         self.available = Amounts(self.capacity)  # changed in place, so read it afresh
-        self.needs = {name: entry.needs(level) for name, entry in site.classes.items() if level < len(entry.cpu)}
+        self.needs = {name: entry.needs(level) for name, entry in seat.classes.items() if level < len(entry.cpu)}
         self.cpu = {name: need[CPU] for name, need in self.needs.items()}
-        self._needing_more = {name for name in self.needs if site.classes[name].resources}
+        self._needing_more = {name for name in self.needs if seat.classes[name].resources}
         self._lacking: dict[str, Amounts] = {}  # by class, for as long as `available` stays as it is
         self._hostable = {name for name, need in self.needs.items() if self.capacity.covers(need)}  # if it were empty
         self._least_cpu = min(self.cpu.values(), default=0)
         self.size = {name: self._size(need) for name, need in self.needs.items()}
-        self.draining = context.site.draining
+        self.draining = context.seat.draining
         self.avoided: set[str] = set()  # classes whose instances have lately failed here
         self.placed: dict[Request, int] = {}
         self.reserved: dict[Request, int] = {}
@@ -33,7 +33,7 @@ class Ledger:
         self.changed = False
         self.held_for = ""  # the class of a waiter whose room only a higher priority may take
         self._copies_of: dict[str, int] = {}  # how many of each service are placed, of whatever stay
-        self._has_workloads = any(entry.workload for entry in context.site.classes.values())
+        self._has_workloads = any(entry.workload for entry in context.seat.classes.values())
         # Services of one class at one PoA can go to the same places, so a search need list only a few of each.
         self._alike: dict[tuple[str, str], dict[Request, None]] = {}
 
@@ -63,7 +63,7 @@ class Ledger:
         if self.available[CPU] < self.cpu[service_class] or self.draining or service_class in self.avoided:
             return False
         if self.held_for and not even_if_held:
-            classes = self._context.site.classes
+            classes = self._context.seat.classes
             if classes[service_class].priority <= classes[self.held_for].priority:
                 return (self.available - self.needs[self.held_for]).covers(self.needs[service_class])
         return service_class not in self._needing_more or self.available.covers(self.needs[service_class])

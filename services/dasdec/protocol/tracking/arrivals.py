@@ -175,7 +175,7 @@ class Arrivals:
             user.cause = Motive.HANDOVER
         if user.host and old_host and user.host != old_host:
             context.output.notices.append(Migrated(user.copy, Cause.REQUEST))
-        if old_host == context.name or old_host in context.site.ancestors:
+        if old_host == context.name or old_host in context.seat.ancestors:
             user.refusal = None  # the old copy may have been what was in the way
             if old.service_class != new.service_class and user.cause is Motive.HANDOVER:
                 user.cause = Motive.CLASS_CHANGE

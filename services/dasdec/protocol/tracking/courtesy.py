@@ -29,7 +29,7 @@ class _Child:
 class Courtesy:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._children = {name: _Child() for name in context.site.children}
+        self._children = {name: _Child() for name in context.seat.children}
         self._told_at: dict[str, float] = {}
         self._until = -math.inf
 

@@ -40,7 +40,7 @@ class Gate:
         self._admission = admission
         self._replies = replies
         self._courtesy = courtesy
-        self._priorities = {name: entry.priority for name, entry in context.site.classes.items()}
+        self._priorities = {name: entry.priority for name, entry in context.seat.classes.items()}
         self._lowest_priority = min(self._priorities.values())
         self._lanes: defaultdict[str, _Lane] = defaultdict(partial(_Lane, admission))
         self._inside: dict[int, tuple[_Lane, float, bool, float]] = {}  # by ticket, with what its window is to be told
@@ -112,7 +112,7 @@ class Gate:
         """Gets share one lane, and so do calls for PoAs that are not beneath, whose names cannot be checked."""
         if verb is Verb.GET:
             return self._lanes[""]
-        return self._lanes[poa if poa in self._context.site.poa_set else self._context.parent]
+        return self._lanes[poa if poa in self._context.seat.poa_set else self._context.parent]
 
     def _rank(self, verb: Verb, service_class: str) -> Rank:
         return self._priorities.get(service_class, self._lowest_priority), verb is Verb.MOVE

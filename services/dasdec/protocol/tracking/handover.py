@@ -66,7 +66,7 @@ class Handovers:
             context.counts["handover_missed_host"] += 1
         self._hints.forget(old)
         # A copy that is not where the old PoA thought has been moved up, so the handover goes on looking.
-        copy_above = old_host and (not found or old_host in context.site.ancestors) and context.can_rise(old)
+        copy_above = old_host and (not found or old_host in context.seat.ancestors) and context.can_rise(old)
         if copy_above or not shared:
             self._courier.send(context.parent, handover)
         else:
@@ -78,6 +78,6 @@ class Handovers:
 
     def _descend(self, handover: Handover) -> None:
         context, new = self._context, handover.new
-        if handover.kept_by in context.site.ancestors:
+        if handover.kept_by in context.seat.ancestors:
             self._hints.note(Copy(new, handover.kept_by, KEPT_GENERATION))
         self._courier.deliver(new.poa, handover)

@@ -69,7 +69,7 @@ class Owner:
         context = self._context
         if row.rejected:
             user.state, user.reason = State.REJECTED, "it was rejected before its PoA restarted"
-        elif row.host == context.name or row.host in context.site.ancestors:
+        elif row.host == context.name or row.host in context.seat.ancestors:
             user.host = row.host
             self._serving.follow(user)
             self._watch_reach(user)
@@ -173,7 +173,7 @@ class Owner:
             self._release(copy)
         elif copy.generation > user.generation:
             # A lower host gave way as word of this copy passed it, and a seller when it was told.
-            levels = context.site.ancestors
+            levels = context.seat.ancestors
             if levels.get(user.host, 0) > levels.get(copy.host, 0) and user.host != seller:
                 self.give_up_copy(user)
             self._adopt(user, copy, cause, kept)
@@ -236,10 +236,10 @@ class Owner:
             self._give_up(user, reason, (*self._explain(refused),))
 
     def _explain(self, refused: Refused) -> Iterator[Why]:
-        site, seek = self._context.site, refused.seek
-        service_class = site.classes[seek.request.service_class]
+        seat, seek = self._context.seat, refused.seek
+        service_class = seat.classes[seek.request.service_class]
         height, shortages = len(service_class.cpu), dict(refused.shortages)
-        for name, level in ((site.name, site.level), *site.ancestors.items()):
+        for name, level in ((seat.name, seat.level), *seat.ancestors.items()):
             if level >= height:
                 yield Why(name, level, Obstacle.OUT_OF_RANGE)
             elif level > refused.reached_level:
@@ -282,7 +282,7 @@ class Owner:
             self.on_copy(copy, Cause.REQUEST)
         held = set(copies)
         for user in self._users.attached.values():
-            if not user.host or context.site.ancestors.get(user.host, context.level) > reach_level:
+            if not user.host or context.seat.ancestors.get(user.host, context.level) > reach_level:
                 continue
             if user.copy in held:
                 self.stop_seeking(user)
@@ -304,5 +304,5 @@ class Owner:
 
     def _watch_reach(self, user: User) -> None:
         context, service = self._context, user.request.service
-        if context.site.ancestors.get(user.host, context.level) > self._reach_level and service not in self._retries:
+        if context.seat.ancestors.get(user.host, context.level) > self._reach_level and service not in self._retries:
             self._retries.start(service, context.settings.host_grace_s)

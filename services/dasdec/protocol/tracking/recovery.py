@@ -41,7 +41,7 @@ class Recovery:
 
     def on_inventory(self, inventory: Inventory) -> None:
         """One pass from the top gathers every host's copies, so a PoA never judges by half of them."""
-        context, site = self._context, self._context.site
+        context, seat = self._context, self._context.seat
         branch, reach_level, above = inventory
         self._hints.forget_beneath(branch)
         for copy in above:
@@ -51,15 +51,15 @@ class Recovery:
         own = [
             Copy(request, context.name, generation)
             for request, generation in self._ledger.placed.items()
-            if site.is_within(request.poa, branch)
+            if seat.is_within(request.poa, branch)
         ]
-        if not site.children:
+        if not seat.children:
             self._leases.on_way_open()
             context.post(Inventory(branch, reach_level, (*above, *own)))
         elif branch != context.name:
             context.send_toward(branch, Inventory(branch, reach_level, (*above, *own)))
         else:
-            shares: dict[str, list[Copy]] = {child: [] for child in site.children}
+            shares: dict[str, list[Copy]] = {child: [] for child in seat.children}
             for copy in (*above, *own):
                 shares[context.routes[copy.request.poa]].append(copy)
             for child, copies in shares.items():
@@ -69,9 +69,9 @@ class Recovery:
         context = self._context
         self._hints.forget_above(cut_off.reach_level)
         self._stop_waiting()
-        for child in context.site.children:
+        for child in context.seat.children:
             context.send(child, cut_off)
-        if not context.site.children:
+        if not context.seat.children:
             self._owner.on_reach(cut_off.reach_level)
 
     def _stop_waiting(self) -> None:

@@ -70,7 +70,7 @@ class Relay:
 
     def _to_poa(self, call: Call) -> None:
         context, (_, _, service, poa, service_class, *_) = self._context, call.ask
-        if poa in context.site.poa_set:
+        if poa in context.seat.poa_set:
             if poa != context.name:
                 self._pass_on(call, context.routes[poa])
             elif service_class in context.height or not (service_class or call.ask.verb is Verb.PLACE):
@@ -109,7 +109,7 @@ class Relay:
     def _bar(self, call: Call) -> None:
         """Any PoA can remember the release. The one that the caller named is the likeliest to hear of the id again."""
         context = self._context
-        children = (context.routes.get(call.ask.poa, ""), *context.site.children)
+        children = (context.routes.get(call.ask.poa, ""), *context.seat.children)
         if child := next((name for name in children if name in context.linked and name not in context.legacy), ""):
             self._pass_on(call, child)
         else:

@@ -24,7 +24,7 @@ def restore(
     arrivals: Arrivals,
 ) -> None:
     """A row that the topology no longer allows is deleted. If it was a copy, its PoA finds out and seeks again."""
-    site = context.site
+    seat = context.seat
     outdated: list[RowKey] = []
     users, runs = [], []
     claimed: dict[tuple[str, int], ClaimRow] = {}
@@ -33,22 +33,22 @@ def restore(
             case DrainRow():
                 ledger.draining = True
             case HostedRow(request, generation):
-                if request.service_class in ledger.cpu and request.poa in site.poa_set:
+                if request.service_class in ledger.cpu and request.poa in seat.poa_set:
                     ledger.place(request, generation)
                 else:
                     outdated.append((HostedRow, request))
             case UserRow(request):
-                if not site.children and request.service_class in ("", *site.classes):
+                if not seat.children and request.service_class in ("", *seat.classes):
                     users.append(row)
                 else:
                     outdated.append((UserRow, (request.service,)))
             case ClaimRow(request):
-                if not site.children and request.service_class in ("", *site.classes):
+                if not seat.children and request.service_class in ("", *seat.classes):
                     claimed[request.service, request.version] = row
                 else:
                     outdated.append((ClaimRow, (request.service, request.version)))
             case RunRow():
-                if row.service_class in ledger.cpu and site.classes[row.service_class].workload:
+                if row.service_class in ledger.cpu and seat.classes[row.service_class].workload:
                     runs.append(row)
                 else:
                     outdated.append((RunRow, (row.run,)))

@@ -23,7 +23,7 @@ class Signposts:
         self._users = users
         self._courier = courier
         self._forks = context.waits(self._challenge)
-        self._of_child = {child: Coverage(gap=child) for child in context.site.children}
+        self._of_child = {child: Coverage(gap=child) for child in context.seat.children}
         self._whole_since = context.now
         self.coverage = next(iter(self._of_child.values()), Coverage())
 

@@ -23,17 +23,17 @@ class PriceBook:
         self._context = context
         self._ledger = ledger
         self._hints = hints
-        site, horizon_s = context.site, context.settings.trade_horizon_s
+        seat, horizon_s = context.seat, context.settings.trade_horizon_s
         self.enabled = context.variant.trade and horizon_s > 0
-        self._rent = {name: site.classes[name].cost[site.level] for name in ledger.cpu}
-        self.cost = {name: self._cost_at(site.level, name) for name in ledger.cpu}
-        ancestors = site.ancestors.values()
+        self._rent = {name: seat.classes[name].cost[seat.level] for name in ledger.cpu}
+        self.cost = {name: self._cost_at(seat.level, name) for name in ledger.cpu}
+        ancestors = seat.ancestors.values()
         self._cheapest_above = {
             name: min(self._cost_at(level, name) for level in ancestors if level < len(entry.cost))
-            for name, entry in site.classes.items()
+            for name, entry in seat.classes.items()
             if any(level < len(entry.cost) for level in ancestors)
         }
-        self._equipped = {name for name in ledger.needs if ledger.capacity.covers(site.classes[name].resources)}
+        self._equipped = {name for name in ledger.needs if ledger.capacity.covers(seat.classes[name].resources)}
         self._of_child: dict[str, Prices] = {}
         self._savings_below: dict[str, Quote] = {}
         self._charges_below: dict[tuple[str, int], Quote] = {}
@@ -52,16 +52,16 @@ class PriceBook:
 
     def _cost_at(self, level: int, service_class: str) -> float:
         """Per second, with the move there."""
-        site = self._context.site
-        return site.classes[service_class].cost[level] + (
-            site.migration_cost / self.horizon_s(level) if self.enabled else 0
+        seat = self._context.seat
+        return seat.classes[service_class].cost[level] + (
+            seat.migration_cost / self.horizon_s(level) if self.enabled else 0
         )
 
     def _useful_charges(self) -> Iterator[tuple[tuple[str, int], float]]:
         """A charge that no saving could repay is never quoted, which keeps most PoAs silent."""
-        site = self._context.site
-        for level in site.ancestors.values():
-            costs = {name: entry.cost for name, entry in site.classes.items() if level < len(entry.cost)}
+        seat = self._context.seat
+        for level in seat.ancestors.values():
+            costs = {name: entry.cost for name, entry in seat.classes.items() if level < len(entry.cost)}
             most_saved = max(
                 (max(cost[:level]) - self._cost_at(level, name) for name, cost in costs.items()), default=0
             )

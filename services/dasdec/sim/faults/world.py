@@ -54,8 +54,8 @@ class World:
         self.clock.log(name, "starts")
         self._started_at[name] = self.clock.now
         epoch_s = _EPOCH_S + self._skew_s[name] + self.clock.now
-        site, admission = self.topology.site(name), _NARROW_GATE if self.weather.narrow_gates else Admission()
-        self.running[name] = Datacenter(site, 0.0, self.disks[name].values(), epoch_s=epoch_s, admission=admission)
+        seat, admission = self.topology.seat(name), _NARROW_GATE if self.weather.narrow_gates else Admission()
+        self.running[name] = Datacenter(seat, 0.0, self.disks[name].values(), epoch_s=epoch_s, admission=admission)
         self.step(name, lambda *_: None)
         for link in self._links_of(name):
             link.dial_soon()
@@ -150,7 +150,7 @@ class World:
 
     def _later(self, datacenter: Datacenter, delay_s: float, action: Step) -> None:
         """It is forgotten if the datacenter crashes first."""
-        name = datacenter.site.name
+        name = datacenter.seat.name
         self.clock.after(delay_s, lambda: self.step(name, action) if self.running.get(name) is datacenter else None)
 
     def _store(self, name: str, key: RowKey, row: Row | None) -> Request | None:

@@ -1,4 +1,4 @@
-"""All that one datacenter is told. It holds no other datacenter's capacity."""
+"""A datacenter's seat in the tree: all that it is told. It holds no other datacenter's capacity."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -43,7 +43,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Site:
+class Seat:
     name: str
     level: int
     capacity: int
