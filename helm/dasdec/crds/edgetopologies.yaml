@@ -79,6 +79,16 @@ spec:
                       pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
                       type: string
                       description: Its parent. The root alone has none.
+                    site:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                      type: string
+                      description: The site that runs it. By default, its parent's.
+                    address:
+                      maxLength: 260
+                      pattern: ^([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\]):([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])$
+                      type: string
+                      description: Where children at other sites dial it.
                     cpu:
                       maximum: 1000000000
                       minimum: 0
@@ -487,6 +497,14 @@ spec:
                 x-kubernetes-validations:
                 - rule: (self.auth == 'jwt') == has(self.key)
                   message: 'auth: jwt needs key, and auth: none takes none'
+              site:
+                maxLength: 63
+                pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                type: string
+                description: Marks this as one site's document, which only names the datacenters of other sites.
+              allowPlaintextBetweenSites:
+                type: boolean
+                description: Lets links between sites go without TLS, so that anybody may read or forge them.
             type: object
             x-kubernetes-validations:
             - rule: has(self.fatTree) != has(self.datacenters)

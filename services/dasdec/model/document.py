@@ -20,6 +20,7 @@ _EXPONENT = re.compile(r"[0-9.]+[eE][-+]?[0-9]+")
 _PATTERN_HINTS = {
     NAME_PATTERN: "a name of up to 63 lower-case letters, digits and inner hyphens",
     spec.PATH_PATTERN: "a path such as /assign, of letters, digits and - . _ ~",
+    spec.ADDRESS_PATTERN: "HOST:PORT, such as cloud.example.net:7700",
     spec.QUANTITY_PATTERN: "a CPU quantity such as 10m",
 }
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Self
 
 from dasdec.model.amounts import Amounts
@@ -23,13 +23,28 @@ class NodeConfig:
     closed: bool = False  # this PoA is being removed, so no more users may attach
     closed_classes: tuple[str, ...] = ()  # likewise for new users of these classes
     gateway: GatewaySettings | None = None
+    sites: Mapping[str, str] = field(default_factory=dict)  # of itself, its ancestors and its descendants; or empty
+    plaintext_between_sites: bool = False
+
+    @property
+    def site(self) -> str | None:
+        return self.sites.get(self.seat.name)
+
+    def is_foreign(self, name: str) -> bool:
+        """Whether that ancestor or descendant is at another site."""
+        return self.sites.get(name, self.site) != self.site
+
+    def identity_shared_with(self, neighbour: str) -> str:
+        """What both ends of a link call their tree. Each site has its own `identity`, so sites go by the name."""
+        return self.topology if self.is_foreign(neighbour) else self.identity
 
     def to_json(self) -> str:
         fields = {name: value for name, value in asdict(self).items() if value is not None}
         fields[_SEAT_KEY] = seat = fields.pop("seat")
-        for entry in (seat, *seat["classes"].values()):
-            if not entry["resources"]:
-                del entry["resources"]  # an older datacenter refuses a field that it does not know
+        newer = [(entry, "resources") for entry in (seat, *seat["classes"].values())]
+        for entry, name in (*newer, (fields, "sites"), (fields, "plaintext_between_sites")):
+            if not entry[name]:
+                del entry[name]  # an older datacenter refuses a field that it does not know
         return json.dumps(fields, indent=1)
 
     @classmethod

@@ -25,6 +25,8 @@ MAX_HOLD_S = 240
 
 PATH_PATTERN = r"^(/\.?[-_~A-Za-z0-9][-._~A-Za-z0-9]*)+/?$"
 QUANTITY_PATTERN = r"^[0-9]{1,9}(\.[0-9]{1,3})?m?$"
+_PORT = "[1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]"
+ADDRESS_PATTERN = rf"^([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\]):({_PORT})$"
 
 Name = Annotated[str, Field(pattern=NAME_PATTERN, max_length=63)]
 Cpu = Annotated[int, Field(strict=True, ge=0, le=MAX_CPU)]
@@ -78,6 +80,10 @@ class FatTree(Schema):
 class DatacenterSpec(Schema):
     name: Name = Field(description="The datacenter's name.")
     parent: Name | None = Field(default=None, description="Its parent. The root alone has none.")
+    site: Name | None = Field(default=None, description="The site that runs it. By default, its parent's.")
+    address: str | None = Field(
+        default=None, pattern=ADDRESS_PATTERN, max_length=260, description="Where children at other sites dial it."
+    )
     cpu: Cpu | None = Field(default=None, description="Its capacity. By default, (level + 1) × leafCpu.")
     resources: Resources | None = Field(
         default=None, description="All that it has besides CPU. By default, (level + 1) × leafResources."
@@ -263,6 +269,12 @@ class TopologySpec(Schema):
     link_mbps: float = Field(default=10, strict=True, gt=0, le=1e9, description="The simulator's link rate, in Mbit/s.")
     protocol: ProtocolSpec = Field(default=ProtocolSpec(), description="The protocol's variant and timers.")
     gateway: GatewaySpec | None = Field(default=None, description="Gives each PoA an HTTP port that follows its users.")
+    site: Name | None = Field(
+        default=None, description="Marks this as one site's document, which only names the datacenters of other sites."
+    )
+    allow_plaintext_between_sites: StrictBool | None = Field(
+        default=None, description="Lets links between sites go without TLS, so that anybody may read or forge them."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

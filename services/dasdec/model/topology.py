@@ -1,6 +1,7 @@
-"""A checked topology: the whole tree, as the operator, the simulator and the local cluster see it."""
+"""A checked topology: the whole tree, or one site's part of it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from dasdec.model.amounts import CPU, Amounts
 from dasdec.model.document import parse, validate
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
+from dasdec.model.node_config import NodeConfig
 from dasdec.model.quantities import spell
 from dasdec.model.seat import Seat, ServiceClass
 from dasdec.model.spec import API_VERSION, EdgeTopology, amounts, seconds
@@ -36,7 +38,9 @@ class Topology:
         for entry in listed:
             if entry.parent:
                 self.children[entry.parent].append(entry.name)
-        self.poas = [name for name, children in self.children.items() if not children]
+        self.poas = [name for name, children in self.children.items() if not children and not self.level[name]]
+        self.sites = tree.sites(list(self.entries.values()))  # empty if no datacenter names one
+        self._check_own_site()
         self.capacity = {
             name: (self.level[name] + 1) * spec.leaf_cpu if entry.cpu is None else entry.cpu
             for name, entry in self.entries.items()
@@ -70,7 +74,35 @@ class Topology:
         )
         return topology if interim else topology._checked()
 
+    def _check_own_site(self) -> None:
+        if (own := self.spec.site) is None:
+            return
+        if own not in self.sites.values():
+            named = ", ".join(dict.fromkeys(self.sites.values()))[:200]
+            raise InputError(f"spec.site: no datacenter is at {own}" + (f", only at {named}" if named else ""))
+        for name in self._unlisted_branches():
+            if self.sites[name] == own:
+                raise InputError(f"spec.datacenters: {name!r} has no children, so it is a PoA and its level must be 0")
+
+    def _unlisted_branches(self) -> list[str]:
+        return [name for name, children in self.children.items() if self.level[name] and not children]
+
     def _checked(self) -> Self:
+        """With several sites, the host of a class may be at one whose capacities are not given."""
+        return self if len(set(self.sites.values())) > 1 else self._with_hosts()
+
+    def whole(self, purpose: str) -> Self:
+        """Raises InputError unless the document describes every site. `purpose` is what needs that."""
+        others = [site for site in dict.fromkeys(self.sites.values()) if site != self.spec.site]
+        if self.spec.site and others:
+            lack = f"is that of the site {self.spec.site} (spec.site), and does not describe {', '.join(others)[:200]}"
+        elif unlisted := self._unlisted_branches():
+            lack = f"does not list what lies beneath {unlisted[0]}, at the site {self.sites[unlisted[0]]}"
+        else:
+            return self._with_hosts()
+        raise InputError(f"{purpose} needs every datacenter and its capacity, but this document {lack}")
+
+    def _with_hosts(self) -> Self:
         """A class of CPU alone is never refused, so that a tree may be sized from nothing."""
         for index, entry in enumerate(self.classes.values()):
             if entry.resources and (problem := self._why_homeless(entry)):
@@ -124,7 +156,26 @@ class Topology:
 
     def gateway(self, name: str) -> GatewaySettings | None:
         """Only a PoA has one."""
-        return self.spec.gateway.resolve() if self.spec.gateway and not self.children[name] else None
+        return self.spec.gateway.resolve() if self.spec.gateway and not self.level[name] else None
+
+    def site_of(self, name: str) -> str | None:
+        """None in a tree without sites."""
+        return self.sites.get(name)
+
+    def with_sites(self, config: NodeConfig) -> NodeConfig:
+        """`config`, with what its datacenter is told of sites, and the `address` of a parent at another site."""
+        if not self.sites:
+            return config
+        seat, addresses = config.seat, dict(config.addresses)
+        parent = self.entries[seat.parent] if seat.parent else None
+        if parent and parent.address and self.sites[parent.name] != self.sites[seat.name]:
+            addresses[parent.name] = parent.address
+        return replace(
+            config,
+            addresses=addresses,
+            sites={name: self.sites[name] for name in sorted((seat.name, *seat.ancestors, *seat.parents))},
+            plaintext_between_sites=bool(self.spec.allow_plaintext_between_sites),
+        )
 
     def seat(self, name: str) -> Seat:
         subtree = list(self.subtree(name))
@@ -136,7 +187,7 @@ class Topology:
             ancestors={above: self.level[above] for above in self.paths[name][1:]},
             children=tuple(self.children[name]),
             parents={child: below for below in subtree for child in self.children[below]},
-            poas=tuple(below for below in subtree if not self.children[below]),
+            poas=tuple(below for below in subtree if not self.level[below]),
             classes=self.classes,
             migration_cost=self.migration_cost,
             settings=self.settings,

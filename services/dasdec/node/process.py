@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import uvloop
@@ -85,7 +86,9 @@ def _from_topology(path: Path, name: str | None, peers: list[str]) -> NodeConfig
         neighbour, equals, addresses[neighbour] = peer.partition("=")
         if not equals or neighbour not in topology.level:
             raise InputError(f"--peer {peer} is not NAME=HOST:PORT for a datacenter in {path}")
-    return NodeConfig(topology.name, topology.name, topology.seat(name), addresses, gateway=topology.gateway(name))
+    config = NodeConfig(topology.name, topology.name, topology.seat(name), {}, gateway=topology.gateway(name))
+    config = topology.with_sites(config)
+    return replace(config, addresses={**config.addresses, **addresses})
 
 
 def _data_dir(config: NodeConfig, flags: argparse.Namespace) -> Path | None:

@@ -119,7 +119,7 @@ def node_config(owner: Owner, names: Names, stage: Stage, datacenter: str) -> No
         parents=dict(sorted(seat.parents.items(), key=lambda link: stage.topology.paths[link[0]][::-1])),
         classes=dict(sorted(seat.classes.items())),
     )
-    return NodeConfig(
+    config = NodeConfig(
         topology=owner.name,
         identity=owner.uid,
         seat=seat,
@@ -129,6 +129,7 @@ def node_config(owner: Owner, names: Names, stage: Stage, datacenter: str) -> No
         closed_classes=() if seat.children else tuple(sorted(stage.closed_classes)),
         gateway=stage.topology.gateway(datacenter),
     )
+    return stage.topology.with_sites(config)
 
 
 def _service_port(name: str, port: int, app_protocol: str) -> Manifest:
