@@ -51,6 +51,13 @@ tls:
 workloads:
   # Let a class carry a pod template. The datacenters of such a topology may then create pods in this namespace.
   enabled: false
+  # The volume behind each instance's /var/run/dasdec, unless its template names another scratch folder.
+  scratch:
+    size: 1Gi
+    # Empty for the datacenters' class.
+    className: ""
+    # An emptyDir instead. A pod then starts seconds sooner, but `kubectl drain` needs --delete-emptydir-data.
+    emptyDir: false
 
 gateway:
   # The HAProxy beside each PoA, if the topology has a `gateway`. It must be 2.6 or later, with Lua and a shell.

@@ -12,6 +12,7 @@ from dasdec.model.document import validate
 from dasdec.model.topology import Topology
 from dasdec.operator import naming
 from dasdec.operator.options import Options
+from dasdec.workloads.pod_manifest import claimed_volume
 
 LISTED = {"datacenters": [{"name": "mast", "parent": "core"}, {"name": "core"}]}
 
@@ -102,8 +103,22 @@ def test_every_pod_has_requests_and_mounts_only_what_exists(render):
 def test_nothing_holds_up_a_nodes_drain_unless_a_budget_is_asked_for(render):
     everything = render(EVERYTHING)
     assert not [volume for pod in pods(everything) for volume in pod.get("volumes", []) if "emptyDir" in volume]
+    assert options(everything).scratch_volume == claimed_volume()
     assert "PodDisruptionBudget" not in dict(render().keys())
     assert everything["PodDisruptionBudget", "dasdec-datacenters"]["spec"]["maxUnavailable"] == 1
+
+
+@pytest.mark.parametrize(
+    ("scratch", "volume"),
+    [
+        (None, claimed_volume("1Gi", "disks")),
+        ({"size": "5Mi", "className": "local"}, claimed_volume("5Mi", "local")),
+        ({"emptyDir": True}, {"emptyDir": {}}),
+    ],
+)
+def test_the_owner_chooses_what_is_behind_a_scratch_folder(render, scratch, volume):
+    values = {"workloads": ON | {"scratch": scratch}, "datacenter": {"storage": {"className": "disks"}}}
+    assert options(render(values)).scratch_volume == volume
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import asyncio
 import copy
 import json
 import re
+import time
 from contextlib import asynccontextmanager, suppress
 
 import pytest
@@ -41,6 +42,7 @@ def spec(image):
     gated = ["sh", "-c", 'trap exit TERM; until [ -e "$DASDEC_SCRATCH_DIR/go" ]; do sleep 0.1; done; exec "$@"', "sh"]
     spec["serviceClasses"] = [
         counter,
+        variant(counter, "plain", env=[]),
         variant(counter, "gated", env=[], command=[*gated, "python3", "/app/counter.py"]),
         variant(counter, "dongled") | {"cpu": [1, 1], "resources": {"memory": "32Mi", DONGLE: 1}},
         *(variant(counter, name, **container) for name, (container, _) in FAULTS.items()),
@@ -52,9 +54,10 @@ def spec(image):
 
 
 @pytest.fixture(scope="module")
-def release(namespace, install, spec):
+def release(namespace, install, spec, is_testcluster):
     namespace.kubectl("create", "configmap", "counter", f"--from-file={COUNTER}")
-    return install({"workloads": {"enabled": True}, "topology": {"spec": spec}})
+    monitoring = {"enabled": True, "grafana": {"enabled": not is_testcluster}}  # for the drain to take
+    return install({"workloads": {"enabled": True}, "monitoring": monitoring, "topology": {"spec": spec}})
 
 
 @pytest.fixture
@@ -169,8 +172,28 @@ async def test_a_deleted_pod_is_made_again(release, client):
     assert ready.endpoint == f"{second['status']['podIP']}:8080"
 
 
+async def test_a_scratch_folder_outlives_a_crash_and_goes_with_its_pod(release, client, capsys):
+    for service_class in ("counter", "plain"):
+        began = time.monotonic()
+        await client.release("alice")
+        await client.place("alice", poa="airport", service_class=service_class)
+        await comes_to(client, "alice")
+        with capsys.disabled():
+            print(f"\na cold start of {service_class}: {time.monotonic() - began:.1f} s")
+    [pod] = release.get("pods", selector="dasdec.io/class=plain")
+    name = pod["metadata"]["name"]
+    crash = "kill -9 $(grep -l 'app/counte[r]' /proc/[0-9]*/cmdline | cut -d/ -f3)"
+    release.kubectl("exec", name, "--", "sh", "-c", "echo kept > /var/run/dasdec/note")
+    with suppress(AssertionError):  # the shell may go down with its container
+        release.kubectl("exec", name, "--", "sh", "-c", crash)
+    eventually(lambda: release.get("pod", name)["status"]["containerStatuses"][0]["restartCount"])
+    eventually(lambda: release.kubectl("exec", name, "--", "cat", "/var/run/dasdec/note") == "kept\n")
+    await client.release("alice")
+    eventually(lambda: "scratch" not in release.kubectl("get", "persistentvolumeclaims"))
+
+
 async def test_kubectl_drain_needs_no_flag_and_everything_comes_back(release, client):
-    await client.place("alice", poa="airport", service_class="counter")
+    await client.place("alice", poa="airport", service_class="plain")
     await comes_to(client, "alice")
     ours = f"test/namespace={release.namespace}"
     release.kubectl("label", "pods", "--all", ours)
@@ -234,7 +257,9 @@ async def test_mending_a_template_mends_its_failed_pods_and_leaves_the_rest(rele
     [bobs] = pods(release, "metro")
     counter = spec["serviceClasses"][0]
     spec["serviceClasses"] = [variant(counter, "counter", args=["--quiet-s=3"]), variant(counter, "bad-image")]
-    spec["serviceClasses"] += [variant(counter, name) for name in ("gated", "dongled", *FAULTS) if name != "bad-image"]
+    spec["serviceClasses"] += [
+        variant(counter, name) for name in sorted({"plain", "gated", "dongled", *FAULTS} - {"bad-image"})
+    ]
     release.set_spec(spec)
     release.wait_ready()
     await linked(client)

@@ -36,14 +36,15 @@ securityContext:
   capabilities: {drop: [ALL]}
 {{- end }}
 
-{{/* A volume that goes with its pod. Not an emptyDir, over which `kubectl drain` would refuse the node. */}}
+{{/* A volume that goes with its pod. Not an emptyDir, over which `kubectl drain` would refuse the node.
+Takes (list $ SIZE), or (list $ SIZE CLASS). */}}
 {{- define "dasdec.passingVolume" -}}
 ephemeral:
   volumeClaimTemplate:
     spec:
       accessModes: [ReadWriteOnce]
-      resources: {requests: {storage: {{ last . }}}}
-      {{- with (first .).Values.datacenter.storage.className }}
+      resources: {requests: {storage: {{ index . 1 }}}}
+      {{- with slice . 2 | first | default (first .).Values.datacenter.storage.className }}
       storageClassName: {{ quote . }}
       {{- end }}
 {{- end }}

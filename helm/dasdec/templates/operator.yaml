@@ -20,6 +20,11 @@
 {{- with (.Values.gateway).image }}
 {{- $_ := set $options "gatewayImage" (include "dasdec.image" .) }}
 {{- end }}
+{{- if .Values.workloads.enabled }}
+{{- $scratch := .Values.workloads.scratch | default dict }}
+{{- $claimed := include "dasdec.passingVolume" (list . ($scratch.size | default "1Gi") $scratch.className) | fromYaml }}
+{{- $_ := set $options "scratchVolume" (empty $scratch.emptyDir | ternary $claimed (dict "emptyDir" dict)) }}
+{{- end }}
 {{- $options = set $options "gatewayResources" ((.Values.gateway).resources | default dict) | toPrettyJson }}
 apiVersion: v1
 kind: ConfigMap

@@ -165,6 +165,7 @@ def _pod(names: Names, stage: Stage, datacenter: str, options: Options) -> Manif
         environment |= {
             "DASDEC_NAMESPACE": options.namespace,
             "DASDEC_POD_USER": json.dumps(options.pod_user),
+            "DASDEC_SCRATCH_VOLUME": json.dumps(options.scratch_volume, sort_keys=True),
             "DASDEC_NODE_SELECTOR": json.dumps(entry.node_selector or {}, sort_keys=True),
             "DASDEC_TOLERATIONS": json.dumps(entry.tolerations or [], sort_keys=True),
         }

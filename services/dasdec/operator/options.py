@@ -29,6 +29,7 @@ class Options(BaseModel):
     generate_certificates: bool = True
     certificate_days: int = Field(default=90, ge=1)
     workload_account: str = ""  # the service account that may create pods; empty when workloads are off
+    scratch_volume: dict[str, Any] = {}  # behind a workload's scratch folder; empty for the datacenter's default
 
     @property
     def issues_certificates(self) -> bool:

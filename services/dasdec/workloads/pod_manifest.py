@@ -17,7 +17,17 @@ RUN_LABEL = "dasdec.io/run"
 SERVICE_ANNOTATION = "dasdec.io/service"
 TEMPLATE_ANNOTATION = "dasdec.io/template"
 SCRATCH_DIR = "/var/run/dasdec"
+SCRATCH_VOLUME = "dasdec-scratch"
 NON_ROOT_USER = 65532
+
+
+def claimed_volume(size: str = "1Gi", storage_class: str = "") -> dict[str, Any]:
+    """A volume that goes with its pod. Of the writable kinds that a restricted pod may have, the only other one that
+    needs no driver of its own is an emptyDir, over which `kubectl drain` refuses the node."""
+    claim: dict[str, Any] = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": size}}}
+    if storage_class:
+        claim["storageClassName"] = storage_class
+    return {"ephemeral": {"volumeClaimTemplate": {"spec": claim}}}
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Nodes:
     selector: Mapping[str, str] = field(default_factory=dict)
     tolerations: Sequence[Mapping[str, Any]] = ()
     user: int | None = NON_ROOT_USER  # whom a pod runs as there, or None if the platform assigns one
+    scratch: Mapping[str, Any] = field(default_factory=claimed_volume)  # the volume behind a scratch folder there
 
 
 def host_labels(config: NodeConfig) -> dict[str, str]:
@@ -66,7 +77,7 @@ def build_pod(config: NodeConfig, nodes: Nodes, launch: Launch) -> dict[str, Any
 
 def _metadata(config: NodeConfig, nodes: Nodes, row: RunRow, template: Mapping[str, Any]) -> dict[str, Any]:
     needs = config.seat.classes[row.service_class].resources
-    made_from = template, nodes.selector, nodes.tolerations, config.cpu_unit, *needs.items()
+    made_from = template, nodes.selector, nodes.tolerations, config.cpu_unit, *needs.items(), nodes.scratch
     given = template.get("metadata") or {}
     # With dasdec.io/datacenter, a workload would receive a datacenter's traffic.
     labels = {key: value for key, value in (given.get("labels") or {}).items() if not key.startswith("dasdec.io/")}
@@ -100,7 +111,7 @@ def _spec(config: NodeConfig, nodes: Nodes, launch: Launch, spec: dict[str, Any]
     main = spec["containers"][0]
     containers = [*spec.get("initContainers", ()), *spec["containers"]]
     _request(main.setdefault("resources", {}), config, launch)
-    variables = {"DASDEC_SCRATCH_DIR": _scratch_dir(spec, containers)}
+    variables = {"DASDEC_SCRATCH_DIR": _scratch_dir(spec, containers, nodes)}
     if ports := main.get("ports"):
         port = ports[0]["containerPort"]
         variables["DASDEC_PORT"] = str(port)
@@ -130,14 +141,20 @@ def _request(resources: dict[str, Any], config: NodeConfig, launch: Launch) -> N
             resources.setdefault("limits", {})[name] = spell(name, amount)
 
 
-def _scratch_dir(spec: dict[str, Any], containers: Sequence[dict[str, Any]]) -> str:
-    """Adds an emptyDir, unless the template names a folder of its own: `kubectl drain` asks before deleting one."""
+def _scratch_dir(spec: dict[str, Any], containers: Sequence[dict[str, Any]], nodes: Nodes) -> str:
+    """Adds a volume, unless the template names a folder of its own."""
     for variable in spec["containers"][0].get("env", ()):
         if variable["name"] == "DASDEC_SCRATCH_DIR" and variable.get("value"):
             return str(variable["value"])
-    spec.setdefault("volumes", []).append({"name": "dasdec-scratch", "emptyDir": {}})
+    spec.setdefault("volumes", []).append({"name": SCRATCH_VOLUME, **nodes.scratch})
+    mount = {"name": SCRATCH_VOLUME, "mountPath": SCRATCH_DIR}
+    if "emptyDir" not in nodes.scratch:
+        # A new disk belongs to root, and has a lost+found.
+        mount["subPath"] = "scratch"
+        if nodes.user is not None:
+            spec.setdefault("securityContext", {}).setdefault("fsGroup", nodes.user)
     for container in containers:
-        container.setdefault("volumeMounts", []).append({"name": "dasdec-scratch", "mountPath": SCRATCH_DIR})
+        container.setdefault("volumeMounts", []).append(mount)
     return SCRATCH_DIR
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from dasdec.protocol.messages import RunState
 from dasdec.workloads.pod_api import Pod, join_address
+from dasdec.workloads.pod_manifest import SCRATCH_VOLUME
 
 # Every other reason to wait is a fault: ErrImagePull, InvalidImageName, CreateContainerConfigError and more.
 _ORDINARY_WAITS = (None, "ContainerCreating", "PodInitializing")
@@ -22,9 +23,20 @@ def incarnation_of(pod: Pod) -> str:
     return f"{pod['metadata']['uid']} {sum(each['restartCount'] for each in statuses if each['name'] == name)}"
 
 
+def awaits_scratch(pod: Pod) -> bool:
+    """Whether it has no node yet, and nothing is known to be in the way but that its scratch volume is being made."""
+    spec = pod["spec"]
+    claims = any(each["name"] == SCRATCH_VOLUME and "ephemeral" in each for each in spec.get("volumes", ()))
+    if not claims or spec.get("nodeName"):
+        return False
+    scheduling = _conditions(pod).get("PodScheduled", {})
+    # The scheduler calls even that Unschedulable, and tells the cases apart only in words.
+    signs = f"{pod['metadata']['name']}-{SCRATCH_VOLUME}", "unbound immediate PersistentVolumeClaims"
+    return scheduling.get("reason") != "Unschedulable" or any(sign in scheduling.get("message", "") for sign in signs)
+
+
 def run_state(pod: Pod) -> tuple[RunState, str]:
-    status = pod.get("status", {})
-    conditions = {condition["type"]: condition for condition in status.get("conditions", ())}
+    status, conditions = pod.get("status", {}), _conditions(pod)
     if "deletionTimestamp" in pod["metadata"]:
         return RunState.STARTING, ""  # its replacement follows
     if has_ended(pod):
@@ -32,7 +44,7 @@ def run_state(pod: Pod) -> tuple[RunState, str]:
     if conditions.get("Ready", {}).get("status") == "True" and (ip := status.get("podIP")):
         ports = pod["spec"]["containers"][0].get("ports")
         return RunState.READY, join_address(ip, ports[0]["containerPort"]) if ports else ip
-    if conditions.get("PodScheduled", {}).get("reason") == "Unschedulable":
+    if conditions.get("PodScheduled", {}).get("reason") == "Unschedulable" and not awaits_scratch(pod):
         # The scheduler's message counts the datacenter's nodes, which is for its owner alone.
         return RunState.FAILED, f"Unschedulable: no Kubernetes node can take pod {pod['metadata']['name']}"
     unfinished = [
@@ -44,6 +56,10 @@ def run_state(pod: Pod) -> tuple[RunState, str]:
         if not container.get("ready") and (fault := _fault(container)):
             return RunState.FAILED, fault
     return RunState.STARTING, ""
+
+
+def _conditions(pod: Pod) -> dict[str, Mapping[str, Any]]:
+    return {condition["type"]: condition for condition in pod.get("status", {}).get("conditions", ())}
 
 
 def _fault(container: Mapping[str, Any]) -> str:

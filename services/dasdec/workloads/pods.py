@@ -19,15 +19,19 @@ from dasdec.protocol.output import Launch
 from dasdec.workloads.pod_api import ApiError, Pod, PodApi
 from dasdec.workloads.pod_manifest import (
     RUN_LABEL,
+    SCRATCH_VOLUME,
     SERVICE_ANNOTATION,
     TEMPLATE_ANNOTATION,
     Nodes,
     build_pod,
+    claimed_volume,
     host_labels,
     pod_name,
 )
-from dasdec.workloads.pod_status import has_ended, incarnation_of, run_state
+from dasdec.workloads.pod_status import awaits_scratch, has_ended, incarnation_of, run_state
 from dasdec.workloads.runner import Reporter, Runner, back_off_s
+
+SCRATCH_PATIENCE_S = 30.0
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +49,8 @@ class PodRunner(Runner):
         self._pods: dict[str, Pod] = {}
         self._owners: dict[str, str] = {}  # of warm pods, until their annotation says so
         self._attempts: Counter[str] = Counter()  # to create the pod, since it was last ready
+        self._scratch_timers: dict[str, asyncio.TimerHandle] = {}  # of pods that wait for their scratch volume
+        self._without_scratch: set[str] = set()  # those that have waited too long
         self._changed: set[str] = set()
         self._workers: dict[str, asyncio.Task[None]] = {}
         self._watcher: asyncio.Task[None] | None = None
@@ -56,10 +62,11 @@ class PodRunner(Runner):
             selector = json.loads(os.environ.get("DASDEC_NODE_SELECTOR") or "{}")
             tolerations = json.loads(os.environ.get("DASDEC_TOLERATIONS") or "[]")
             user = json.loads(os.environ.get("DASDEC_POD_USER") or str(Nodes.user))
-            nodes = Nodes(dict(selector or {}), [dict(each) for each in tolerations or ()], user and int(user))
+            scratch = dict(json.loads(os.environ.get("DASDEC_SCRATCH_VOLUME") or "{}") or claimed_volume())
+            nodes = Nodes(dict(selector or {}), [dict(each) for each in tolerations or ()], user and int(user), scratch)
         except (ValueError, TypeError):
             raise InputError(
-                "DASDEC_NODE_SELECTOR must be a JSON object, DASDEC_TOLERATIONS a list, "
+                "DASDEC_NODE_SELECTOR and DASDEC_SCRATCH_VOLUME must be JSON objects, DASDEC_TOLERATIONS a list, "
                 "and DASDEC_POD_USER a uid or null"
             ) from None
         return cls(config, PodApi.in_cluster(), nodes, report)
@@ -97,6 +104,8 @@ class PodRunner(Runner):
 
     async def _stop(self) -> None:
         tasks = [*self._workers.values(), *filter(None, [self._watcher])]
+        for timer in self._scratch_timers.values():
+            timer.cancel()
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -154,12 +163,15 @@ class PodRunner(Runner):
 
     async def _reconcile(self, name: str) -> None:
         launch, pod = self._wanted.get(name), self._pods.get(name)
+        self._time_scratch(name, is_awaited=pod is not None and awaits_scratch(pod))
         if pod is None:
             if launch:
                 await self._create(name, launch)
             return
         if launch:
             state, detail = run_state(pod)
+            if name in self._without_scratch:
+                state, detail = RunState.FAILED, f"the scratch folder's claim {name}-{SCRATCH_VOLUME} gets no volume"
             self._report(launch.row.run, state, detail)
             if state is RunState.READY:
                 del self._attempts[name]
@@ -176,6 +188,19 @@ class PodRunner(Runner):
                 await self._api.annotate(name, {SERVICE_ANNOTATION: owner})
             except ApiError as error:  # only people read it
                 log.warning("cannot annotate pod %s: %s", name, error)
+
+    def _time_scratch(self, name: str, *, is_awaited: bool) -> None:
+        """A volume that a quota or a missing StorageClass forbids looks like one that is on its way, but for ever."""
+
+        def give_up() -> None:
+            self._without_scratch.add(name)
+            self._touch(name)
+
+        if is_awaited and name not in self._scratch_timers:
+            self._scratch_timers[name] = asyncio.get_running_loop().call_later(SCRATCH_PATIENCE_S, give_up)
+        elif not is_awaited and (timer := self._scratch_timers.pop(name, None)):
+            timer.cancel()
+            self._without_scratch.discard(name)
 
     async def _create(self, name: str, launch: Launch) -> None:
         run = launch.row.run
