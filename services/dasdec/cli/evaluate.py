@@ -53,7 +53,7 @@ def size(
     A heuristic may reject at one capacity and not at a smaller one. The search bisects, so its answer rejects nothing
     while one unit less does reject. --exhaustive proves that nothing lower passes, and --confirm looks above.
     """
-    topology = Topology.load(topology_file)
+    topology = Topology.load(topology_file).whole("sizing")
     field, spell = leaf_field(resource), partial(quantities.spell, resource)
     with progress("sizing"):
         found = find_size(

@@ -54,7 +54,7 @@ def replay(
         raise InputError("--workers is for the local cluster, and --target starts none")
     if placements:
         check_output(placements, topology_file, trace)
-    topology = Topology.load(topology_file)
+    topology = Topology.load(topology_file).whole("a replay's audit")
     events = read_trace(trace, topology)
 
     async def work(advance: Callable[[float, float], None]) -> Report:

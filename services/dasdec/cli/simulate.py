@@ -36,7 +36,7 @@ def simulate(
         if algorithm == "lbound":
             raise InputError("lbound splits services among datacenters, so it has no placement log")
         check_output(placements, topology_file, trace_file)
-    topology = Topology.load(topology_file)
+    topology = Topology.load(topology_file).whole("a simulation")
     if leaf_cpu is not None:
         topology = topology.replace(leaf_cpu=leaf_cpu)
     with progress("simulating") as advance:

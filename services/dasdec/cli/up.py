@@ -45,7 +45,7 @@ def up(
     """Start a topology's datacenters on loopback, each on its own port, and run until interrupted."""
     logging.basicConfig(format="dasdec: %(message)s")
     cluster = LocalCluster(
-        Topology.load(topology),
+        Topology.load(topology).whole("a local cluster"),
         port=port,
         data_dir=data_dir,
         workers=workers,

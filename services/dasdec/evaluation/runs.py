@@ -56,7 +56,7 @@ class Runs:
 
     @classmethod
     def open(cls, topology_file: Path, trace_file: Path, folder: Path) -> Self:
-        topology = Topology.load(topology_file)
+        topology = Topology.load(topology_file).whole("a comparison")
         events = read_trace(trace_file, topology)
         if not (topology_file.is_file() and trace_file.is_file()):
             raise InputError("a sweep reads its topology and trace many times, so they must be files, not pipes")
