@@ -37,6 +37,7 @@ COMMANDS = {
     "import": ("importing:app", "Make a topology and a trace from other tools' files."),
     "generate": ("importing:generate", "Make a city of any size."),
     "faults": ("faults:faults", "Test the protocol against random faults."),
+    "trust": ("trust:app", "Issue certificates, and enrol or revoke other sites."),
     "operator": ("operator:app", "Run topologies on Kubernetes."),
 }
 

@@ -53,6 +53,8 @@ FAMILIES = {
     "store_commit_seconds": ("histogram", "Time to commit one group of writes."),
     "warm_instances": ("gauge", "Instances that are ready, and have no user yet."),
     "instance_starts": ("counter", "Instances given to services here: warm from the pool, or started cold."),
+    "certificate_expiry_timestamp_seconds": ("gauge", "When a certificate that this datacenter depends on ends."),
+    "certificate_lifetime_seconds": ("gauge", "How long that certificate lasts, from its start to its end."),
     "gateway_up": ("gauge", "1 while this PoA's HAProxy answers, and has its routes."),
     "gateway_routes": ("gauge", "Credentials that the gateway routes without asking."),
     "gateway_requests": ("counter", "Requests that the gateway has received."),

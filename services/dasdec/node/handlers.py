@@ -20,7 +20,8 @@ class Handlers:
     def __init__(self, config: NodeConfig) -> None:
         self._datacenter = config.seat.name
         self._addressee = Addressee(config)
-        self._running: set[asyncio.Task[Any]] = set()
+        self._running: dict[asyncio.Task[Any], tuple[Callable[[Context], object], Context]] = {}
+        self._expelled: dict[asyncio.Task[Any], str] = {}
         self._open_streams = 0
         self._stopping = False
 
@@ -43,7 +44,7 @@ class Handlers:
                     await context.send_initial_metadata(())
                 if self._stopping:
                     raise self._shutting_down()
-                self._running.add(task)
+                self._running[task] = authorise, context
                 return await handler(request, context)
             except CallError as error:
                 code, message = error.code, str(error)
@@ -51,13 +52,17 @@ class Handlers:
                     context.set_trailing_metadata((("grpc-retry-pushback-ms", str(error.retry_ms)),))
                 error.__traceback__ = None  # a frame that names its error would wait for the garbage collector
             except asyncio.CancelledError:
-                if not self._stopping:
+                if task in self._expelled:
+                    code, message = grpc.StatusCode.PERMISSION_DENIED, self._expelled[task]
+                elif self._stopping:
+                    code, message = grpc.StatusCode.UNAVAILABLE, str(self._shutting_down())
+                else:
                     raise
-                code, message = grpc.StatusCode.UNAVAILABLE, str(self._shutting_down())
             except grpc.aio.BaseError:
                 code, message = grpc.StatusCode.UNAVAILABLE, "the stream broke"
             finally:
-                self._running.discard(task)
+                self._running.pop(task, None)
+                self._expelled.pop(task, None)
                 self._open_streams -= counted
             # Not `abort`, whose exception and the call refer to each other, and would wait likewise.
             context.set_code(code)
@@ -65,6 +70,16 @@ class Handlers:
             return None
 
         return handle
+
+    def expel_unauthorised(self) -> None:
+        """Ends the open calls that would be denied if they were made now."""
+        for task, (authorise, context) in self._running.items():
+            try:
+                authorise(context)
+            except CallError as error:
+                if error.code is grpc.StatusCode.PERMISSION_DENIED:
+                    self._expelled[task] = str(error)
+                    task.cancel()
 
     def stop(self) -> None:
         self._stopping = True

@@ -1,41 +1,17 @@
 """A datacenter's certificate, its key and the authorities that it trusts, kept current as the files change."""
 
 import asyncio
-import os
-import re
 import ssl
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import grpc
 
 from dasdec.model.errors import InputError
 from dasdec.node import limits
 from dasdec.node.logs import Log
-
-FILES = ("ca.crt", "tls.crt", "tls.key")  # as in a Kubernetes TLS secret
-
-
-class Credentials(NamedTuple):
-    ca: bytes
-    certificate: bytes
-    key: bytes
-
-    def files(self) -> dict[str, bytes]:
-        return dict(zip(FILES, self, strict=True))
-
-    def write(self, directory: Path) -> None:
-        directory.mkdir(parents=True, exist_ok=True)
-        for name, content in self.files().items():
-            fresh = directory / f".{name}"
-            with open(fresh, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-                file.write(content)
-            fresh.replace(directory / name)
-
-    def authorities(self) -> set[bytes]:
-        blocks = re.findall(rb"-----BEGIN CERTIFICATE-----(.*?)-----END", self.ca, re.DOTALL)
-        return {b"".join(block.split()) for block in blocks}
+from dasdec.node.trust.credentials import FILES, certificates_in
+from dasdec.node.trust.credentials import Credentials as Credentials
 
 
 class TlsDirectory:
@@ -77,7 +53,7 @@ class TlsDirectory:
                 continue
             old, self._current, complaint = self._current, fresh, ""
             self._log.info("certificate reloaded")
-            if old.authorities() - fresh.authorities():
+            if certificates_in(old.ca) - certificates_in(fresh.ca):
                 on_distrust()
 
     def _read(self) -> Credentials:

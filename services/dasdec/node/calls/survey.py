@@ -97,7 +97,8 @@ class Survey:
                     async for part in parts:
                         await funnel.put(part)
             except CallError as error:
-                if error.code is not StatusCode.UNAVAILABLE:
+                # A branch at another site may keep its figures to itself, and the rest are still listed.
+                if error.code not in (StatusCode.UNAVAILABLE, StatusCode.PERMISSION_DENIED):
                     raise
                 await funnel.put(response(unreachable=[branch.child]).SerializeToString())
 
