@@ -194,7 +194,10 @@ class Arrivals:
         user = self._users.record_of(claim.request)
         if user is None or user.released != claim.released:
             return
-        user.claiming = False
+        if user.unsettled and not _awaits(user, claim):
+            return
+        if not claim.route:
+            user.claiming = False
         if user.unsettled and user.riding and not claim.route and claim.search is not Search.BEGUN:
             self._owner.stop_seeking(user)
         if problem is ClaimProblem.SUPERSEDED:
@@ -271,3 +274,13 @@ class Arrivals:
         user.unsettled, user.wary, user.from_poa, user.deferred = False, False, "", ()
         if not user.released:
             self._owner.proceed(user, old_host)
+
+
+def _awaits(user: User, claim: Claim) -> bool:
+    """Whether the claim is this unsettled stay's own, and not that of one with the same version that has left.
+
+    A stay claims by name only once the directory has answered, and its claims have no age while its call waits.
+    """
+    if claim.route:
+        return not user.claiming
+    return user.claiming and not (claim.age_s and user.calls)
