@@ -8,9 +8,14 @@ from tests.protocol.tree import Tree, topology_of
 
 from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import (
+    Answer,
     Ask,
+    Challenge,
     Claim,
+    ClaimFailed,
+    ClaimProblem,
     Copy,
+    Handover,
     Listing,
     Motive,
     Name,
@@ -249,18 +254,22 @@ def test_a_user_beneath_that_is_hosted_above_costs_a_datacenter_at_most_300_byte
     assert used / count <= 300
 
 
-def named_claims_in(poa, seconds, timers):
-    """Runs a PoA whose parent never answers."""
-    end, sent = poa.context.now + seconds, 0
+def sent_in(datacenter, seconds, timers):
+    """Runs a datacenter whose neighbours never answer."""
+    end, sent = datacenter.context.now + seconds, []
     while True:
-        output = poa.take_output()
+        output = datacenter.take_output()
         timers += output.timers
-        sent += sum(isinstance(m, Claim) and m.route is Route.NAMED for m in output.messages.get("left", ()))
+        sent += [message for batch in output.messages.values() for message in batch]
         timers.sort(key=lambda timer: timer[0])
         if not timers or timers[0][0] > end:
-            poa.context.now = end
+            datacenter.context.now = end
             return sent
-        poa.fire(*timers.pop(0))
+        datacenter.fire(*timers.pop(0))
+
+
+def named_claims_in(poa, seconds, timers):
+    return sum(isinstance(m, Claim) and m.route is Route.NAMED for m in sent_in(poa, seconds, timers))
 
 
 def beneath_a_legacy_parent(service_class):
@@ -279,3 +288,44 @@ def test_claims_by_name_that_are_only_slow_are_repeated_ever_more_slowly():
 def test_a_lost_claim_by_name_is_repeated_in_time_for_a_user_whose_class_is_not_known():
     poa, timers = beneath_a_legacy_parent(""), []
     assert [named_claims_in(poa, seconds, timers) for seconds in (1, 1.1)] == [1, 1]
+
+
+def answers(poa):
+    return [notice for notice in poa.take_output().notices if isinstance(notice, Answer)]
+
+
+@pytest.mark.parametrize("problem", [ClaimProblem.UNKNOWN, ClaimProblem.UNREACHABLE])
+@pytest.mark.parametrize("earlier", [{"old_poa": "d", "route": Route.NAMED}, {"age_s": 0.5}], ids=["named", "aged"])
+def test_a_stay_that_a_repeated_call_makes_anew_is_not_settled_by_an_answer_for_the_one_that_left(earlier, problem):
+    poa = Datacenter(topology_of(CITY, CLASSES).seat("a"), 0)
+    poa.link_up(0, "left")
+    move, stay = Ask(1, Verb.MOVE, "car", "a", "any", 12, "d"), Request("car", "a", "any", 12)
+    poa.call(0, move)
+    poa.receive(0, "left", [Handover(Request("car", "d", "any", 11), stay, "root", True, "root")])
+    poa.receive(0, "left", [Claim(Request("car", "c", "any", 14))])
+    assert [answer.outcome for answer in answers(poa)] == [Outcome.FOUND]
+
+    poa.call(0, move._replace(ticket=2, from_poa=earlier.get("old_poa", "")))
+    poa.receive(0, "left", [Claim(Request("car", "b", "any", 13)), ClaimFailed(Claim(stay, **earlier), problem)])
+    assert poa.take_output().messages == {"left": [Claim(stay)]}  # a handover would let 13 in after 14
+    poa.receive(0, "left", [ClaimFailed(Claim(stay), ClaimProblem.SUPERSEDED)])
+    assert [answer.outcome for answer in answers(poa)] == [Outcome.OVERTAKEN]
+
+
+def challenges_in(fork, seconds, timers):
+    return sum(isinstance(message, Challenge) for message in sent_in(fork, seconds, timers))
+
+
+def test_a_fork_that_lasts_is_challenged_ever_more_slowly_until_its_ways_change():
+    """Each challenge makes a claim, so a steady pace would keep a tree that has fallen behind from catching up."""
+    fork, timers = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).seat("root"), 0), []
+    for poa in "abc":
+        fork.link_up(0, poa)
+        fork.receive(0, poa, [Claim(Request("car", poa, "any", 1))])
+    pauses = (1, 2, 2, 2, 6, 2, 14, 2, 30, 2, 30, 2)
+    assert [challenges_in(fork, seconds, timers) for seconds in pauses] == [0, 1] * 6
+    fork.receive(fork.context.now, "c", [Listing(gone=(Name("car"),))])
+    assert [challenges_in(fork, seconds, timers) for seconds in (1, 2)] == [0, 1]
+    fork.receive(fork.context.now, "b", [Listing(gone=(Name("car"),))])
+    assert challenges_in(fork, 100, timers) == 0
+    assert fork.idle

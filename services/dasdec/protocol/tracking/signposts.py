@@ -14,6 +14,7 @@ from dasdec.protocol.state.users import Users
 from dasdec.protocol.tracking.courier import Courier
 
 _LEGACY = Coverage(mixed=True)  # what it holds is found by name, so nothing more will be heard of it
+_MAX_PAUSE_DOUBLINGS = 4
 
 
 class Signposts:
@@ -23,6 +24,7 @@ class Signposts:
         self._users = users
         self._courier = courier
         self._forks = context.waits(self._challenge)
+        self._challenges: dict[str, int] = {}  # how many each fork has had since its ways last changed
         self._of_child = {child: Coverage(gap=child) for child in context.seat.children}
         self._whole_since = context.now
         self.coverage = next(iter(self._of_child.values()), Coverage())
@@ -40,16 +42,24 @@ class Signposts:
     def add(self, service: str, child: str) -> tuple[str, ...]:
         """Returns the ways that there were. If there were none, the caller must tell the parent."""
         ways = self._directory.add(service, child)
-        if ways and child not in ways and service not in self._forks:
-            self._forks.start(service, self._context.settings.handover_timeout_s)
+        if ways and child not in ways:
+            self._watch(service)
         return ways
 
     def remove(self, service: str, child: str) -> bool:
         """Says whether that was the last way, which the caller must then tell the parent."""
         last = self._directory.remove(service, child)
-        if service in self._forks and len(self._directory.ways(service)) < 2:
-            self._forks.cancel(service)
+        if service in self._forks:
+            self._watch(service)
         return last
+
+    def _watch(self, service: str) -> None:
+        """The id's ways have changed."""
+        if len(self._directory.ways(service)) < 2:
+            self._forks.cancel(service)
+            self._challenges.pop(service, None)
+        elif self._challenges.pop(service, 0) or service not in self._forks:
+            self._forks.start(service, self._context.settings.handover_timeout_s)
 
     def tell_parent(self, present: Iterable[str] = (), gone: Iterable[str] = ()) -> None:
         context = self._context
@@ -69,9 +79,11 @@ class Signposts:
         self.tell_parent(new, [service for (service,) in listing.gone if self.remove(service, child)])
 
     def _challenge(self, service: str) -> None:
-        context = self._context
+        """A fork that lasts may be waiting in a backlog, which claims at a steady pace would keep from clearing."""
+        context, earlier = self._context, self._challenges.get(service, 0)
         context.counts["fork_challenged"] += 1
-        self._forks.start(service, context.settings.handover_timeout_s)
+        self._challenges[service] = earlier + 1
+        self._forks.start(service, context.settings.handover_timeout_s * 2 ** min(earlier + 1, _MAX_PAUSE_DOUBLINGS))
         context.send(self._directory.ways(service)[-1], Challenge(service))
 
     def on_challenge(self, challenge: Challenge) -> None:
