@@ -7,6 +7,7 @@ import pytest
 from tests.protocol.tree import Tree, topology_of
 
 from dasdec.protocol import Datacenter
+from dasdec.protocol.admission import Admission
 from dasdec.protocol.messages import (
     Answer,
     Ask,
@@ -329,3 +330,29 @@ def test_a_fork_that_lasts_is_challenged_ever_more_slowly_until_its_ways_change(
     fork.receive(fork.context.now, "b", [Listing(gone=(Name("car"),))])
     assert challenges_in(fork, 100, timers) == 0
     assert fork.idle
+
+
+@pytest.mark.parametrize("door", ["a", "d"])
+@pytest.mark.parametrize("hint", ["c", "nowhere"])
+def test_a_release_goes_on_barring_after_a_move_with_no_class_has_found_nobody(tree, hint, door):
+    tree.answer("a", Verb.PLACE, "car", "a", "any", 3)
+    tree.answer("a", Verb.RELEASE, "car", version=4)
+    assert tree.answer("a", Verb.MOVE, "car", "a", from_poa=hint).outcome is Outcome.NOT_FOUND
+    assert tree.answer(door, Verb.PLACE, "car", door, "any", 3).outcome is Outcome.OVERTAKEN
+    assert where(tree) is None
+    tree.run(200)
+    assert not any(len(datacenter.directory) for datacenter in tree.network.datacenters.values())
+
+
+def test_a_closed_class_lets_its_users_move_and_takes_no_other_by_a_move(tree):
+    for service, poa, service_class in (("own", "a", "near"), ("far", "a", "near"), ("other", "a", "any")):
+        tree.answer(poa, Verb.PLACE, service, poa, service_class)
+    tree.answer("d", Verb.PLACE, "gone", "d", "near")
+    tree.answer("d", Verb.RELEASE, "gone")
+    tree["d"].desk._admission = Admission(closed_classes=frozenset({"near"}))
+    outcomes = {name: tree.answer("d", Verb.MOVE, name, "d", "near").outcome for name in ("new", "other", "gone")}
+    assert outcomes == dict.fromkeys(outcomes, Outcome.CLOSED)
+    assert tree.answer("d", Verb.MOVE, "new", "d", "near", from_poa="a").outcome is Outcome.NOT_FOUND
+    assert tree.answer("d", Verb.MOVE, "own", "d", "near").status.host
+    tree.cut("left")
+    assert tree.answer("d", Verb.MOVE, "far", "d", "near").status.host

@@ -25,6 +25,7 @@ class User:
     raises: int = 0
     wary: bool = False  # it repeats a stay that has just left, so it takes no copy but a kept one until it settles
     from_poa: str = ""  # the caller's hint, while it may be needed
+    displaced: "User | None" = None  # a release, to be remembered again if it never learns its class
     calls: tuple[Call, ...] = ()  # those that wait for it to be placed
     deferred: tuple[Call | Claim, ...] = ()
     newcomer: bool = False  # it is not known to have been attached before those calls, and none has been answered
@@ -71,7 +72,7 @@ class User:
         user.placing, user.raises, user.from_poa = self.placing, self.raises + 1, self.from_poa
         user.calls, user.deferred, user.cause = self.calls, self.deferred, self.cause
         user.asked_at, user.patient_until = self.asked_at, self.patient_until
-        user.newcomer = self.newcomer
+        user.newcomer, user.displaced = self.newcomer, self.displaced
         user.door, user.renewed, user.timeouts = self.door, self.renewed, self.timeouts
         return user
 

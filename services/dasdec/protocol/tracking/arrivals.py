@@ -93,6 +93,7 @@ class Arrivals:
         """The stay follows one at this same PoA, which has settled. So the id is nowhere else."""
         if present.released:
             self._stays.end(present, State.RELEASED, "")
+            user.displaced = None if user.listed else present
             self._stays.begin(user)
             self.await_answer(user)
             self._users.publish(user)
@@ -167,6 +168,7 @@ class Arrivals:
             return
         if not user.listed:
             self._signposts.tell_parent(present=[new.service])
+            user.displaced = None
         if user.request != new:
             owner.rename(user, new)
         elif user.riding and not search_begun:
@@ -267,6 +269,9 @@ class Arrivals:
             self._context.output.notices.append(MoveFailed(user.request))
         self._unsettled.cancel(user.request.service)
         self._stays.strike_off(user, reason)
+        if user.displaced:
+            self._stays.begin(user.displaced)
+            self._signposts.tell_parent(present=[user.request.service])
 
     def _settle(self, user: User, old_host: str) -> None:
         self._unsettled.cancel(user.request.service)

@@ -69,26 +69,31 @@ class Desk:
             self._context.counts["call_too_late"] += 1
             detail = f"it {'has' if attached else 'was released with'} version {known} at {self._context.name} already"
             replies.fail(call, Outcome.OVERTAKEN, detail)
-        elif attached or ask.service_class:
-            self._begin(call, present, ask.service_class)
-        elif present and not self._hint(ask):
-            replies.reply(call, Outcome.NOT_FOUND)
-        elif present:
-            self._stays.strike_off(present, "")
-            self._begin(call, None, "")
-        else:
+        elif not present and self._needs_lookup(ask):
             self._context.counts["class_looked_up"] += 1
             self._context.post(Call(Ask(ask.ticket, Verb.GET, ask.service), move=call))
+        elif attached or ask.service_class or self._hint(ask):
+            self._begin(call, present, ask.service_class)
+        else:
+            replies.reply(call, Outcome.NOT_FOUND)
+
+    def _needs_lookup(self, ask: Ask) -> bool:
+        """A move with no class takes its user's, and one with a closed class must have had it already."""
+        return ask.verb is Verb.MOVE and (not ask.service_class or ask.service_class in self._admission.closed_classes)
 
     def on_looked_up(self, looked_up: LookedUp) -> None:
-        """A move that gave no class goes on as one that did."""
         call, (_, outcome, status, detail, *_) = looked_up
+        service_class = call.ask.service_class
         if self._users.record(call.ask.service):
             self._context.post(call)
         elif status and status.request.service_class in self._context.height:
-            self._begin(call, None, status.request.service_class, status.request)
+            self._begin(call, None, service_class or status.request.service_class, status.request)
+        elif service_class and outcome is not Outcome.NOT_FOUND:
+            self._begin(call, None, service_class)  # a cut must not strand one who has the class
         elif self._hint(call.ask):
             self._begin(call, None, "")
+        elif service_class:
+            self._refuse_class(call)
         else:
             self._replies.fail(call, Outcome.NOT_FOUND if status else outcome, detail)
 
@@ -114,9 +119,9 @@ class Desk:
         """`seen` is the stay that a lookup found elsewhere."""
         context, ask = self._context, call.ask
         attached = present if present and not present.released else None
-        if not self._admit(call, attached):
-            return
         before = present.request if present else seen
+        if not self._admit(call, attached, before):
+            return
         version = ask.version or self._choose_version(before.version if before else 0)
         request = Request(ask.service, context.name, service_class, version, ask.pinned)
         moves = ask.verb is Verb.MOVE
@@ -136,13 +141,13 @@ class Desk:
         else:
             self._arrivals.arrive(user)
 
-    def _admit(self, call: Call, attached: User | None) -> bool:
+    def _admit(self, call: Call, attached: User | None, before: Request | None) -> bool:
         admission, name, service_class = self._admission, self._context.name, call.ask.service_class
-        takes_up_class = service_class != attached.request.service_class if attached else call.ask.verb is Verb.PLACE
+        takes_up_class = service_class != before.service_class if before else call.ask.verb is Verb.PLACE
         if admission.closed and not attached:
             self._replies.fail(call, Outcome.CLOSED, f"{name} is being removed")
         elif takes_up_class and service_class in admission.closed_classes:
-            self._replies.fail(call, Outcome.CLOSED, f"the class {service_class} is being removed")
+            self._refuse_class(call)
         elif not attached and max(len(self._users.attached), self._arrivals.named_claim_count) >= admission.max_users:
             self._replies.fail(
                 call, Outcome.EXHAUSTED, f"{name} has {admission.max_users} users attached or being claimed"
@@ -150,6 +155,9 @@ class Desk:
         else:
             return True
         return False
+
+    def _refuse_class(self, call: Call) -> None:
+        self._replies.fail(call, Outcome.CLOSED, f"the class {call.ask.service_class} is being removed")
 
     def _hint(self, ask: Ask) -> str:
         return "" if ask.from_poa == self._context.name else ask.from_poa
