@@ -19,6 +19,16 @@ topology:
     # To count memory and GPUs too, see docs/resources.md.
     # leafResources: {memory: 4Gi}
 
+# Only for a tree that spans several clusters: which of the topology's sites this one is. See docs/two-clusters.md.
+site: ""
+# The Service by which other sites reach a datacenter here. It has the port of that datacenter's `address`.
+expose:
+  # LoadBalancer or NodePort, for a site in another cluster.
+  type: ClusterIP
+  annotations: {}
+  # More of its spec, such as loadBalancerSourceRanges.
+  spec: {}
+
 datacenter:
   # For each datacenter's own pod, not for its workloads.
   resources:
@@ -86,6 +96,8 @@ networkPolicy:
   clients: []
   # NetworkPolicy peers that may read the metrics port, such as your own Prometheus.
   scrapers: []
+  # NetworkPolicy peers from which other sites dial. Empty for anywhere, which is allowed only with TLS.
+  sites: []
 
 monitoring:
   # Run a Prometheus and a Grafana, already wired. They keep nothing across a restart.

@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 
 import pytest
@@ -29,3 +30,12 @@ def render(helm):
         return objects
 
     return render
+
+
+@pytest.fixture(scope="session")
+def notes(render, tmp_path_factory):
+    """Helm 3 prints the notes only when it has a cluster, so a copy of the chart renders them into an object."""
+    chart = shutil.copytree(CHART, tmp_path_factory.mktemp("notes") / "chart")
+    text = '{{ include "dasdec/templates/NOTES.txt" . | toJson }}'
+    (chart / "templates/notes.yaml").write_text(f"kind: Notes\nmetadata: {{name: notes}}\ntext: {text}\n")
+    return lambda values: render(values, chart=chart)["Notes", "notes"]["text"]

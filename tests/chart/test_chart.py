@@ -181,15 +181,7 @@ def test_the_parts_for_ones_own_monitoring_carry_ones_labels(render):
     assert uids == {"dasdec-overview", "dasdec-datacenter", "dasdec-gateways"}
 
 
-def test_the_notes_say_when_tls_is_off_and_name_a_real_poa(render, tmp_path):
-    # Helm 3 prints the notes only when it has a cluster, so a copy of the chart renders them into an object.
-    chart = shutil.copytree(CHART, tmp_path / "chart")
-    text = '{{ include "dasdec/templates/NOTES.txt" . | toJson }}'
-    (chart / "templates/notes.yaml").write_text(f"kind: Notes\nmetadata: {{name: notes}}\ntext: {text}\n")
-
-    def notes(values):
-        return render(values, chart=chart)["Notes", "notes"]["text"]
-
+def test_the_notes_say_when_tls_is_off_and_name_a_real_poa(notes):
     plain = notes({"topology": {"spec": LISTED}})
     assert "TLS is off" in plain
     assert "svc/dasdec-core 7700" in plain
@@ -197,6 +189,7 @@ def test_the_notes_say_when_tls_is_off_and_name_a_real_poa(render, tmp_path):
     secured = notes({"tls": ON})
     assert "TLS is off" not in secured
     assert "--tls-dir tls" in secured
+    assert "site" not in plain + secured
 
 
 @pytest.mark.parametrize(
@@ -206,6 +199,9 @@ def test_the_notes_say_when_tls_is_off_and_name_a_real_poa(render, tmp_path):
         ({"tls": {"enabled": "yes"}}, "enabled"),
         ({"datacenter": {"storage": {"size": "lots"}}}, "size"),
         ({"podUser": 0}, "podUser"),
+        ({"site": "North Pole"}, "site"),
+        ({"expose": {"type": "Ingress"}}, "type"),
+        ({"site": "core", "networkPolicy": ON, "topology": {"create": False}}, "networkPolicy.sites"),
         ({"traffic": ON, "topology": {"create": False}}, "needs topology.create"),
     ],
 )

@@ -100,6 +100,7 @@ class StandIn:
         self.servers = {}
         self.unschedulable = set()
         self._directory = directory
+        directory.mkdir()
         self.restart_operator(options)
 
     def restart_operator(self, options=None):
@@ -116,8 +117,8 @@ class StandIn:
     def condition(self, kind):
         return next(entry for entry in self.status["conditions"] if entry["type"] == kind)
 
-    def client(self):
-        return Client(self.addresses["cloud"], tls_dir=self._tls_dir(naming.admin_secret(OWNER.name)))
+    def client(self, datacenter="cloud"):
+        return Client(self.addresses[datacenter], tls_dir=self._tls_dir(naming.admin_secret(OWNER.name)))
 
     async def reconcile(self):
         return await asyncio.to_thread(self._reconciler.reconcile, OWNER.name)
@@ -139,14 +140,15 @@ class StandIn:
     async def settle(self):
         await self.until("DatacentersReady")
         await self.run_pods()
-        await self.linked()
+        if self._reconciler.options.site is None:
+            await self.linked()
 
-    async def linked(self):
-        """Returns once every link is up and no message is in flight."""
+    async def linked(self, *others):
+        """Returns once every link is up and no message is in flight, here or at the `others`."""
         async with asyncio.timeout(60):
             previous = None
             while True:
-                wave = [server.activity() for server in self.servers.values()]
+                wave = [server.activity() for each in (self, *others) for server in each.servers.values()]
                 idle, sent, received, links_down, _ = zip(*wave, strict=True)
                 if wave == previous and all(idle) and sum(sent) == sum(received) and not any(links_down):
                     return

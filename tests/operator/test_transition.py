@@ -1,8 +1,10 @@
 import pytest
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 from tests.operator.trees import SEVEN, service_class, tree
 
+from dasdec.model.errors import InputError
+from dasdec.operator import sites
 from dasdec.operator.transition import Losses, Stage, next_stage
 
 
@@ -115,3 +117,57 @@ def test_a_new_class_may_wait_for_the_stage_that_brings_its_only_host():
     stage, losses = next_stage(tree(), target)
     assert losses
     assert "rack" not in stage.topology.level
+
+
+def at(site, shape, **where):
+    """A site's document, in which each keyword puts a datacenter at a site."""
+    return tree(shape, {name: {"site": its} for name, its in where.items()}, site=site)
+
+
+def test_what_another_site_does_beneath_its_branch_is_no_loss_here():
+    where = {"cloud": "core", "m0": "north"}
+    target = at("core", "cloud m0<cloud p2<m0", **where)
+    assert next_stage(at("core", "cloud m0<cloud p0<m0 p1<m0", **where), target) == (Stage(target), Losses())
+
+
+def test_a_tree_becomes_a_site_or_renames_its_site_at_once():
+    core, renamed = at("core", SEVEN, cloud="core"), at("hub", SEVEN, cloud="hub")
+    for running, target in [(tree(), core), (core, renamed), (renamed, tree())]:
+        assert next_stage(running, target) == (Stage(target), Losses())
+
+
+def test_a_subtree_that_is_handed_to_another_site_is_emptied_first():
+    stage, losses = next_stage(tree(), at("core", SEVEN, cloud="core", m1="north"))
+    assert (stage.own, stage.closed_poas) == (list(tree().level), {"p2", "p3"})
+    assert losses.datacenters == {"m1", "p2", "p3"}
+
+
+def test_a_site_that_is_removed_stays_exposed_meanwhile_and_drains_nothing():
+    entries = {"cloud": {"site": "core", "address": "cloud.example.net:443"}, "p1": {"site": "north"}}
+    stage, losses = next_stage(tree("cloud p0<cloud p1<cloud", entries, site="core"), tree("cloud p0<cloud"))
+    assert (losses.branches, stage.closed_poas, draining(stage)) == ({"p1"}, set(), set())
+    assert stage.topology.entries["cloud"].address == "cloud.example.net:443"
+
+
+@st.composite
+def documents(draw):
+    """One site's, in a tree where some datacenters begin a site of their own name."""
+    whole = draw(topologies())
+    heads = {whole.root, *draw(st.sets(st.sampled_from(sorted(whole.level))))}
+    spec = whole.spec.model_dump(by_alias=True, exclude_none=True)
+    for entry in spec["datacenters"]:
+        entry["site"] = entry["name"] if entry["name"] in heads else None
+    return whole.from_spec(spec | {"site": draw(st.sampled_from(sorted(heads)))}, whole.name)
+
+
+@given(documents(), documents())
+def test_a_sites_stage_keeps_what_runs_and_touches_only_its_own(running, target):
+    try:
+        stage, losses = next_stage(running, target)
+    except InputError:  # the operator asks for two steps
+        reject()
+    assert not Losses.between(running, stage.topology)
+    assert draining(stage) | stage.closed_poas <= set(stage.own)
+    assert set(stage.own) - set(sites.own(target)) <= losses.datacenters
+    again, losses_again = next_stage(Stage.from_record("edge", stage.to_record()).topology, target)
+    assert (again.to_record(), losses_again) == (stage.to_record(), losses)

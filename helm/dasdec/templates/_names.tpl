@@ -42,10 +42,9 @@ labels:
 {{- uniq $names | toJson -}}
 {{- end }}
 
-{{/* The root's Service: its usual name or its first spare, as services/dasdec/operator/naming.py would choose. */}}
+{{/* The top datacenter's Service: its usual name or its first spare, as services/dasdec/operator/naming.py would choose. */}}
 {{- define "dasdec.rootService" -}}
-{{- $root := "cloud" -}}
-{{- range .Values.topology.spec.datacenters }}{{ if not .parent }}{{ $root = .name }}{{ end }}{{ end -}}
+{{- $root := (include "dasdec.part" . | fromJson).top -}}
 {{- $name := regexReplaceAll "^([0-9])" (printf "%s-%s" .Release.Name $root) "dc-${1}" -}}
 {{- $spare := printf "%s-%s" (trunc 43 $name) (printf "%s/%s/0" .Release.Name $root | sha256sum | trunc 8) -}}
 {{- if gt (len $name) 52 }}{{ $name = printf "%s-%s" (trunc 43 $name) (sha256sum $name | trunc 8) }}{{ end -}}

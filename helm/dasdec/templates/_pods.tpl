@@ -62,6 +62,9 @@ containers:
       - operator
       {{- toYaml (rest .) | nindent 6 }}
       - --target={{ include "dasdec.rootService" $root }}.{{ $root.Release.Namespace }}.svc:7700
+      {{- with include "dasdec.site" $root }}
+      - --site={{ . }}
+      {{- end }}
       {{- if $root.Values.tls.enabled }}
       - --tls-dir=/etc/dasdec/tls
       {{- end }}

@@ -20,6 +20,10 @@
 {{- with (.Values.gateway).image }}
 {{- $_ := set $options "gatewayImage" (include "dasdec.image" .) }}
 {{- end }}
+{{- $_ := set $options "expose" (.Values.expose | default (dict "type" "ClusterIP" "annotations" dict "spec" dict)) }}
+{{- with .Values.site }}
+{{- $_ := set $options "site" . }}
+{{- end }}
 {{- if .Values.workloads.enabled }}
 {{- $scratch := .Values.workloads.scratch | default dict }}
 {{- $claimed := include "dasdec.passingVolume" (list . ($scratch.size | default "1Gi") $scratch.className) | fromYaml }}

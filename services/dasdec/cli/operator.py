@@ -19,6 +19,8 @@ from dasdec.operator.options import Options
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="What the Helm chart's pods run.")
 
+Site = Annotated[str, typer.Option(metavar="NAME", help="End each made-up id in @NAME, apart from other sites'.")]
+
 
 @app.command()
 def run(
@@ -47,13 +49,14 @@ def try_one(
     target: Target = DEFAULT_TARGET,
     tls_dir: TlsDir = None,
     wait: Annotated[int, typer.Option(min=0, metavar="SECONDS", help="First wait this long for the whole tree.")] = 0,
+    site: Site = "",
 ) -> None:
     """Place a service, move it across the tree, and release it."""
 
     async def test(client: Client) -> bool:
         if wait:
             await traffic.wait_until_whole(client, wait)
-        return await traffic.try_one(client, "helm-test", print)
+        return await traffic.try_one(client, traffic.user_id("helm-test", site), print)
 
     if not call(target, tls_dir, DEFAULT_TIMEOUT_S, test):
         fail("the service has no host", EXIT_NO)
@@ -65,6 +68,7 @@ def generate_traffic(
     tls_dir: TlsDir = None,
     users: Annotated[int, typer.Option(min=1, max=10_000, help="How many users there are.")] = 16,
     stay: Annotated[float, typer.Option(min=0.01, metavar="SECONDS", help="A user's mean stay at one PoA.")] = 5.0,
+    site: Site = "",
 ) -> None:
     """Have users arrive, roam and leave, until stopped."""
 
@@ -72,7 +76,7 @@ def generate_traffic(
         stop = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        await traffic.Crowd(lambda: Client(target, tls_dir=tls_dir, timeout_s=5), users, stay).run(stop)
+        await traffic.Crowd(lambda: Client(target, tls_dir=tls_dir, timeout_s=5), users, stay, site).run(stop)
 
     _log_to_stderr()
     asyncio.run(main())

@@ -80,6 +80,7 @@ class Link:
     up: bool
     sent: int
     received: int
+    site: str = ""  # the neighbour's, if it is another
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,6 +120,7 @@ class Allocation:
     service_class: str
     cpu: int
     reserved: bool
+    branch: str = ""  # where the way down to a PoA at another site leaves this one
 
 
 @dataclass(frozen=True, slots=True)
@@ -176,7 +178,7 @@ def datacenter_status(message: pb.Datacenter) -> DatacenterStatus:
         draining=message.draining,
         stuck=message.stuck,
         feasibility_mode=message.feasibility_mode,
-        links=tuple(Link(link.neighbour, link.up, link.sent, link.received) for link in message.links),
+        links=tuple(Link(link.neighbour, link.up, link.sent, link.received, link.site) for link in message.links),
         idle=message.idle,
         revision=message.revision,
         sent=Traffic(message.sent.messages, message.sent.wire_bytes, message.sent.paper_bits),
@@ -187,5 +189,11 @@ def datacenter_status(message: pb.Datacenter) -> DatacenterStatus:
 
 def allocation(message: pb.Allocation) -> Allocation:
     return Allocation(
-        message.datacenter, message.service, message.poa, message.service_class, message.cpu, message.reserved
+        message.datacenter,
+        message.service,
+        message.poa,
+        message.service_class,
+        message.cpu,
+        message.reserved,
+        message.branch,
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
-from dasdec.operator import naming, tls
+from dasdec.operator import naming, sites, tls
 from dasdec.operator.api import Api, ApiError
-from dasdec.operator.manifests import CONFIG_FILE, Manifest, Owner, render
+from dasdec.operator.manifests import CONFIG_FILE, Manifest, Owner, exposures, render
 from dasdec.operator.observed import Observed
 from dasdec.operator.options import Options
 from dasdec.operator.transition import Stage
@@ -23,17 +23,46 @@ class RefusedError(Exception):
 
 def check_spec(name: str, spec: dict[str, Any], options: Options) -> Topology:
     try:
-        topology = Topology.from_spec(spec, name)
+        topology = _at_site(Topology.from_spec(spec, name), options.site)
     except InputError as error:
         raise RefusedError("InvalidSpec", str(error)) from None
-    if len(topology.level) > options.max_datacenters:
+    if (count := len(sites.own(topology))) > options.max_datacenters:
         raise RefusedError(
             "TooLarge",
-            f"it has {len(topology.level):,} datacenters, each a pod, and the limit is {options.max_datacenters:,}"
+            f"it has {count:,} datacenters, each a pod, and the limit is {options.max_datacenters:,}"
             " (the chart value operator.maxDatacenters)",
         )
     check_workloads(topology, options)
+    check_crossings(topology, options)
     return topology
+
+
+def _at_site(topology: Topology, site: str | None) -> Topology:
+    """With `spec.site` saying which of its sites runs here, if it has any."""
+    named, stated = sorted(set(topology.sites.values())), topology.spec.site
+    if site and stated and site != stated:
+        raise RefusedError("WrongSite", f"spec.site is {stated}, but this cluster is {site} (the chart value site)")
+    if site and site not in named:
+        others = f"only at {', '.join(named)}" if named else "as none has the field site"
+        raise RefusedError(
+            "WrongSite", f"this cluster is {site} (the chart value site), and no datacenter is there, {others}"
+        )
+    if stated or not named:
+        return topology
+    if site is None and len(named) > 1:
+        raise RefusedError("WrongSite", f"set the chart value site to say which this cluster is: {', '.join(named)}")
+    spec = topology.spec.model_dump(by_alias=True, exclude_none=True)
+    return Topology.from_spec(spec | {"site": site or named[0]}, topology.name)
+
+
+def check_crossings(topology: Topology, options: Options) -> None:
+    for ours, theirs in sites.crossings(topology):
+        there = f"{theirs} at the site {topology.site_of(theirs)}"
+        if topology.parent[ours] == theirs and not topology.entries[theirs].address:
+            raise RefusedError("InvalidSpec", f"{ours} must dial {there}, so give {theirs} an address")
+        if not (options.tls or topology.spec.allow_plaintext_between_sites):
+            advice = "set the chart value tls.enabled, or else spec.allowPlaintextBetweenSites at both sites"
+            raise RefusedError("TlsRequired", f"the link between {ours} and {there} needs TLS: {advice}")
 
 
 def check_workloads(topology: Topology, options: Options) -> None:
@@ -46,7 +75,7 @@ def check_workloads(topology: Topology, options: Options) -> None:
 
 def check_certificates(observed: Observed, topology: Topology, options: Options) -> None:
     if options.tls and not options.generate_certificates:
-        own = [observed.names.secret(datacenter) for datacenter in topology.level]
+        own = [observed.names.secret(datacenter) for datacenter in sites.own(topology)]
         for name in (naming.admin_secret(topology.name), *own):
             if missing := tls.missing_files(observed.get("Secret", name)):
                 raise RefusedError("MissingCertificate", f"tls.generate is false, so Secret {name} needs {missing}")
@@ -54,12 +83,15 @@ def check_certificates(observed: Observed, topology: Topology, options: Options)
 
 def check_cluster(api: Api, observed: Observed, owner: Owner, target: Topology, options: Options) -> None:
     """That its names are free, that its certificates exist, and that the API server will take its pods."""
-    for datacenter, entry in target.entries.items():
+    for datacenter in sites.own(target):
+        entry = target.entries[datacenter]
         manifests = render(owner, observed.names, Stage(target), datacenter, options)
         _check_size(manifests[0], datacenter)
         _check_names(observed, [(manifest["kind"], manifest["metadata"]["name"]) for manifest in manifests])
         if entry.node_selector or entry.tolerations:
             _check_pod(api, manifests[-1], datacenter)
+    services = exposures(owner, observed.names, Stage(target), options)
+    _check_names(observed, [("Service", service["metadata"]["name"]) for service in services])
     if options.issues_certificates:
         names = [naming.authority_secret(owner.name), *tls.holders(target, observed.names)]
         _check_names(observed, [("Secret", name) for name in names])

@@ -78,13 +78,13 @@ _STATUS = {
         "observedGeneration": {"type": "integer", "format": "int64", "description": "The generation described here."},
         "conditions": {
             "type": "array",
-            "description": "Ready, Accepted, Drained and SchemaCurrent.",
+            "description": "Ready, Accepted, Drained, SchemaCurrent and, with several sites, SitesLinked.",
             "items": _CONDITION,
             **_keyed_by("type"),
         },
-        "datacenters": {"type": "integer", "description": "How many datacenters should be running."},
+        "datacenters": {"type": "integer", "description": "How many datacenters should be running here."},
         "readyDatacenters": {"type": "integer", "description": "How many are ready, with their latest configuration."},
-        "rootService": {"type": "string", "description": "The root's Service, which relays calls to every PoA."},
+        "rootService": {"type": "string", "description": "The Service of the root, or of this site's top datacenter."},
         "running": {"type": "object", "description": "The operator's record of the tree that runs.", **_ANYTHING},
     },
 }

@@ -7,7 +7,7 @@ from typing import Any
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.spec import API_VERSION
-from dasdec.operator import naming, sidecar
+from dasdec.operator import naming, sidecar, sites
 from dasdec.operator.crd import KIND
 from dasdec.operator.naming import Names
 from dasdec.operator.options import Options
@@ -39,6 +39,9 @@ class Owner:
             labels |= {"app.kubernetes.io/component": "datacenter", naming.DATACENTER_LABEL: datacenter}
         return labels
 
+    def selector(self, datacenter: str) -> dict[str, str]:
+        return {naming.TOPOLOGY_LABEL: self.name, naming.DATACENTER_LABEL: datacenter}
+
     def manifest(self, kind: str, name: str, datacenter: str | None, **content: Any) -> Manifest:
         return {
             "apiVersion": "apps/v1" if kind == "StatefulSet" else "v1",
@@ -63,7 +66,7 @@ def render(owner: Owner, names: Names, stage: Stage, datacenter: str, options: O
     """In the order to apply them: a pod must not start before its configuration is there."""
     name = names.of(datacenter)
     config = node_config(owner, names, stage, datacenter).to_json()
-    selector = {naming.TOPOLOGY_LABEL: owner.name, naming.DATACENTER_LABEL: datacenter}
+    selector = owner.selector(datacenter)
 
     # Not a volumeClaimTemplate: the claim must outlive a StatefulSet deleted by mistake, and yet go with the topology.
     claim: Manifest = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": options.storage_size}}}
@@ -75,8 +78,7 @@ def render(owner: Owner, names: Names, stage: Stage, datacenter: str, options: O
         "type": "ClusterIP",
         "selector": selector,
         "ports": [
-            # A mesh would go by the port's name, and try to read our own TLS as HTTP/2.
-            _service_port("grpc", naming.GRPC_PORT, "tls" if options.tls else "kubernetes.io/h2c"),
+            _grpc_port(naming.GRPC_PORT, options),
             _service_port("metrics", naming.METRICS_PORT, "http"),
         ],
     }
@@ -109,6 +111,22 @@ def render(owner: Owner, names: Names, stage: Stage, datacenter: str, options: O
     ]
 
 
+def exposures(owner: Owner, names: Names, stage: Stage, options: Options) -> list[Manifest]:
+    """A Service for each datacenter that other sites dial. Its usual one would show them its metrics too."""
+    manifests, expose = [], options.expose
+    for datacenter in sites.exposed(stage.topology):
+        address = stage.topology.entries[datacenter].address
+        port = _grpc_port(int(address.rpartition(":")[2]) if address else naming.GRPC_PORT, options)
+        if address and expose.type == "NodePort":
+            port["nodePort"] = port["port"]
+        spec = expose.spec | {"type": expose.type, "selector": owner.selector(datacenter), "ports": [port]}
+        service = owner.manifest("Service", names.of(naming.for_sites(datacenter)), None, spec=spec)
+        service["metadata"]["labels"][naming.EXPOSES_LABEL] = datacenter
+        service["metadata"] |= _without_empty({"annotations": expose.annotations})
+        manifests.append(service)
+    return manifests
+
+
 def node_config(owner: Owner, names: Names, stage: Stage, datacenter: str) -> NodeConfig:
     seat = stage.topology.seat(datacenter)
     # Sorted, so that listing the same tree in another order restarts nothing.
@@ -119,17 +137,23 @@ def node_config(owner: Owner, names: Names, stage: Stage, datacenter: str) -> No
         parents=dict(sorted(seat.parents.items(), key=lambda link: stage.topology.paths[link[0]][::-1])),
         classes=dict(sorted(seat.classes.items())),
     )
+    neighbours = [name for name in (seat.parent, *seat.children) if name and sites.is_own(stage.topology, name)]
     config = NodeConfig(
         topology=owner.name,
         identity=owner.uid,
         seat=seat,
-        addresses={name: names.address(name) for name in (seat.parent, *seat.children) if name},
+        addresses={name: names.address(name) for name in neighbours},
         cpu_unit=stage.topology.spec.cpu_unit,
         closed=datacenter in stage.closed_poas,
         closed_classes=() if seat.children else tuple(sorted(stage.closed_classes)),
         gateway=stage.topology.gateway(datacenter),
     )
     return stage.topology.with_sites(config)
+
+
+def _grpc_port(port: int, options: Options) -> Manifest:
+    # A mesh would go by the port's name, and try to read our own TLS as HTTP/2.
+    return _service_port("grpc", port, "tls" if options.tls else "kubernetes.io/h2c")
 
 
 def _service_port(name: str, port: int, app_protocol: str) -> Manifest:
@@ -158,10 +182,12 @@ def _pod(names: Names, stage: Stage, datacenter: str, options: Options) -> Manif
         volumes["tls"] = "/etc/dasdec/tls", {"secret": {"secretName": secret, "defaultMode": 0o440}}
         arguments.append("--tls-dir=/etc/dasdec/tls")
 
+    ports = {"grpc": naming.GRPC_PORT, "metrics": naming.METRICS_PORT}
     account: Manifest = {"automountServiceAccountToken": False}
     if any(service_class.workload for service_class in topology.classes.values()):
         account = {"automountServiceAccountToken": True, "serviceAccountName": options.workload_account}
         arguments.append("--run-workloads=kubernetes")
+        ports["handoff"] = naming.HANDOFF_PORT  # also without sites, so that gaining one restarts nothing
         environment |= {
             "DASDEC_NAMESPACE": options.namespace,
             "DASDEC_POD_USER": json.dumps(options.pod_user),
@@ -182,10 +208,7 @@ def _pod(names: Names, stage: Stage, datacenter: str, options: Options) -> Manif
         "command": ["python", "-m", "dasdec.node"],
         "args": arguments,
         "env": [{"name": key, "value": value} for key, value in environment.items()],
-        "ports": [
-            {"name": "grpc", "containerPort": naming.GRPC_PORT, "protocol": "TCP"},
-            {"name": "metrics", "containerPort": naming.METRICS_PORT, "protocol": "TCP"},
-        ],
+        "ports": [{"name": key, "containerPort": port, "protocol": "TCP"} for key, port in ports.items()],
         "resources": options.resources,
         "volumeMounts": [{"name": volume, "mountPath": path} for volume, (path, _) in volumes.items()],
         "startupProbe": _probe("", period_s=1, failures=300),

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Set
 
 TOPOLOGY_LABEL = "dasdec.io/topology"
 DATACENTER_LABEL = "dasdec.io/datacenter"
+EXPOSES_LABEL = "dasdec.io/exposes"  # on the Service by which other sites reach that datacenter
 HOST_LABEL = "dasdec.io/host"
 SERVICE_ANNOTATION = "dasdec.io/service"  # empty on a warm pod that has no user
 MANAGED_BY_LABEL = "app.kubernetes.io/managed-by"
@@ -12,6 +13,7 @@ MANAGER = "dasdec-operator"
 
 GRPC_PORT = 7700
 HEALTH_PORT = 7701
+HANDOFF_PORT = 7702
 GATEWAY_PORT = 8080
 METRICS_PORT = 9090
 
@@ -27,12 +29,17 @@ def candidates(topology: str, datacenter: str) -> Iterator[str]:
 
     That one is ambiguous: `a-b-c` is both `c` of the topology `a-b`, and `b-c` of `a`. Hence the spares.
     """
-    name = f"{topology}-{datacenter}"
+    name = f"{topology}-{datacenter}".replace(".", "-")
     if name[0].isdigit():  # a Service's name must begin with a letter
         name = f"dc-{name}"
     yield name if len(name) <= _MAX_NAME else _with_hash(name, name)
     for spare in range(_SPARE_NAMES):
         yield _with_hash(name, f"{topology}/{datacenter}/{spare}")
+
+
+def for_sites(datacenter: str) -> str:
+    """Its Service for other sites is named as a datacenter of this name would be. No real one has a dot."""
+    return f"{datacenter}.sites"
 
 
 def _with_hash(name: str, of: str) -> str:

@@ -36,6 +36,8 @@ class Observed:
         for live in self.owned():
             if datacenter := label(live, naming.DATACENTER_LABEL):
                 held[datacenter].add(live["metadata"]["name"].removesuffix(_suffix(live["kind"])))
+            elif datacenter := label(live, naming.EXPOSES_LABEL):
+                held[naming.for_sites(datacenter)].add(live["metadata"]["name"])
         self.names = naming.Names(options.namespace, owner.name, held, self._claim)
 
     def _claim(self, name: str) -> bool:

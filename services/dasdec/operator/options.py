@@ -1,7 +1,7 @@
 """How the operator runs datacenters. The chart writes these from its values."""
 
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
@@ -10,10 +10,22 @@ from dasdec.model.errors import InputError
 from dasdec.model.text import read_text
 
 
-class Options(BaseModel):
+class _Values(BaseModel):
     model_config = ConfigDict(alias_generator=to_camel, validate_by_name=True, extra="forbid", frozen=True)
 
+
+class Exposure(_Values):
+    """The Service by which other sites reach a datacenter."""
+
+    type: Literal["ClusterIP", "NodePort", "LoadBalancer"] = "ClusterIP"
+    annotations: dict[str, str] = {}
+    spec: dict[str, Any] = {}  # more fields, such as loadBalancerSourceRanges
+
+
+class Options(_Values):
     namespace: str
+    site: str | None = None
+    expose: Exposure = Exposure()
     image: str
     image_pull_policy: str = "IfNotPresent"
     image_pull_secrets: list[dict[str, str]] = []

@@ -8,11 +8,11 @@ from functools import partial
 
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
-from dasdec.operator import admission, crd, naming, status, survey, tls
+from dasdec.operator import admission, crd, links, naming, sites, status, survey, tls
 from dasdec.operator.admission import RefusedError
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.applier import Applier
-from dasdec.operator.manifests import Manifest, Owner, render
+from dasdec.operator.manifests import Manifest, Owner, exposures, render
 from dasdec.operator.naming import Names
 from dasdec.operator.observed import Observed, label
 from dasdec.operator.options import Options
@@ -22,6 +22,7 @@ from dasdec.operator.transition import Losses, Stage, next_stage
 # When to look again, for what no watch reports: a link, a drain, a refused pod, another's object, a certificate's age.
 SETTLING_S = 1.0
 TROUBLED_S = 5.0
+LINKED_S = 30.0  # another site may go at any time, with no event here
 SETTLED_S = 300.0
 
 _log = logging.getLogger(__name__)
@@ -52,9 +53,11 @@ class Reconciler:
                     del self._reserved[reserved]
         if findings.refusal or findings.failures or any(holdup.stuck for holdup in findings.holdups):
             return TROUBLED_S
-        if findings.holdups or findings.broken_links:
+        if findings.holdups or (findings.broken_links and not findings.unready):
             return SETTLING_S
-        return TROUBLED_S if findings.unready else SETTLED_S
+        if findings.unready or findings.broken_crossings:
+            return TROUBLED_S
+        return SETTLED_S if findings.broken_crossings is None else LINKED_S
 
     def reserve(self, topology: str, name: str) -> bool:
         """Passes over different topologies run at once, and both could find a name free. It holds until one ends."""
@@ -104,6 +107,7 @@ class _Pass:
         """If the options have changed under it, applying them would break pods that still work."""
         try:
             admission.check_workloads(stage.topology, self._options)
+            admission.check_crossings(stage.topology, self._options)
             admission.check_certificates(self._observed, stage.topology, self._options)
         except RefusedError:
             return False
@@ -127,7 +131,8 @@ class _Pass:
         if self._options.issues_certificates:
             days = self._options.certificate_days
             manifests += tls.secrets(self._observed, self._owner, stage.topology, days, self._now)
-        for datacenter in stage.topology.level:
+        own = stage.own
+        for datacenter in own:
             manifests += render(self._owner, self._observed.names, stage, datacenter, self._options)
 
         self._findings.failures = []
@@ -139,13 +144,17 @@ class _Pass:
                 self._findings.failures.append(failure)
                 failed.add(datacenter)
 
-        for stuck in filter(None, map(self._observed.stuck_pod, stage.topology.level)):
+        services = exposures(self._owner, self._observed.names, stage, self._options)
+        self._findings.failures += filter(None, map(self._apply, services))
+
+        for stuck in filter(None, map(self._observed.stuck_pod, own)):
             self._applier.delete(stuck)
+        kept = {naming.DATACENTER_LABEL: {"", *own}, naming.EXPOSES_LABEL: {"", *sites.exposed(stage.topology)}}
         for live in self._observed.owned():
-            if label(live, naming.DATACENTER_LABEL) not in ("", *stage.topology.level):
+            if any(label(live, key) not in names for key, names in kept.items()):
                 self._applier.delete(live)
         for pod in self._observed.workload_pods() if self._options.workload_account else []:
-            if label(pod, naming.HOST_LABEL) not in stage.topology.level and self._owner.owns(pod):
+            if label(pod, naming.HOST_LABEL) not in own and self._owner.owns(pod):
                 self._applier.delete(pod)
 
     def _apply(self, manifest: Manifest) -> str | None:
@@ -172,7 +181,7 @@ class _Pass:
                 Holdup(f"{name} cannot start: {trouble}" if trouble else f"waiting for {name} to start", bool(trouble))
                 for name, trouble in unready.items()
             ]
-        holdups = self._survey().holdups(names, losses)
+        holdups = self._survey().holdups(names, stage, losses)
         # A datacenter that goes without a drain keeps its warm pods to the end, and they serve nobody.
         draining = {name for name, entry in stage.topology.entries.items() if entry.draining}
         hosts = {
@@ -195,15 +204,17 @@ class _Pass:
         findings, observed = self._findings, self._observed
         fields: Manifest = {"observedGeneration": self._generation}
         if stage:
-            names = stage.topology.level
+            topology, names = stage.topology, stage.own
             findings.datacenters = len(names)
             findings.unready = {name: observed.trouble(name) for name in names if not observed.is_ready(name)}
-            if not (findings.unready or findings.refusal or findings.in_transition):
-                findings.broken_links = self._survey().broken_links(stage.topology.root)
+            statuses = self._survey().statuses([name for name in names if name not in findings.unready])
+            findings.broken_links = links.down_within_site(topology, statuses)
+            if sites.crossings(topology):
+                findings.broken_crossings = links.down_between_sites(topology, statuses)
             fields |= {
                 "datacenters": len(names),
                 "readyDatacenters": len(names) - len(findings.unready),
-                "rootService": observed.names.of(stage.topology.root),
+                "rootService": observed.names.of(sites.top(topology)),
             }
         served = self._api.served_schema()
         findings.missing_fields = crd.missing_fields(served) if served else []

@@ -9,7 +9,7 @@ from dasdec.operator.admission import RefusedError
 from dasdec.operator.survey import Holdup
 
 FORCE_ANNOTATION = "dasdec.io/skip-drain"
-_WARNINGS = {"ApplyFailed", "RemovalBlocked", "DrainBlocked", "CrdOutdated"}
+_WARNINGS = {"ApplyFailed", "RemovalBlocked", "DrainBlocked", "CrdOutdated", "SiteLinksDown"}
 
 
 class Condition(NamedTuple):
@@ -29,6 +29,7 @@ class Findings:
     datacenters: int = 0
     unready: dict[str, str | None] = field(default_factory=dict)  # with the trouble, if there is any
     broken_links: Sequence[str] = ()
+    broken_crossings: Sequence[str] | None = None  # links to other sites; None if there are no such links
     failures: list[str] = field(default_factory=list)  # objects that could not be applied
     in_transition: bool = False
     holdups: list[Holdup] = field(default_factory=list)
@@ -36,7 +37,7 @@ class Findings:
 
     def conditions(self) -> list[Condition]:
         accepted, drained = self._accepted(), self._drained()
-        return [self._ready(accepted, drained), accepted, drained, self._schema_current()]
+        return [self._ready(accepted, drained), accepted, drained, self._schema_current(), *self._sites_linked()]
 
     def _ready(self, accepted: Condition, drained: Condition) -> Condition:
         if not accepted.holds:
@@ -68,6 +69,14 @@ class Findings:
         reason = blocked if any(holdup.stuck for holdup in self.holdups) else "Draining"
         worst_first = sorted(self.holdups, key=lambda holdup: not holdup.stuck)
         return Condition("Drained", False, reason, _join(holdup.message for holdup in worst_first))
+
+    def _sites_linked(self) -> list[Condition]:
+        """Apart from Ready, or the first site to be installed would wait for the last."""
+        if self.broken_crossings is None:
+            return []
+        if self.broken_crossings:
+            return [Condition("SitesLinked", False, "SiteLinksDown", _join(self.broken_crossings))]
+        return [Condition("SitesLinked", True, "SitesLinked", "every link to another site is up")]
 
     def _schema_current(self) -> Condition:
         if not self.missing_fields:

@@ -13,8 +13,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple, TypeVar
 
-from dasdec.client import CallError, Client, UnavailableError
+from dasdec.client import CallError, Client, DatacenterStatus, UnavailableError
 from dasdec.model.errors import InputError
+from dasdec.operator import sites
 from dasdec.operator.transition import Losses, Stage
 
 TIMEOUT_S = 5.0
@@ -31,9 +32,11 @@ def concerned(stage: Stage, losses: Losses) -> list[str]:
     """The datacenters to ask: those that lose something or, if nothing is lost, those that are draining."""
     topology = stage.topology
     if not losses:
-        return [name for name, entry in topology.entries.items() if entry.draining]
+        return [name for name in stage.own if topology.entries[name].draining]
     names = {*losses.reach, *losses.poas, *(topology.poas if losses.classes else ())}
-    return [name for name in topology.level if name in names]
+    # A host at another site cannot be asked, but its users' PoAs can.
+    names |= {poa for host, lost in losses.reach.items() if not sites.is_own(topology, host) for poa, _ in lost}
+    return [name for name in stage.own if name in names]
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,12 @@ class Survey:
     address: Callable[[str], str]
     credentials: Mapping[str, bytes] | None
 
-    def broken_links(self, root: str) -> list[str]:
-        return self._ask([root], _broken_links, lambda problem: problem)
+    def statuses(self, datacenters: Sequence[str]) -> dict[str, DatacenterStatus | str]:
+        """For one that does not answer, the reason."""
+        return dict(zip(datacenters, self._ask(datacenters, _status, lambda problem: problem), strict=True))
 
-    def holdups(self, datacenters: Sequence[str], losses: Losses) -> list[Holdup]:
-        """Each is asked directly, so that one that is down hides nothing beneath it."""
-        return self._ask(datacenters, partial(_holdups, losses), lambda problem: Holdup(problem, stuck=True))
+    def holdups(self, datacenters: Sequence[str], stage: Stage, losses: Losses) -> list[Holdup]:
+        return self._ask(datacenters, partial(_holdups, stage, losses), lambda problem: Holdup(problem, stuck=True))
 
     def _ask(
         self,
@@ -57,6 +60,8 @@ class Survey:
         question: Callable[[Client, str], Awaitable[list[Finding]]],
         unanswered: Callable[[str], Finding],
     ) -> list[Finding]:
+        """Each is asked directly, so that one that is down hides nothing beneath it."""
+
         async def ask(name: str, tls_dir: str | None) -> list[Finding]:
             try:
                 async with Client(self.address(name), tls_dir=tls_dir, timeout_s=TIMEOUT_S) as client:
@@ -83,17 +88,15 @@ async def _reach(client: Client) -> None:
         await asyncio.sleep(0.2)
 
 
-async def _broken_links(client: Client, _root: str) -> list[str]:
-    tree = await client.datacenters()
-    down = [(entry.name, link.neighbour) for entry in tree.items for link in entry.links if not link.up]
-    pairs = {f"{min(pair)} and {max(pair)} are not linked" for pair in down}
-    return sorted(pairs) or [f"{name} does not answer its parent" for name in sorted(tree.unreachable)]
+async def _status(client: Client, _name: str) -> list[DatacenterStatus | str]:
+    return [await client.datacenter()]
 
 
-async def _holdups(losses: Losses, client: Client, name: str) -> list[Holdup]:
+async def _holdups(stage: Stage, losses: Losses, client: Client, name: str) -> list[Holdup]:
     found = []
     status = await client.datacenter()
     users = (await client.placements()).items if status.users else []
+    foreign = {host for host in losses.reach if not sites.is_own(stage.topology, host)}
     if name in losses.poas and users:
         attached = _some([user.service for user in users], "user")
         found.append(Holdup(f"{name} has {attached} attached; move or release them", stuck=True))
@@ -101,17 +104,32 @@ async def _holdups(losses: Losses, client: Client, name: str) -> list[Holdup]:
         classes = ", ".join(sorted({user.service_class for user in of_class}))
         attached = _some([user.service for user in of_class], "user")
         found.append(Holdup(f"{name} has {attached} of class {classes}; reclassify or release them", stuck=True))
+    else:
+        for host in sorted(foreign):
+            lost = losses.reach[host]
+            if away := [
+                user.service for user in users if user.datacenter == host and (name, user.service_class) in lost
+            ]:
+                where = f"{host}, at the site {stage.topology.site_of(host)}"
+                advice = f"have its owner drain {host}, or move or release them"
+                found.append(Holdup(f"{name} has {_some(away, 'user')} hosted by {where}; {advice}", stuck=True))
 
     lost = losses.reach.get(name, set())
     held = (await client.allocations()).items if status.reserved or any(status.placed.values()) else []
     staying = [
-        copy.service
+        copy
         for copy in held
-        if copy.datacenter == name and (not losses or (copy.poa, copy.service_class) in lost)
+        if copy.datacenter == name and (not losses or (copy.branch or copy.poa, copy.service_class) in lost)
     ]
+    for branch in sorted(losses.branches):
+        if visitors := [copy.service for copy in staying if copy.branch == branch]:
+            where = f"{branch}, at the site {stage.topology.site_of(branch)}"
+            advice = f"drain {name}, or have that site move or release them"
+            found.append(Holdup(f"{name} hosts {_some(visitors, 'service')} for {where}; {advice}", stuck=True))
     if staying and not found:
+        services = _some([copy.service for copy in staying], "service")
         advice = " with no room elsewhere; add capacity or release them" if status.stuck else ""
-        found.append(Holdup(f"{name} hosts {_some(staying, 'service')}{advice}", stuck=bool(status.stuck)))
+        found.append(Holdup(f"{name} hosts {services}{advice}", stuck=bool(status.stuck)))
     return found
 
 

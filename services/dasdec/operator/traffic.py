@@ -1,4 +1,7 @@
-"""Made-up users for a tree that is running: the chart's traffic generator, and its `helm test`."""
+"""Made-up users for a tree that is running: the chart's traffic generator, and its `helm test`.
+
+Both keep to the site that they are installed at. Another site's PoAs are its owner's to load and to test.
+"""
 
 import asyncio
 import logging
@@ -10,12 +13,17 @@ from dataclasses import dataclass
 
 from grpc import StatusCode
 
-from dasdec.client import CallError, Client, NotFoundError, Placement, UnavailableError
+from dasdec.client import CallError, Client, DatacenterStatus, Listing, NotFoundError, Placement, UnavailableError
 
 LEAVE_CHANCE = 0.15
 ROUND_S = 10.0
 
 _log = logging.getLogger(__name__)
+
+
+def user_id(name: str, site: str) -> str:
+    """An id is one user across the whole tree, so each site makes up its own."""
+    return f"{name}@{site}" if site else name
 
 
 @dataclass
@@ -27,11 +35,24 @@ class Offer:
 
     @classmethod
     async def of(cls, client: Client) -> "Offer":
-        datacenters = (await client.datacenters()).items
+        listing = await own_site(client)
+        datacenters = listing.items
         poas = sorted(datacenter.name for datacenter in datacenters if datacenter.level == 0)
-        if not poas:
+        if not poas and listing.unreachable:
             raise UnavailableError(StatusCode.UNAVAILABLE, f"{client.target} reaches no PoA")
         return cls(poas, list(datacenters[0].placed))
+
+
+async def own_site(client: Client) -> Listing[DatacenterStatus]:
+    """The target, and the datacenters beneath it that are at its site."""
+    listing = await client.datacenters()
+    by_name = {status.name: status for status in listing.items}
+    names = [name for name, status in by_name.items() if status.parent not in by_name]
+    for name in names:  # it grows as it is walked
+        if status := by_name.get(name):
+            names += [link.neighbour for link in status.links if not link.site and link.neighbour != status.parent]
+    unreachable = [name for name in listing.unreachable if name in names]
+    return Listing([by_name[name] for name in names if name in by_name], unreachable)
 
 
 async def wait_until_whole(client: Client, wait_s: float) -> None:
@@ -39,7 +60,7 @@ async def wait_until_whole(client: Client, wait_s: float) -> None:
     deadline = time.monotonic() + wait_s
     while True:
         try:
-            if missing := (await client.datacenters()).unreachable:
+            if missing := (await own_site(client)).unreachable:
                 raise UnavailableError(StatusCode.UNAVAILABLE, f"{client.target} cannot reach {', '.join(missing)}")
             return
         except UnavailableError:
@@ -57,6 +78,9 @@ async def try_one(client: Client, service: str, say: Callable[[str], None]) -> b
         return placement.datacenter is not None
 
     offer = await Offer.of(client)
+    if not offer.poas:
+        say("this site has no PoA to place a service at; its datacenters answer")
+        return True
     first, last = offer.poas[0], offer.poas[-1]
     try:
         placed = has_host("place", await client.place(service, poa=first, service_class=offer.classes[0]))
@@ -69,9 +93,9 @@ async def try_one(client: Client, service: str, say: Callable[[str], None]) -> b
 class Crowd:
     """Users who arrive, roam and leave. They outlast restarts and changes of the tree, and all leave when it stops."""
 
-    def __init__(self, connect: Callable[[], Client], users: int, stay_s: float) -> None:
+    def __init__(self, connect: Callable[[], Client], users: int, stay_s: float, site: str = "") -> None:
         self._connect = connect
-        self._services = [f"traffic-{index}" for index in range(users)]
+        self._services = [user_id(f"traffic-{index}", site) for index in range(users)]
         self._stay_s = stay_s
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -83,6 +107,10 @@ class Crowd:
                 except UnavailableError as error:
                     _log.warning("%s", error)
                     await _pause(stop, 1.0)
+                    continue
+                if not offer.poas:
+                    _log.warning("this site has no PoA for users to arrive at")
+                    await _pause(stop, ROUND_S)
                     continue
                 end = time.monotonic() + ROUND_S
                 await asyncio.gather(*(self._roam(client, offer, service, end, stop) for service in self._services))

@@ -4,6 +4,9 @@ A change can hurt in two ways. It can take away what a user is attached to: its 
 move a user, so those are closed to newcomers, and the change waits until their users have gone. Or it can put a host
 out of a user's reach, by removing it, by giving a datacenter below it another parent, by raising its level or by
 shortening a class. Such a host is drained, and the change waits until the services in question have left it.
+
+Another site's datacenters cannot be closed or drained from here. A change that cuts one off only waits, until no
+service is hosted on one side for a user on the other.
 """
 
 from dataclasses import dataclass, field
@@ -12,6 +15,7 @@ from typing import Any, Self
 
 from dasdec.model.amounts import Amounts
 from dasdec.model.topology import Topology
+from dasdec.operator import sites
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,10 @@ class Stage:
     topology: Topology
     closed_poas: frozenset[str] = frozenset()
     closed_classes: frozenset[str] = frozenset()
+
+    @property
+    def own(self) -> list[str]:
+        return sites.own(self.topology)
 
     def to_record(self) -> dict[str, Any]:
         return {
@@ -37,56 +45,71 @@ class Stage:
 
 @dataclass(frozen=True)
 class Losses:
-    """What one tree has and the next has not."""
+    """What this site has in one tree and not in the next. A branch at another site stands for all its PoAs."""
 
     datacenters: frozenset[str] = frozenset()
     poas: frozenset[str] = frozenset()  # removed, or given children
     classes: frozenset[str] = frozenset()
     reach: dict[str, set[tuple[str, str]]] = field(default_factory=dict)  # by host: each PoA and class lost to it
+    branches: frozenset[str] = frozenset()
 
     @classmethod
     def between(cls, old: Topology, new: Topology) -> Self:
-        poas = frozenset(old.poas) - frozenset(new.poas)
+        poas = frozenset(sites.own_poas(old)) - frozenset(sites.own_poas(new))
+        branches = frozenset(sites.branches(old)) - frozenset(sites.branches(new))
+        gone = poas | branches
         classes = frozenset(old.classes.keys() - new.classes.keys())
         reach: dict[str, set[tuple[str, str]]] = {}
-        for poa in old.poas:
+        for poa in (*sites.own_poas(old), *sites.branches(old)):
             for name in old.classes:
-                kept = () if poa in poas or name in classes else new.reach(poa, name)
-                for host in old.reach(poa, name):
-                    if host not in kept:
-                        reach.setdefault(host, set()).add((poa, name))
-        return cls(frozenset(old.level.keys() - new.level.keys()), poas, classes, reach)
+                kept = set() if poa in gone or name in classes else _hosts(new, poa, name)
+                for host, _ in _hosts(old, poa, name) - kept:
+                    reach.setdefault(host, set()).add((poa, name))
+        return cls(frozenset(sites.own(old)) - frozenset(sites.own(new)), poas, classes, reach, branches)
 
     def __bool__(self) -> bool:
         return bool(self.datacenters or self.reach)
 
     def hosts_to_drain(self) -> set[str]:
         """Those that may host a user who stays. The others' services go when their users do, and need not move."""
+        gone = self.poas | self.branches
         return {
             host
             for host, lost in self.reach.items()
-            if any(poa not in self.poas and name not in self.classes for poa, name in lost)
+            if any(poa not in gone and name not in self.classes for poa, name in lost)
         }
+
+
+def _hosts(topology: Topology, poa: str, service_class: str) -> set[tuple[str, bool]]:
+    """Each with whether it is ours, since one that changes hands starts empty. For a branch, ours alone."""
+    hosts = {(name, sites.is_own(topology, name)) for name in topology.reach(poa, service_class)}
+    return hosts if sites.is_own(topology, poa) else {(name, is_own) for name, is_own in hosts if is_own}
 
 
 def next_stage(running: Topology, target: Topology) -> tuple[Stage, Losses]:
     """The stage to run now, and what must be vacated before the target can. With no losses, it is the target."""
     if not Losses.between(running, target):
         return Stage(target), Losses()
-    entries, classes = _both_trees(running, target), _both_classes(running, target)
-    spec = _spec_of(target) | {"fatTree": None, "datacenters": entries, "serviceClasses": classes}
-    losses = Losses.between(Topology.from_spec(spec, interim=True), target)
-    drained = losses.hosts_to_drain()
+    site = running.spec.site or target.spec.site
+    entries, classes = _both_trees(running, target, site), _both_classes(running, target)
+    spec = _spec_of(target) | {"fatTree": None, "site": site, "datacenters": entries, "serviceClasses": classes}
+    # Links that are on their way out stay up on the terms that they have.
+    spec["allowPlaintextBetweenSites"] = (
+        target.spec.allow_plaintext_between_sites or running.spec.allow_plaintext_between_sites
+    )
+    both = Topology.from_spec(spec, interim=True)
+    losses = Losses.between(both, target)
+    drained = losses.hosts_to_drain().intersection(sites.own(both))
     for entry in entries:
         entry["draining"] |= entry["name"] in drained
     return Stage(Topology.from_spec(spec, target.name, interim=True), losses.poas, losses.classes), losses
 
 
-def _both_trees(running: Topology, target: Topology) -> list[dict[str, Any]]:
+def _both_trees(running: Topology, target: Topology, site: str | None) -> list[dict[str, Any]]:
     """The running shape, with all that the target adds to it: the displaced may need that room and those PoAs."""
     shape = {name: (running.parent[name], level) for name, level in running.level.items()}
-    for poa in target.poas:
-        branch = list(takewhile(lambda name: name not in running.level, target.paths[poa]))
+    for leaf in (name for name, children in target.children.items() if not children):
+        branch = list(takewhile(lambda name: name not in running.level, target.paths[leaf]))
         joint = target.parent[branch[-1]] if branch else None
         if joint is not None and shape[joint][1] > target.level[branch[-1]]:
             shape |= {name: (target.parent[name], target.level[name]) for name in branch}
@@ -94,8 +117,14 @@ def _both_trees(running: Topology, target: Topology) -> list[dict[str, Any]]:
         (target.entries.get(name) or running.entries[name]).model_dump(by_alias=True, exclude_none=True)
         | {"parent": parent, "level": level, "cpu": max(running.capacity.get(name, 0), target.capacity.get(name, 0))}
         | _both_resources(running, target, name)
+        | {"site": (running if name in running.level else target).site_of(name) or site}
+        | {"address": _address(target, name) or _address(running, name)}
         for name, (parent, level) in sorted(shape.items())
     ]
+
+
+def _address(topology: Topology, name: str) -> str | None:
+    return topology.entries[name].address if name in topology.entries else None
 
 
 def _both_resources(running: Topology, target: Topology, name: str) -> dict[str, Any]:

@@ -1034,10 +1034,13 @@ class LinkStatus(_message.Message):
     UP_FIELD_NUMBER: _builtins.int
     SENT_FIELD_NUMBER: _builtins.int
     RECEIVED_FIELD_NUMBER: _builtins.int
+    SITE_FIELD_NUMBER: _builtins.int
     neighbour: _builtins.str
     up: _builtins.bool
     sent: _builtins.int
     received: _builtins.int
+    site: _builtins.str
+    """The neighbour's site, if that is another than this datacenter's."""
     def __init__(
         self,
         *,
@@ -1045,10 +1048,11 @@ class LinkStatus(_message.Message):
         up: _builtins.bool = ...,
         sent: _builtins.int = ...,
         received: _builtins.int = ...,
+        site: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["neighbour", b"neighbour", "received", b"received", "sent", b"sent", "up", b"up"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["neighbour", b"neighbour", "received", b"received", "sent", b"sent", "site", b"site", "up", b"up"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1154,6 +1158,7 @@ class Allocation(_message.Message):
     SERVICE_CLASS_FIELD_NUMBER: _builtins.int
     CPU_FIELD_NUMBER: _builtins.int
     RESERVED_FIELD_NUMBER: _builtins.int
+    BRANCH_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     service: _builtins.str
     poa: _builtins.str
@@ -1161,6 +1166,8 @@ class Allocation(_message.Message):
     cpu: _builtins.int
     reserved: _builtins.bool
     """The room is only held until a decision comes."""
+    branch: _builtins.str
+    """If the PoA is at another site: the highest datacenter on the way down to it that is not at this one's site."""
     def __init__(
         self,
         *,
@@ -1170,10 +1177,11 @@ class Allocation(_message.Message):
         service_class: _builtins.str = ...,
         cpu: _builtins.int = ...,
         reserved: _builtins.bool = ...,
+        branch: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cpu", b"cpu", "datacenter", b"datacenter", "poa", b"poa", "reserved", b"reserved", "service", b"service", "service_class", b"service_class"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["branch", b"branch", "cpu", b"cpu", "datacenter", b"datacenter", "poa", b"poa", "reserved", b"reserved", "service", b"service", "service_class", b"service_class"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
