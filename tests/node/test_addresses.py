@@ -1,5 +1,6 @@
 """Addresses that lead to the wrong datacenter, and addresses to listen on."""
 
+import asyncio
 import errno
 import socket
 
@@ -9,6 +10,8 @@ from tests.node.tree import eventually, failure
 
 from dasdec.model.errors import InputError
 from dasdec.node import transport
+from dasdec.node.relay.downlinks import Downlinks
+from dasdec.node.relay.listener import Listener
 from dasdec.v1 import placement_pb2 as pb
 
 
@@ -18,7 +21,9 @@ def bare(plant):
 
 
 @pytest.mark.parametrize("reached", ["east", "cloud", "e2"], ids=["itself", "its parent", "another child"])
-async def test_a_wrong_address_for_a_child_is_an_error_that_names_both_ends(bare, reached, caplog):
+async def test_a_wrong_address_for_an_older_child_is_an_error_that_names_both_ends(bare, reached, caplog, monkeypatch):
+    monkeypatch.setattr(Downlinks, "on_link", lambda *_: None)  # as if no child would listen
+    monkeypatch.setattr(Listener, "run", lambda *_: asyncio.Event().wait())
     await bare.start()
     await bare.settled()
     address = bare.addresses["e1"] = bare.addresses[reached]

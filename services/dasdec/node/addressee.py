@@ -23,6 +23,11 @@ def user_agent(config: NodeConfig, neighbour: str) -> str:
     return "dasdec-dial/" + ",".join(quote(part, safe="") for part in parts)
 
 
+def is_complaint(message: str) -> bool:
+    """Whether a call failed for having reached the wrong datacenter."""
+    return bool(re.match(r"\S+ dialled \S+ at .*, and reached ", message))
+
+
 class Addressee:
     def __init__(self, config: NodeConfig) -> None:
         self._config = config

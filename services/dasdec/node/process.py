@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     source("--config", type=Path, metavar="FILE", help="This datacenter's configuration, as the operator writes it.")
     source("--topology", type=Path, metavar="FILE", help="An EdgeTopology, with --name.")
     add("--name", help="Which of the topology's datacenters this is.")
-    add("--peer", action="append", default=[], metavar="NAME=HOST:PORT", help="The parent's or a child's address.")
+    add("--peer", action="append", default=[], metavar="NAME=HOST:PORT", help="The parent's address.")
     add("--listen", default="127.0.0.1:7700", metavar="HOST:PORT", help="For gRPC. Default: %(default)s.")
     add("--metrics-listen", metavar="HOST:PORT", help="For Prometheus.")
     add("--health-listen", metavar="HOST:PORT", help="For gRPC health checks alone, never with TLS.")
@@ -65,11 +65,12 @@ def _configure(flags: argparse.Namespace) -> NodeConfig:
     else:
         config = _from_topology(flags.topology, flags.name, flags.peer)
     seat = config.seat
+    if seat.parent and seat.parent not in config.addresses:
+        hint = "" if flags.config else f": give --peer {seat.parent}=HOST:PORT"
+        raise InputError(f"{seat.name} needs the address of its neighbour {seat.parent}{hint}")
     for neighbour in filter(None, (seat.parent, *seat.children)):
-        if neighbour not in config.addresses:
-            hint = "" if flags.config else f": give --peer {neighbour}=HOST:PORT"
-            raise InputError(f"{seat.name} needs the address of its neighbour {neighbour}{hint}")
-        split_address(config.addresses[neighbour])
+        if neighbour in config.addresses:
+            split_address(config.addresses[neighbour])
     if config.gateway and not flags.gateway_dir:
         raise InputError(f"{seat.name} has a gateway: give --gateway-dir DIR, and run haproxy -f DIR/haproxy.cfg")
     return config

@@ -20,6 +20,7 @@ from dasdec.node.calls.survey import Survey
 from dasdec.node.driver import Driver
 from dasdec.node.gateway import GatewayPlace
 from dasdec.node.handlers import Handlers
+from dasdec.node.identity import datacenter_identity
 from dasdec.node.journal import Journal
 from dasdec.node.links.servicer import SERVICE as DATACENTER_SERVICE
 from dasdec.node.links.servicer import DatacenterServicer
@@ -29,11 +30,14 @@ from dasdec.node.logs import Log
 from dasdec.node.metrics import Metrics
 from dasdec.node.probe.servicer import SERVICE as PROBE_SERVICE
 from dasdec.node.probe.servicer import ProbeServicer
+from dasdec.node.relay.downlinks import SERVICE as BRANCH_SERVICE
+from dasdec.node.relay.downlinks import Downlinks
+from dasdec.node.relay.listener import Listener
 from dasdec.node.store import Owner, Store, StoreError
 from dasdec.node.tls import TlsDirectory
 from dasdec.protocol.output import Row, RunRow
 
-_SERVICES = (DATACENTER_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE)
+_SERVICES = (BRANCH_SERVICE, DATACENTER_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE)
 
 
 class DatacenterServer:
@@ -105,8 +109,9 @@ class DatacenterServer:
         Journal(self.driver, log)
         self.links = Links(self.driver, self.metrics, log)
         dialler = transport.Dialler(config, tls)
-        placement = PlacementServicer(config, self.driver, self.links, dialler, self.metrics)
-        stack.push_async_callback(placement.disconnected)
+        downlinks = Downlinks(self.links, dialler)
+        stack.push_async_callback(downlinks.closed)
+        placement = PlacementServicer(config, self.driver, self.links, downlinks, self.metrics)
         self.watches = placement.watches
         readiness = health.Health(_SERVICES)
         self.driver.on_serving.append(readiness.set_serving)
@@ -114,9 +119,11 @@ class DatacenterServer:
         handlers, access = Handlers(config), Access(config, tls is not None)
         server, self.port = transport.listen(self._listen, tls, self._unix_listen)
         neighbours = DatacenterServicer(config, self.driver, self.links, access)
-        probe = ProbeServicer(self.driver, self.links, dialler)
+        neighbours.on_link.append(downlinks.on_link)
+        probe = ProbeServicer(self.driver, self.links, downlinks)
+        relayable = placement.handler(handlers, access), probe.handler(handlers, access)
         server.add_generic_rpc_handlers(
-            (neighbours.handler(handlers), placement.handler(handlers, access), probe.handler(handlers, access))
+            (neighbours.handler(handlers), downlinks.handler(handlers, neighbours.child_of), *relayable)
         )
         reflection.add_to(server, (*_SERVICES, health.SERVICE))
         await _serve(server, readiness, stack)
@@ -132,7 +139,8 @@ class DatacenterServer:
         stack.push_async_callback(readiness.published)
         stack.callback(self.driver.stop)
         if config.seat.parent:
-            _keep_running(Uplink(config, self.links, dialler, log).run(), stack)
+            listener = Listener(relayable, datacenter_identity(config.topology, config.seat.parent), log)
+            _keep_running(Uplink(config, self.links, dialler, listener.run, log).run(), stack)
         if tls:
             _keep_running(tls.follow(lambda: self.links.end_all("an authority is no longer trusted")), stack)
         await readiness.published()

@@ -93,6 +93,9 @@ class Dialler:
         self._config = config
         self._tls = tls
 
+    def knows(self, neighbour: str) -> bool:
+        return neighbour in self._config.addresses
+
     def dial(self, neighbour: str, *, ping: bool) -> RawChannel:
         """Each channel starts afresh: no backoff, no remembered address, and the newest certificate."""
         options = _shared_options() | {
@@ -114,6 +117,22 @@ class Dialler:
             return grpc.aio.insecure_channel(target, list(options.items()))
         options["grpc.ssl_target_name_override"] = datacenter_identity(self._config.topology, neighbour)
         return grpc.aio.secure_channel(target, self._tls.for_channel(), list(options.items()))
+
+
+async def read_to_the_end(context: Any) -> bytes | None:
+    """A call's next request, or None if it has ended or broken.
+
+    The read outlives its reader, and ends with the call: to cancel it would leak native memory (grpc/grpc#43360).
+    """
+
+    async def read() -> bytes | None:
+        try:
+            data = await context.read()
+        except BROKEN_STREAM:
+            return None
+        return None if data is grpc.aio.EOF else bytes(data)
+
+    return await asyncio.shield(read())
 
 
 def explain(error: BaseException) -> str:

@@ -370,6 +370,7 @@ class LinkRequest(_message.Message):
     TOPOLOGY_IDENTITY_FIELD_NUMBER: _builtins.int
     PARENT_FIELD_NUMBER: _builtins.int
     DIRECTORY_FIELD_NUMBER: _builtins.int
+    SERVES_BRANCH_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     """The child's name."""
     topology_identity: _builtins.str
@@ -378,6 +379,8 @@ class LinkRequest(_message.Message):
     """The name of the parent that it means to call."""
     directory: _builtins.bool
     """The child keeps a directory. A legacy datacenter, which does not, is sent no message numbered above 26 in a frame."""
+    serves_branch: _builtins.bool
+    """The child will call BranchService.Listen. One that does not is dialled by its parent."""
     def __init__(
         self,
         *,
@@ -385,10 +388,11 @@ class LinkRequest(_message.Message):
         topology_identity: _builtins.str = ...,
         parent: _builtins.str = ...,
         directory: _builtins.bool = ...,
+        serves_branch: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["datacenter", b"datacenter", "directory", b"directory", "parent", b"parent", "topology_identity", b"topology_identity"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["datacenter", b"datacenter", "directory", b"directory", "parent", b"parent", "serves_branch", b"serves_branch", "topology_identity", b"topology_identity"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

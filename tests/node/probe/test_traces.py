@@ -100,7 +100,7 @@ async def test_a_cancelled_trace_leaves_nothing_behind_and_frees_its_place(tree,
 async def test_a_trace_ends_when_its_datacenter_does(tree):
     call = await begin(tree, datacenter="e1")
     await tree.stop("e1")
-    with pytest.raises(Exception, match="by way of east: by way of e1") as ended:
+    with pytest.raises(Exception, match=r"by way of east: .*e1") as ended:
         await call.read()
     assert ended.value.code() is StatusCode.UNAVAILABLE
 

@@ -9,16 +9,62 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Mapping
+from contextlib import closing
+from itertools import count
 from typing import Any
 
+from google.protobuf.message import DecodeError
 from grpc import StatusCode
 
 from dasdec.model.seat import Seat
 from dasdec.node import limits
 from dasdec.node.calls.branch import Branch
+from dasdec.node.calls.outbox import Outbox
 from dasdec.node.calls.records import Reply, error_of, failure
-from dasdec.node.errors import CallError, exhausted, quote
+from dasdec.node.errors import CallError, exhausted, quote, unreachable
 from dasdec.v1 import placement_pb2 as pb
+
+
+class _Pipeline:
+    """Every caller's commands for one branch share one stream, which keeps them in order."""
+
+    def __init__(self, branch: Branch) -> None:
+        self._branch = branch
+        self._tags = count(1)
+        self._replies: dict[int, Reply] = {}
+        self._outbox: Outbox | None = None
+        self._task: asyncio.Task[None] | None = None
+
+    def execute(self, command: pb.Command, reply: Reply) -> None:
+        if self._outbox is None:
+            self._outbox = Outbox(pb.ExecuteRequest, "commands")
+            self._task = asyncio.create_task(self._run(self._outbox))
+        tag = next(self._tags)
+        self._replies[tag] = reply
+        self._outbox.add(command, tag)
+
+    async def _run(self, outbox: Outbox) -> None:
+        try:
+            await self._exchange(outbox)
+            result = failure(unreachable(self._branch.child))
+        except CallError as error:
+            result = failure(error)
+        replies, self._replies, self._outbox = self._replies, {}, None
+        for reply in replies.values():
+            reply(result)
+
+    async def _exchange(self, outbox: Outbox) -> None:
+        with closing(self._branch.open("Execute", pb.ExecuteRequest(), more_requests=True)) as call:
+            writer = asyncio.create_task(outbox.write_to(call))
+            try:
+                while (data := await call.read()) is not None:
+                    for result in pb.ExecuteResponse.FromString(data).results:
+                        if reply := self._replies.pop(result.tag, None):
+                            reply(result)
+            except DecodeError:
+                return
+            finally:
+                writer.cancel()
 
 
 class _Job:
@@ -43,6 +89,7 @@ class LegacyRouter:
     def __init__(self, seat: Seat, branches: Mapping[str, Branch]) -> None:
         self._seat = seat
         self._branches = branches
+        self._pipelines: dict[str, _Pipeline] = {}
         self._loop = asyncio.get_running_loop()
         self._waiting: dict[str, deque[_Job] | None] = {}  # it has every service that has a command under way
         self.unanswered = 0
@@ -95,7 +142,7 @@ class LegacyRouter:
             # It may wait for an hour, and its user may leave meanwhile. It needs its turn only until the PoA has it.
             handover_s = self._seat.settings.handover_timeout_s if job.kind == "move" else 0
             job.timer = self._loop.call_later(handover_s, self.end_turn, job)
-        self._branches[self._seat.routes[call.poa]].execute(job.command, job.finish)
+        self._pipeline(self._seat.routes[call.poa]).execute(job.command, job.finish)
 
     def _move_from(self, found: pb.Result, job: _Job) -> None:
         move, present = job.call, found.placement
@@ -119,8 +166,13 @@ class LegacyRouter:
             if len(results) == len(self._branches):
                 reply(self._merge(results, job))
 
-        for branch in self._branches.values():
-            branch.execute(command, collect)
+        for child in self._branches:
+            self._pipeline(child).execute(command, collect)
+
+    def _pipeline(self, child: str) -> _Pipeline:
+        if child not in self._pipelines:
+            self._pipelines[child] = _Pipeline(self._branches[child])
+        return self._pipelines[child]
 
     def _merge(self, results: list[pb.Result], job: _Job) -> pb.Result:
         """Nobody is said to be absent while a branch that might have it has not answered."""

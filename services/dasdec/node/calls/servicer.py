@@ -21,18 +21,19 @@ from dasdec.node.errors import parse
 from dasdec.node.handlers import Handler, Handlers
 from dasdec.node.links.table import Links
 from dasdec.node.metrics import Metrics
-from dasdec.node.transport import Dialler
+from dasdec.node.relay.downlinks import Downlinks
 from dasdec.v1 import placement_pb2 as pb
 
 
 class PlacementServicer:
-    def __init__(self, config: NodeConfig, driver: Driver, links: Links, dialler: Dialler, metrics: Metrics) -> None:
-        self._branches = {child: Branch(child, links, dialler) for child in config.seat.children}
+    def __init__(
+        self, config: NodeConfig, driver: Driver, links: Links, downlinks: Downlinks, metrics: Metrics
+    ) -> None:
+        self._branches = {child: Branch(child, downlinks) for child in config.seat.children}
         self.router = Router(config.seat, driver, self._branches)
         self._explainer = Explainer(driver, self.router)
         self.watches = Watches(driver, self._branches)
         self.survey = Survey(config.topology, driver, links, self._branches, self.watches, metrics)
-        links.on_down.append(self._on_link_down)
 
     def handler(self, handlers: Handlers, access: Access) -> grpc.GenericRpcHandler:
         unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
@@ -55,14 +56,6 @@ class PlacementServicer:
         execute = handlers.wrap(self._execute, client, streams=True, counted=True)
         methods["Execute"] = grpc.stream_stream_rpc_method_handler(execute)
         return grpc.method_handlers_generic_handler(SERVICE, methods)
-
-    async def disconnected(self) -> None:
-        for branch in self._branches.values():
-            await branch.disconnected()
-
-    def _on_link_down(self, neighbour: str) -> None:
-        if branch := self._branches.get(neighbour):
-            branch.disconnect()
 
     async def _execute(self, _: object, context: Context) -> None:
         await Execution(self.router, context).run()

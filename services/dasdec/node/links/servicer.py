@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from collections.abc import Callable
 from functools import partial
 
 import grpc
@@ -26,6 +27,10 @@ SERVICE = "dasdec.v1.DatacenterService"
 SESSION_KEY = "dasdec-session"
 
 
+def _session_name(context: Context) -> str | None:
+    return next((str(value) for key, value in context.invocation_metadata() or () if key == SESSION_KEY), None)
+
+
 class DatacenterServicer:
     def __init__(self, config: NodeConfig, driver: Driver, links: Links, access: Access) -> None:
         self._identity = config.identity
@@ -34,6 +39,7 @@ class DatacenterServicer:
         self._links = links
         self._access = access
         self._named: dict[str, tuple[str, Session]] = {}
+        self.on_link: list[Callable[[LinkRequest], None]] = []
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
         wrapped = {"Link": handlers.wrap(self._link, self._access.require_any_child, streams=True)}
@@ -55,6 +61,8 @@ class DatacenterServicer:
 
         name, session = secrets.token_hex(8), self._links.open(child, ask_for_stream, legacy=not hello.directory)
         self._named[name] = child, session
+        for follower in self.on_link:
+            follower(hello)
         try:
             await context.write(LinkResponse(session=name, directory=True).SerializeToString())
             welcomed.set()
@@ -83,17 +91,24 @@ class DatacenterServicer:
             return hello
         raise CallError(grpc.StatusCode.FAILED_PRECONDITION, problem)
 
+    def child_of(self, context: Context) -> str:
+        """Whose session a call names. Raises CallError if none is open by that name, or if it is not the caller's."""
+        return self._named_session("this call", context)[0]
+
     def _session_of(self, rpc: str, context: Context) -> Session | None:
         """None for `Sfs` with no session. Raises CallError if the caller may not make this call."""
-        self._access.require_any_child(context)
-        name = next((value for key, value in context.invocation_metadata() or () if key == SESSION_KEY), None)
-        if name is None and rpc == "Sfs":
+        if rpc == "Sfs" and _session_name(context) is None:
+            self._access.require_any_child(context)
             return None
-        if name not in self._named:
+        return self._named_session(rpc, context)[1]
+
+    def _named_session(self, rpc: str, context: Context) -> tuple[str, Session]:
+        self._access.require_any_child(context)
+        named = self._named.get(_session_name(context) or "")
+        if named is None:
             raise CallError(grpc.StatusCode.FAILED_PRECONDITION, f"{rpc} needs a session that is open: call Link first")
-        child, session = self._named[str(name)]
-        self._access.require_child(context, child)
-        return session
+        self._access.require_child(context, named[0])
+        return named
 
     async def _stream(self, rpc: str, _: object, context: Context) -> None:
         session = self._session_of(rpc, context)

@@ -2,8 +2,10 @@
 
 import asyncio
 import random
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from time import monotonic
+from typing import Any
 
 import grpc
 
@@ -19,16 +21,24 @@ from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
 from dasdec.wire.frames import FrameError
 from dasdec.wire.schema import RPCS
 
+# Serves the parent's calls on this connection, for the session of this name.
+Listen = Callable[[RawChannel, str], Coroutine[Any, Any, None]]
+
 
 class Uplink:
-    def __init__(self, config: NodeConfig, links: Links, dialler: Dialler, log: Log) -> None:
+    def __init__(self, config: NodeConfig, links: Links, dialler: Dialler, listen: Listen, log: Log) -> None:
         assert config.seat.parent
         self._parent = config.seat.parent
         self._hello = LinkRequest(
-            datacenter=config.seat.name, topology_identity=config.identity, parent=self._parent, directory=True
+            datacenter=config.seat.name,
+            topology_identity=config.identity,
+            parent=self._parent,
+            directory=True,
+            serves_branch=True,
         )
         self._links = links
         self._dialler = dialler
+        self._listen = listen
         self._log = log
 
     async def run(self) -> None:
@@ -75,6 +85,7 @@ class Uplink:
         session: Session = self._links.open(self._parent, call, legacy=not greeting.directory)
         try:
             session.run(call_when_asked())
+            session.run(self._listen(channel, name))
             await session.ended()
         finally:
             session.end("this datacenter is shutting down")

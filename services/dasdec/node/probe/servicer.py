@@ -1,8 +1,7 @@
 """`ProbeService`: which part serves each method, and the way to a datacenter beneath."""
 
-import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,13 +11,14 @@ from google.protobuf.message import Message
 from dasdec.node.access import Access, Context
 from dasdec.node.calls.checks import child_toward
 from dasdec.node.driver import Driver
-from dasdec.node.errors import CallError, exhausted, parse, unreachable
+from dasdec.node.errors import CallError, exhausted, parse
 from dasdec.node.handlers import Handlers
 from dasdec.node.links.table import Links
 from dasdec.node.probe import limits
 from dasdec.node.probe.dry_runs import DryRuns
 from dasdec.node.probe.traces import Traces
-from dasdec.node.transport import Dialler, RawChannel
+from dasdec.node.relay.call import Call, only_response
+from dasdec.node.relay.downlinks import Downlinks
 from dasdec.v1 import probe_pb2 as pb
 
 _DESCRIPTOR = pb.DESCRIPTOR.services_by_name["ProbeService"]
@@ -26,10 +26,9 @@ SERVICE: str = _DESCRIPTOR.full_name
 
 
 class ProbeServicer:
-    def __init__(self, driver: Driver, links: Links, dialler: Dialler) -> None:
+    def __init__(self, driver: Driver, links: Links, downlinks: Downlinks) -> None:
         self._seat = driver.core.seat
-        self._links = links
-        self._dialler = dialler
+        self._downlinks = downlinks
         self._traces = Traces(self._seat.name, links)
         self._open_traces = 0
         self._dry_runs = DryRuns(driver, links)
@@ -53,31 +52,24 @@ class ProbeServicer:
             self._open_traces -= 1
 
     async def _relay_trace(self, child: str, request: pb.TraceRequest, context: Context) -> None:
-        async with self._relay(child) as channel:
-            call = channel.unary_stream(f"/{SERVICE}/Trace")(request.SerializeToString())
-            # Closing the channel ends the read. Cancelling the read itself leaks native memory (grpc/grpc#43360).
-            while (response := await asyncio.shield(call.read())) is not grpc.aio.EOF:
+        with self._relay(child, "Trace", request) as call:
+            while (response := await call.read()) is not None:
                 await context.write(response)
 
     async def _dry_run(self, method: str, data: bytes, _: Context) -> bytes:
         request = parse(getattr(pb, f"{method}Request"), data)
         if child := child_toward(self._seat, request.datacenter):
-            async with self._relay(child) as channel:
-                relayed: bytes = await channel.unary_unary(f"/{SERVICE}/{method}")(request.SerializeToString())
-                return relayed
+            with self._relay(child, method, request) as call:
+                return await only_response(call)
         response: Message = getattr(pb, f"{method}Response")(steps=await self._dry_runs.answer(request))
         return response.SerializeToString()
 
-    @asynccontextmanager
-    async def _relay(self, child: str) -> AsyncIterator[RawChannel]:
-        """A connection for this call alone, so that a trace which nobody reads takes no room from users' calls."""
-        if child not in self._links.sessions:
-            raise unreachable(child)
+    @contextmanager
+    def _relay(self, child: str, method: str, request: Message) -> Iterator[Call]:
         try:
-            async with self._dialler.dial(child, ping=True) as channel:
-                yield channel
-        except grpc.aio.AioRpcError as error:
-            if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+            with closing(self._downlinks.open(child, f"/{SERVICE}/{method}", request.SerializeToString())) as call:
+                yield call
+        except CallError as error:
+            if error.code is grpc.StatusCode.UNIMPLEMENTED:
                 raise CallError(grpc.StatusCode.FAILED_PRECONDITION, f"{child} is too old to be probed") from None
-            way = f"by way of {child}: " if error.code() is grpc.StatusCode.UNAVAILABLE else ""
-            raise CallError(error.code(), f"{way}{error.details()}") from None
+            raise

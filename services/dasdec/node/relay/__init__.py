@@ -1,0 +1,1 @@
+"""Calls from a parent to a child, carried on a connection that the child opened."""

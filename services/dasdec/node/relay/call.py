@@ -1,0 +1,35 @@
+"""A call to a child, as its parent holds it."""
+
+from contextlib import closing
+from typing import Protocol
+
+from grpc import StatusCode
+
+from dasdec.node.errors import CallError
+
+# These say that something broke on the way, and nothing of the call.
+_BREAKDOWNS = {StatusCode.UNAVAILABLE, StatusCode.CANCELLED, StatusCode.UNKNOWN, StatusCode.INTERNAL}
+
+
+class Call(Protocol):
+    async def read(self) -> bytes | None:
+        """The next response, or None after the last. Raises CallError if the call fails."""
+
+    async def write(self, request: bytes, /) -> None:
+        """For a method that takes a stream. If the call has ended, nothing is sent, and `read` says why."""
+
+    def close(self) -> None:
+        """Cancels it, unless it has ended."""
+
+
+async def only_response(call: Call) -> bytes:
+    with closing(call):
+        response = await call.read()
+        await call.read()  # for its status
+    return response or b""
+
+
+def failure_of(child: str, code: StatusCode, message: str) -> CallError:
+    if code in _BREAKDOWNS:
+        return CallError(StatusCode.UNAVAILABLE, f"by way of {child}: {message}")
+    return CallError(code, message)

@@ -1,0 +1,77 @@
+"""The child's end: it hears of its parent's calls, and has its own handlers serve them."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import grpc
+from google.protobuf.message import DecodeError
+
+from dasdec.node.errors import quote
+from dasdec.node.links.servicer import SESSION_KEY
+from dasdec.node.logs import Log
+from dasdec.node.relay.downlinks import CALL_KEY, SERVICE
+from dasdec.node.relayed import RelayedContext
+from dasdec.node.transport import RawChannel
+from dasdec.v1.branch_pb2 import ListenResponse
+from dasdec.wire.frames import FrameError
+
+
+class _Lookup(NamedTuple):
+    method: str
+    invocation_metadata: tuple[()] = ()
+
+
+class Listener:
+    def __init__(self, services: Sequence[Any], parent_identity: str, log: Log) -> None:
+        """`services` are the generic handlers that the parent may call."""
+        self._services = services
+        self._parent_identity = parent_identity
+        self._log = log
+
+    async def run(self, channel: RawChannel, session: str) -> None:
+        """For as long as the session lasts."""
+        metadata = ((SESSION_KEY, session),)
+        listening = channel.unary_stream(f"/{SERVICE}/Listen")(b"", metadata=metadata)
+        serving: set[asyncio.Task[None]] = set()
+        try:
+            while (data := await listening.read()) is not grpc.aio.EOF:
+                summons = ListenResponse.FromString(data)
+                named = (*metadata, (CALL_KEY, str(summons.call)))
+                stream = channel.stream_stream(f"/{SERVICE}/Serve")(metadata=named)
+                serving.add(task := asyncio.create_task(self._serve(summons, stream)))
+                task.add_done_callback(serving.discard)
+        except DecodeError:
+            raise FrameError("the parent sent what is not a ListenResponse") from None
+        except grpc.aio.AioRpcError as error:
+            if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
+                raise
+            await asyncio.Event().wait()  # a parent of an older release dials instead
+        finally:
+            for task in serving:
+                task.cancel()
+
+    async def _serve(self, summons: ListenResponse, stream: Any) -> None:
+        context = RelayedContext(stream, self._parent_identity, summons.request)
+        handling = asyncio.create_task(self._handle(summons, context))
+        stream.add_done_callback(lambda _: handling.cancel())
+        try:
+            await context.finish(await handling)
+        finally:
+            stream.cancel()
+
+    async def _handle(self, summons: ListenResponse, context: RelayedContext) -> bytes | None:
+        method = next(filter(None, (service.service(_Lookup(summons.method)) for service in self._services)), None)
+        if method is None:
+            context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+            context.set_details(f"there is no method {quote(summons.method)}")
+            return None
+        handle = method.unary_unary or method.unary_stream or method.stream_stream
+        try:
+            response: bytes | None = await handle(summons.request, context)
+        except Exception as error:
+            self._log.error("a relayed call failed", error)
+            context.set_code(grpc.StatusCode.INTERNAL)
+            context.set_details(f"the call failed with {type(error).__name__}")
+            return None
+        return response
