@@ -14,7 +14,8 @@ from tests.operator.trees import NAMES, OWNER
 from dasdec.client import Client
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.server import DatacenterServer
-from dasdec.node.tls import Credentials
+from dasdec.node.trust.credentials import Credentials, replace_file
+from dasdec.node.trust.enrolment import SITES_FILE
 from dasdec.operator import crd, naming, tls
 from dasdec.operator.api import ApiError
 from dasdec.operator.manifests import CONFIG_FILE
@@ -168,6 +169,10 @@ class StandIn:
             if live.get("status", {}).get("updateRevision") != revision or name not in self.servers:
                 await self._start(name, live, revision)
 
+    def sync_certificates(self):
+        for name in self.servers:
+            self._tls_dir(NAMES.secret(name))
+
     async def stop(self, name):
         self.api.objects.pop(("Pod", name), None)
         if name in self.servers:
@@ -202,4 +207,6 @@ class StandIn:
             return None
         files = tls.files_of(self.api.get("Secret", secret))
         Credentials(*(files[name] for name in tls.FILES)).write(self._directory / secret)
+        if enrolled := self.api.get("ConfigMap", naming.trust_config_map(OWNER.name)):
+            replace_file(self._directory / secret / SITES_FILE, enrolled["data"][SITES_FILE].encode())
         return self._directory / secret

@@ -79,7 +79,8 @@ def test_a_datacenters_nodes_hold_for_its_pod_and_its_workloads():
 
 def test_with_tls_a_pod_mounts_its_own_key_alone():
     volumes = pod(tree(), "p0", OPTIONS.model_copy(update={"tls": True}))["volumes"]
-    assert [volume["secret"]["secretName"] for volume in volumes if "secret" in volume] == ["edge-p0-tls"]
+    sources = [source for volume in volumes for source in volume.get("projected", {"sources": [volume]})["sources"]]
+    assert [source["secret"] for source in sources if "secret" in source] == [{"name": "edge-p0-tls"}]
 
 
 def test_a_pod_has_the_given_user_or_leaves_that_to_the_platform():

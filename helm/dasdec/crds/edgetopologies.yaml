@@ -505,6 +505,25 @@ spec:
               allowPlaintextBetweenSites:
                 type: boolean
                 description: Lets links between sites go without TLS, so that anybody may read or forge them.
+              trust:
+                additionalProperties:
+                  properties:
+                    authority:
+                      maxLength: 16384
+                      type: string
+                      description: That site's status.authority, in PEM.
+                    revoked:
+                      description: End the links with that site, and refuse it.
+                      type: boolean
+                      default: false
+                    admin:
+                      description: Let that site, above this one, read capacities and drain.
+                      type: boolean
+                      default: false
+                  type: object
+                maxProperties: 256
+                type: object
+                description: 'For the operator: the sites that this one enrols, by name.'
             type: object
             x-kubernetes-validations:
             - rule: has(self.fatTree) != has(self.datacenters)
@@ -561,6 +580,9 @@ spec:
               rootService:
                 type: string
                 description: The Service of the root, or of this site's top datacenter.
+              authority:
+                type: string
+                description: This site's public certificate, for other sites to enrol.
               running:
                 type: object
                 description: The operator's record of the tree that runs.

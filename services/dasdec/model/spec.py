@@ -22,6 +22,7 @@ MAX_CPU = 10**9
 MAX_WARM = 1000
 MAX_PRIORITY = 10**9
 MAX_HOLD_S = 240
+MAX_ENROLLED = 256  # their authorities must fit in a ConfigMap
 
 PATH_PATTERN = r"^(/\.?[-_~A-Za-z0-9][-._~A-Za-z0-9]*)+/?$"
 QUANTITY_PATTERN = r"^[0-9]{1,9}(\.[0-9]{1,3})?m?$"
@@ -249,6 +250,12 @@ PAPER_CLASSES = [
 ]
 
 
+class TrustSpec(Schema):
+    authority: str | None = Field(default=None, max_length=16_384, description="That site's status.authority, in PEM.")
+    revoked: StrictBool = Field(default=False, description="End the links with that site, and refuse it.")
+    admin: StrictBool = Field(default=False, description="Let that site, above this one, read capacities and drain.")
+
+
 class TopologySpec(Schema):
     fat_tree: FatTree | None = Field(default=None, description="A generated tree.")
     datacenters: list[DatacenterSpec] | None = Field(
@@ -274,6 +281,9 @@ class TopologySpec(Schema):
     )
     allow_plaintext_between_sites: StrictBool | None = Field(
         default=None, description="Lets links between sites go without TLS, so that anybody may read or forge them."
+    )
+    trust: dict[str, TrustSpec] | None = Field(
+        default=None, max_length=MAX_ENROLLED, description="For the operator: the sites that this one enrols, by name."
     )
 
     @model_validator(mode="after")

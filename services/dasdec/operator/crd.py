@@ -85,6 +85,7 @@ _STATUS = {
         "datacenters": {"type": "integer", "description": "How many datacenters should be running here."},
         "readyDatacenters": {"type": "integer", "description": "How many are ready, with their latest configuration."},
         "rootService": {"type": "string", "description": "The Service of the root, or of this site's top datacenter."},
+        "authority": {"type": "string", "description": "This site's public certificate, for other sites to enrol."},
         "running": {"type": "object", "description": "The operator's record of the tree that runs.", **_ANYTHING},
     },
 }
@@ -173,6 +174,8 @@ def _structural(node: Schema, models: dict[str, Schema], path: str) -> Schema:
         node |= {"x-kubernetes-int-or-string": True} | _rules(_NEEDS_UNIT)
     if path.endswith((".resources", ".leafResources")):
         node["additionalProperties"] = {"x-kubernetes-int-or-string": True, "pattern": QUANTITY_PATTERN}
+    if "$ref" in node.get("additionalProperties", {}):
+        node["additionalProperties"] = _structural(node["additionalProperties"], models, f"{path}[]")
     if "items" in node:
         node["items"] = _structural(node["items"], models, f"{path}[]")
     if fields := node.get("properties"):

@@ -178,8 +178,10 @@ def _pod(names: Names, stage: Stage, datacenter: str, options: Options) -> Manif
         f"--metrics-listen=0.0.0.0:{naming.METRICS_PORT}",
     ]
     if options.tls:
-        secret = names.secret(datacenter)
-        volumes["tls"] = "/etc/dasdec/tls", {"secret": {"secretName": secret, "defaultMode": 0o440}}
+        # Also without sites, so that enrolling the first restarts nothing.
+        enrolled = {"configMap": {"name": naming.trust_config_map(topology.name), "optional": True}}
+        sources = [{"secret": {"name": names.secret(datacenter)}}, enrolled]
+        volumes["tls"] = "/etc/dasdec/tls", {"projected": {"sources": sources, "defaultMode": 0o440}}
         arguments.append("--tls-dir=/etc/dasdec/tls")
 
     ports = {"grpc": naming.GRPC_PORT, "metrics": naming.METRICS_PORT}

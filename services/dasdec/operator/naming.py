@@ -91,3 +91,8 @@ def client_secret(topology: str) -> str:
 
 def authority_secret(topology: str) -> str:
     return f"{topology}-ca"
+
+
+def trust_config_map(topology: str) -> str:
+    """With a dot, so that it is not the ConfigMap of a datacenter named trust."""
+    return f"{topology}.trust"

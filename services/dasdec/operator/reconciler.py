@@ -8,7 +8,7 @@ from functools import partial
 
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
-from dasdec.operator import admission, crd, links, naming, sites, status, survey, tls
+from dasdec.operator import admission, crd, enrolment, links, naming, sites, status, survey, tls
 from dasdec.operator.admission import RefusedError
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.applier import Applier
@@ -75,8 +75,10 @@ class _Pass:
         self._now = datetime.now(UTC)
         self._observed = Observed(self._api, self._owner, self._options, partial(reconciler.reserve, self._owner.name))
         self._findings = status.Findings()
+        self._enrolments = enrolment.enrolments(self._observed, self._owner, body["spec"], self._options)
 
     def run(self) -> status.Findings:
+        self._enrol()
         running = self._running()
         try:
             target = admission.check_spec(self._owner.name, self._body["spec"], self._options)
@@ -98,6 +100,11 @@ class _Pass:
         self._findings.in_transition = bool(losses)
         self._report(stage)
         return self._findings
+
+    def _enrol(self) -> None:
+        for manifest in self._enrolments.manifests(self._observed, self._owner):
+            if failure := self._apply(manifest):
+                self._enrolments.problems.append(failure)
 
     def _running(self) -> Stage | None:
         record = self._body.get("status", {}).get("running")
@@ -216,6 +223,10 @@ class _Pass:
                 "readyDatacenters": len(names) - len(findings.unready),
                 "rootService": observed.names.of(sites.top(topology)),
             }
+        neighbours = {stage.topology.sites[theirs] for _, theirs in sites.crossings(stage.topology)} if stage else set()
+        findings.enrolment = self._enrolments.conditions(neighbours, self._options)
+        if self._options.tls and self._options.site:
+            fields["authority"] = enrolment.own_authority(observed, self._owner)
         served = self._api.served_schema()
         findings.missing_fields = crd.missing_fields(served) if served else []
 

@@ -9,7 +9,15 @@ from dasdec.operator.admission import RefusedError
 from dasdec.operator.survey import Holdup
 
 FORCE_ANNOTATION = "dasdec.io/skip-drain"
-_WARNINGS = {"ApplyFailed", "RemovalBlocked", "DrainBlocked", "CrdOutdated", "SiteLinksDown"}
+_WARNINGS = {
+    "ApplyFailed",
+    "RemovalBlocked",
+    "DrainBlocked",
+    "CrdOutdated",
+    "SiteLinksDown",
+    "BadEnrolment",
+    "NotEnrolled",
+}
 
 
 class Condition(NamedTuple):
@@ -34,10 +42,12 @@ class Findings:
     in_transition: bool = False
     holdups: list[Holdup] = field(default_factory=list)
     missing_fields: Sequence[str] = ()
+    enrolment: Sequence[Condition] = ()
 
     def conditions(self) -> list[Condition]:
         accepted, drained = self._accepted(), self._drained()
-        return [self._ready(accepted, drained), accepted, drained, self._schema_current(), *self._sites_linked()]
+        of_sites = (*self.enrolment, *self._sites_linked())
+        return [self._ready(accepted, drained), accepted, drained, self._schema_current(), *of_sites]
 
     def _ready(self, accepted: Condition, drained: Condition) -> Condition:
         if not accepted.holds:

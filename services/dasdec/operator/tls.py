@@ -7,7 +7,7 @@ from dasdec.model.topology import Topology
 from dasdec.node.identity import admin_identity, client_identity, datacenter_identity
 from dasdec.node.trust.credentials import FILES as FILES
 from dasdec.node.trust.renewal import Files, renew_authority, renew_certificate
-from dasdec.operator import naming
+from dasdec.operator import naming, sites
 from dasdec.operator.manifests import Manifest, Owner
 from dasdec.operator.observed import Observed
 
@@ -18,7 +18,7 @@ def holders(topology: Topology, names: naming.Names) -> dict[str, tuple[str, str
     return {
         naming.admin_secret(name): (admin_identity(name), None),
         naming.client_secret(name): (client_identity(name), None),
-        **{names.secret(dc): (datacenter_identity(name, dc), dc) for dc in topology.level},
+        **{names.secret(dc): (datacenter_identity(name, dc), dc) for dc in sites.own(topology)},
     }
 
 
@@ -27,8 +27,10 @@ def secrets(observed: Observed, owner: Owner, topology: Topology, days: int, now
     authority_name = naming.authority_secret(owner.name)
     authority = renew_authority(files_of(observed.get("Secret", authority_name)), now)
     manifests = [owner.manifest("Secret", authority_name, None, type="Opaque", data=_encode(authority))]
+    has_other_sites = bool(sites.crossings(topology))
     for name, (identity, datacenter) in holders(topology, observed.names).items():
-        files = renew_certificate(files_of(observed.get("Secret", name)), identity, authority, days, now)
+        old = files_of(observed.get("Secret", name))
+        files = renew_certificate(old, identity, authority, days, now, has_other_sites=has_other_sites)
         manifests.append(owner.manifest("Secret", name, datacenter, type="kubernetes.io/tls", data=_encode(files)))
     return manifests
 
