@@ -47,6 +47,8 @@ def status(
         print_json({"datacenters": datacenters, "unreachable": unreachable, "unserved": list(map(fields, unserved))})
     elif statuses:
         _draw(statuses, unserved, depth)
+        for detail in dict.fromkeys(refusal.detail for each in statuses for refusal in each.link_refusals):
+            print(f"  refused: {detail}")
         for user in unserved[:_MOST_UNSERVED_SHOWN]:
             print(f"  {headline(user)}")
         if len(unserved) > _MOST_UNSERVED_SHOWN:
@@ -124,6 +126,7 @@ def _notes(status: DatacenterStatus, troubles: Counter[tuple[str, State]]) -> li
     counts = [*status.placed.items(), ("reserved", status.reserved), ("stuck", status.stuck)]
     counts += [(state, troubles[status.name, state]) for state in _UNSERVED]
     flags = {
+        f"site {status.site}": any(link.neighbour == status.parent and link.site for link in status.links),
         "draining": status.draining,
         "F-mode": status.feasibility_mode,
         "no link to its parent": any(link.neighbour == status.parent and not link.up for link in status.links),

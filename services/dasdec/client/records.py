@@ -84,6 +84,13 @@ class Link:
 
 
 @dataclass(frozen=True, slots=True)
+class LinkRefusal:
+    neighbour: str
+    reason: str  # topology, shape, classes or settings
+    detail: str
+
+
+@dataclass(frozen=True, slots=True)
 class Traffic:
     messages: int
     wire_bytes: int
@@ -110,6 +117,8 @@ class DatacenterStatus:
     sent: Traffic
     capacity_resources: Mapping[str, int] = field(default_factory=dict)  # besides CPU, in bytes or devices
     available_resources: Mapping[str, int] = field(default_factory=dict)
+    site: str = ""
+    link_refusals: tuple[LinkRefusal, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -184,6 +193,8 @@ def datacenter_status(message: pb.Datacenter) -> DatacenterStatus:
         sent=Traffic(message.sent.messages, message.sent.wire_bytes, message.sent.paper_bits),
         capacity_resources=dict(sorted(message.capacity_resources.items())),
         available_resources=dict(sorted(message.available_resources.items())),
+        site=message.site,
+        link_refusals=tuple(LinkRefusal(each.neighbour, each.reason, each.detail) for each in message.link_refusals),
     )
 
 

@@ -5,6 +5,7 @@ What neighbouring datacenters say to each other. docs/node.md describes the link
 
 from collections import abc as _abc
 from dasdec.v1 import placement_pb2 as _placement_pb2
+from dasdec.v1 import sites_pb2 as _sites_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
@@ -370,17 +371,27 @@ class LinkRequest(_message.Message):
     TOPOLOGY_IDENTITY_FIELD_NUMBER: _builtins.int
     PARENT_FIELD_NUMBER: _builtins.int
     DIRECTORY_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
+    BRANCHES_FIELD_NUMBER: _builtins.int
     SERVES_BRANCH_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     """The child's name."""
     topology_identity: _builtins.str
-    """The identity of its topology, which must be the parent's too."""
+    """The identity of its topology, which must be the parent's too. Between sites, it is the topology's name."""
     parent: _builtins.str
     """The name of the parent that it means to call."""
     directory: _builtins.bool
     """The child keeps a directory. A legacy datacenter, which does not, is sent no message numbered above 26 in a frame."""
     serves_branch: _builtins.bool
     """The child will call BranchService.Listen. One that does not is dialled by its parent."""
+    @_builtins.property
+    def terms(self) -> _sites_pb2.Terms:
+        """Absent from a release before sites."""
+
+    @_builtins.property
+    def branches(self) -> _containers.RepeatedCompositeFieldContainer[_sites_pb2.Branch]:
+        """For a parent at another site, the child's whole subtree. Otherwise, those of other sites that it has learned."""
+
     def __init__(
         self,
         *,
@@ -388,11 +399,13 @@ class LinkRequest(_message.Message):
         topology_identity: _builtins.str = ...,
         parent: _builtins.str = ...,
         directory: _builtins.bool = ...,
+        terms: _sites_pb2.Terms | None = ...,
+        branches: _abc.Iterable[_sites_pb2.Branch] | None = ...,
         serves_branch: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["datacenter", b"datacenter", "directory", b"directory", "parent", b"parent", "serves_branch", b"serves_branch", "topology_identity", b"topology_identity"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["branches", b"branches", "datacenter", b"datacenter", "directory", b"directory", "parent", b"parent", "serves_branch", b"serves_branch", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -921,6 +921,8 @@ class Datacenter(_message.Message):
     SENT_FIELD_NUMBER: _builtins.int
     CAPACITY_RESOURCES_FIELD_NUMBER: _builtins.int
     AVAILABLE_RESOURCES_FIELD_NUMBER: _builtins.int
+    SITE_FIELD_NUMBER: _builtins.int
+    LINK_REFUSALS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     parent: _builtins.str
     """Empty at the root."""
@@ -949,6 +951,8 @@ class Datacenter(_message.Message):
     """Counts the changes to its users' placements since its process started. A watcher that has seen this revision has
     seen them all.
     """
+    site: _builtins.str
+    """Empty in a tree without sites."""
     @_builtins.property
     def placed(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """The services that it hosts, by class. Every class is listed."""
@@ -965,6 +969,10 @@ class Datacenter(_message.Message):
 
     @_builtins.property
     def available_resources(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]: ...
+    @_builtins.property
+    def link_refusals(self) -> _containers.RepeatedCompositeFieldContainer[Global___LinkRefusal]:
+        """Where its document and another site's disagree. The other may be a child that its own does not list."""
+
     def __init__(
         self,
         *,
@@ -986,14 +994,44 @@ class Datacenter(_message.Message):
         sent: Global___Traffic | None = ...,
         capacity_resources: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         available_resources: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        site: _builtins.str = ...,
+        link_refusals: _abc.Iterable[Global___LinkRefusal] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["sent", b"sent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_cpu", b"available_cpu", "available_resources", b"available_resources", "capacity_cpu", b"capacity_cpu", "capacity_resources", b"capacity_resources", "draining", b"draining", "feasibility_mode", b"feasibility_mode", "idle", b"idle", "level", b"level", "links", b"links", "name", b"name", "parent", b"parent", "placed", b"placed", "reserved", b"reserved", "revision", b"revision", "sent", b"sent", "stuck", b"stuck", "topology", b"topology", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_cpu", b"available_cpu", "available_resources", b"available_resources", "capacity_cpu", b"capacity_cpu", "capacity_resources", b"capacity_resources", "draining", b"draining", "feasibility_mode", b"feasibility_mode", "idle", b"idle", "level", b"level", "link_refusals", b"link_refusals", "links", b"links", "name", b"name", "parent", b"parent", "placed", b"placed", "reserved", b"reserved", "revision", b"revision", "sent", b"sent", "site", b"site", "stuck", b"stuck", "topology", b"topology", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Datacenter: _TypeAlias = Datacenter  # noqa: Y015
+
+@_typing.final
+class LinkRefusal(_message.Message):
+    """Why a link between two sites is not up, in the same words at both ends."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NEIGHBOUR_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    neighbour: _builtins.str
+    reason: _builtins.str
+    """topology, shape, classes or settings."""
+    detail: _builtins.str
+    def __init__(
+        self,
+        *,
+        neighbour: _builtins.str = ...,
+        reason: _builtins.str = ...,
+        detail: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "neighbour", b"neighbour", "reason", b"reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LinkRefusal: _TypeAlias = LinkRefusal  # noqa: Y015
 
 @_typing.final
 class Traffic(_message.Message):
