@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,8 @@ from dasdec.node.relay.downlinks import SERVICE as BRANCH_SERVICE
 from dasdec.node.relay.downlinks import Downlinks
 from dasdec.node.relay.listener import Listener
 from dasdec.node.store import Owner, Store, StoreError
-from dasdec.node.tls import TlsDirectory
+from dasdec.node.tls import TlsDirectory, Trust
+from dasdec.node.trust.enrolment import other_site
 from dasdec.protocol.output import Row, RunRow
 
 _SERVICES = (BRANCH_SERVICE, DATACENTER_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE)
@@ -97,7 +99,7 @@ class DatacenterServer:
     async def _start(self, stack: AsyncExitStack) -> None:
         """The stack undoes each step, last first."""
         config, log = self.config, self._log
-        tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None
+        tls = self.tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None
         store = Store(self._data_dir, Owner(config.topology, config.identity, config.seat.name), self._fsync)
         stack.callback(store.close)
         try:
@@ -116,7 +118,8 @@ class DatacenterServer:
         readiness = health.Health(_SERVICES)
         self.driver.on_serving.append(readiness.set_serving)
 
-        handlers, access = Handlers(config), Access(config, tls is not None)
+        handlers, access = Handlers(config), Access(config, tls)
+        self.access = access
         server, self.port = transport.listen(self._listen, tls, self._unix_listen)
         neighbours = DatacenterServicer(config, self.driver, self.links, access)
         neighbours.on_link.append(downlinks.on_link)
@@ -142,9 +145,16 @@ class DatacenterServer:
             listener = Listener(relayable, datacenter_identity(config.topology, config.seat.parent), log)
             _keep_running(Uplink(config, self.links, dialler, listener.run, log).run(), stack)
         if tls:
-            _keep_running(tls.follow(lambda: self.links.end_all("an authority is no longer trusted")), stack)
+            self.metrics.readers.append(tls.readings)
+            _keep_running(tls.follow(partial(self._end_distrusted, handlers)), stack)
         await readiness.published()
         log.info("serving", port=self.port, tls=tls is not None, rows=len(rows))
+
+    def _end_distrusted(self, handlers: Handlers, old: Trust, new: Trust) -> None:
+        handlers.expel_unauthorised()
+        for neighbour, session in list(self.links.sessions.items()):
+            if reason := new.withdrawn_since(old, other_site(self.config, neighbour)):
+                session.end(reason)
 
     # These import what they need only when it is wanted, which keeps a bare datacenter small and quick to start.
 

@@ -2,59 +2,121 @@
 
 import asyncio
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import grpc
 
 from dasdec.model.errors import InputError
 from dasdec.node import limits
 from dasdec.node.logs import Log
+from dasdec.node.metrics import Reading
 from dasdec.node.trust.credentials import FILES, certificates_in
 from dasdec.node.trust.credentials import Credentials as Credentials
+from dasdec.node.trust.enrolment import SITES_FILE, Sites, parse_sites, read_sites_text
+
+
+class Trust(NamedTuple):
+    """What the files say at one moment. A `site` of None is this datacenter's own."""
+
+    credentials: Credentials
+    sites: Sites
+
+    def authorities(self, site: str | None) -> bytes:
+        """Those that vouch for a site's datacenters. A site that is not enrolled must share this one's."""
+        if site is None or site not in self.sites:
+            return self.credentials.ca
+        return b"" if self.is_revoked(site) else self.sites[site].authority.encode()
+
+    def is_revoked(self, site: str | None) -> bool:
+        return site is not None and site in self.sites and self.sites[site].revoked
+
+    def may_administer(self, site: str | None) -> bool:
+        return site is None or site not in self.sites or (self.sites[site].admin and not self.is_revoked(site))
+
+    def withdrawn_since(self, old: "Trust", site: str | None) -> str:
+        """Why a connection that `old` let in from that site must end. Empty if it may stay."""
+        if self.is_revoked(site):
+            return f"site {site} is revoked"
+        if certificates_in(old.authorities(site)) - certificates_in(self.authorities(site)):
+            return "an authority is no longer trusted"
+        if old.may_administer(site) and not self.may_administer(site):
+            return f"site {site} may no longer administer this one"
+        return ""
 
 
 class TlsDirectory:
     def __init__(self, directory: Path, log: Log) -> None:
         self._directory = directory
         self._log = log
-        self._current = self._served = self._read()
+        self._sites_text = read_sites_text(directory)
+        self.trust = self._served = Trust(self._read(), parse_sites(self._sites_text, directory / SITES_FILE))
         self._check()
+        # Once true it stays so: a connection that another site opened can outlast that site's enrolment.
+        self.has_admitted_others = bool(self.trust.sites)
+        self._complaints: dict[str, str] = {}
 
     def for_server(self) -> grpc.ServerCredentials:
         def fetch() -> grpc.ServerCertificateConfiguration | None:
             """gRPC asks on one of its own threads, before each handshake."""
-            if self._served is self._current:
+            if self._served is self.trust:
                 return None
-            self._served = self._current
+            self._served = self.trust
             return _server_configuration(self._served)
 
         first = _server_configuration(self._served)
         return grpc.dynamic_ssl_server_credentials(first, fetch, require_client_authentication=True)  # type: ignore[arg-type]
 
-    def for_channel(self) -> grpc.ChannelCredentials:
-        return grpc.ssl_channel_credentials(self._current.ca, self._current.key, self._current.certificate)
+    def for_channel(self, site: str | None) -> grpc.ChannelCredentials:
+        """Believes that site's authority alone, so that no other site can pose as the datacenter that is dialled."""
+        authorities, own = self.trust.authorities(site), self.trust.credentials
+        assert authorities, "with none, gRPC would believe the public ones"
+        return grpc.ssl_channel_credentials(authorities, own.key, own.certificate)
 
-    async def follow(self, on_distrust: Callable[[], None]) -> None:
-        """Takes up new files for later connections. `on_distrust` must end those that a removed authority let in."""
-        complaint = ""
+    def readings(self) -> Iterator[Reading]:
+        from dasdec.node.trust.expiry import lifetimes
+
+        for kind, site, start, end in lifetimes(*self.trust):
+            labels = {"certificate": kind, "site": site}
+            yield "certificate_expiry_timestamp_seconds", labels, end.timestamp()
+            yield "certificate_lifetime_seconds", labels, (end - start).total_seconds()
+
+    async def follow(self, on_change: Callable[[Trust, Trust], None]) -> None:
+        """Takes up new files for later connections. `on_change` must end what only the old trust let in."""
         while True:
             await asyncio.sleep(limits.TLS_POLL_S)
-            try:
-                if (fresh := self._read()) == self._current:
-                    continue
-                self._check()
-                if fresh != self._read():
-                    continue  # they changed again, so others were checked
-            except InputError as error:
-                if complaint != str(error):
-                    self._log.warning("keeping the old certificate", error=str(error))
-                complaint = str(error)
-                continue
-            old, self._current, complaint = self._current, fresh, ""
-            self._log.info("certificate reloaded")
-            if certificates_in(old.ca) - certificates_in(fresh.ca):
-                on_distrust()
+            old = self.trust
+            # Each on its own, so that a broken key does not hold up a revocation.
+            self._attempt(self._reload_credentials, "keeping the old certificate")
+            self._attempt(self._reload_sites, "keeping the old sites")
+            if self.trust is not old:
+                on_change(old, self.trust)
+
+    def _attempt(self, reload: Callable[[], None], warning: str) -> None:
+        try:
+            reload()
+        except (InputError, OSError) as error:
+            if self._complaints.get(warning) != str(error):
+                self._log.warning(warning, error=str(error))
+            self._complaints[warning] = str(error)
+        else:
+            self._complaints.pop(warning, None)
+
+    def _reload_credentials(self) -> None:
+        if (fresh := self._read()) != self.trust.credentials:
+            self._check()
+            if fresh == self._read():  # or they changed again, and others were checked
+                self.trust = self.trust._replace(credentials=fresh)
+                self._log.info("certificate reloaded")
+
+    def _reload_sites(self) -> None:
+        if (text := read_sites_text(self._directory)) != self._sites_text:
+            sites = parse_sites(text, self._directory / SITES_FILE)
+            self.has_admitted_others |= bool(sites)
+            self._sites_text, self.trust = text, self.trust._replace(sites=sites)
+            revoked = [site for site in sites if sites[site].revoked]
+            self._log.info("sites reloaded", enrolled=[site for site in sites if site not in revoked], revoked=revoked)
 
     def _read(self) -> Credentials:
         try:
@@ -76,5 +138,8 @@ class TlsDirectory:
             raise InputError(f"{certificate} and {key} are not a PEM certificate and its unencrypted key") from None
 
 
-def _server_configuration(credentials: Credentials) -> grpc.ServerCertificateConfiguration:
-    return grpc.ssl_server_certificate_configuration([(credentials.key, credentials.certificate)], credentials.ca)
+def _server_configuration(trust: Trust) -> grpc.ServerCertificateConfiguration:
+    """Even a revoked site passes the handshake, whose failure would tell neither end why. `Access` refuses it."""
+    own = trust.credentials
+    authorities = b"\n".join([own.ca, *(enrolment.authority.encode() for enrolment in trust.sites.values())])
+    return grpc.ssl_server_certificate_configuration([(own.key, own.certificate)], authorities)

@@ -10,8 +10,11 @@ import grpc
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node import addressee, limits
+from dasdec.node.errors import CallError
 from dasdec.node.identity import datacenter_identity
-from dasdec.node.tls import TlsDirectory
+from dasdec.node.tls import TlsDirectory, Trust
+from dasdec.node.trust.enrolment import other_site
+from dasdec.node.trust.handshakes import likely_cause
 from dasdec.wire.frames import MAX_FRAME_BYTES
 
 # A read or a write on a call that has ended raises one of these, on the client's side or on the server's.
@@ -115,8 +118,30 @@ class Dialler:
         target = f"dns:///{address}" if _ADDRESS.fullmatch(address) else address
         if self._tls is None:
             return grpc.aio.insecure_channel(target, list(options.items()))
+        site = other_site(self._config, neighbour)
+        if self._tls.trust.is_revoked(site):
+            refusal = f"{neighbour} is at site {site}, which {self._config.seat.name} has revoked"
+            raise CallError(grpc.StatusCode.PERMISSION_DENIED, refusal)
         options["grpc.ssl_target_name_override"] = datacenter_identity(self._config.topology, neighbour)
-        return grpc.aio.secure_channel(target, self._tls.for_channel(), list(options.items()))
+        return grpc.aio.secure_channel(target, self._tls.for_channel(site), list(options.items()))
+
+    @property
+    def trust(self) -> Trust | None:
+        return self._tls.trust if self._tls else None
+
+    def confirm(self, neighbour: str, dialled_with: Trust | None) -> None:
+        """Raises CallError if the trust that a channel was dialled with has been withdrawn since."""
+        site = other_site(self._config, neighbour)
+        if self._tls and dialled_with and (reason := self._tls.trust.withdrawn_since(dialled_with, site)):
+            raise CallError(grpc.StatusCode.PERMISSION_DENIED, reason)
+
+    def explain(self, neighbour: str, error: BaseException) -> str:
+        """With the likely cause first, if it was the handshake that failed."""
+        details = explain(error)
+        if self._tls and isinstance(error, grpc.aio.AioRpcError) and error.code() is grpc.StatusCode.UNAVAILABLE:
+            cause = likely_cause(details, self._config, neighbour, *self._tls.trust)
+            return f"{cause} ({details})" if cause else details
+        return details
 
 
 async def read_to_the_end(context: Any) -> bytes | None:

@@ -16,7 +16,7 @@ from dasdec.node.links.servicer import SERVICE, SESSION_KEY
 from dasdec.node.links.session import Session, Stream
 from dasdec.node.links.table import Links
 from dasdec.node.logs import Log
-from dasdec.node.transport import BROKEN_STREAM, Dialler, RawChannel, explain
+from dasdec.node.transport import BROKEN_STREAM, Dialler, RawChannel
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
 from dasdec.wire.frames import FrameError
 from dasdec.wire.schema import RPCS
@@ -49,7 +49,7 @@ class Uplink:
                 async with self._dialler.dial(self._parent, ping=True) as channel:
                     await self._hold_session(channel)
             except (*BROKEN_STREAM, CallError, TimeoutError) as error:
-                if complaint != (complaint := explain(error)):
+                if complaint != (complaint := self._dialler.explain(self._parent, error)):
                     self._log.warning("cannot reach the parent", parent=self._parent, error=complaint)
             except Exception as error:  # a datacenter that stopped dialling would be cut off for good
                 self._log.error("dialling the parent failed", error)
@@ -61,6 +61,7 @@ class Uplink:
             pause_s = min(2 * pause_s, limits.LAST_REDIAL_S)
 
     async def _hold_session(self, channel: RawChannel) -> None:
+        dialled_with = self._dialler.trust
         link: Stream = channel.stream_stream(f"/{SERVICE}/Link")()
         async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
             with suppress(asyncio.InvalidStateError):  # the call has failed already, and the read says why
@@ -70,6 +71,7 @@ class Uplink:
         name = greeting.session
         if not (name.isascii() and name.isalnum()):
             raise invalid("the parent named no session")
+        self._dialler.confirm(self._parent, dialled_with)  # a revocation meanwhile found no session to end
 
         async def call(rpc: str) -> None:
             if rpc not in session.streams:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from dasdec.model.errors import InputError
 from dasdec.model.names import NAME_PATTERN
+from dasdec.model.node_config import NodeConfig
 from dasdec.model.text import read_text
 
 SITES_FILE = "sites.json"
@@ -21,6 +22,11 @@ class Enrolment(NamedTuple):
 
 
 Sites = Mapping[str, Enrolment]
+
+
+def other_site(config: NodeConfig, neighbour: str) -> str | None:
+    """Where the topology puts a neighbour, or None for this datacenter's own site."""
+    return config.sites[neighbour] if config.is_foreign(neighbour) else None
 
 
 def sites_to_json(sites: Sites) -> str:
