@@ -105,3 +105,44 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, topology: t, datacenter: a}
             exp_annotations: {summary: "a is called faster than the tree can answer, and keeps shedding calls."}
+
+  - name: of certificates for 90 days, one is due, one was not renewed, and one has expired
+    input_series:
+      - {series: 'dasdec_certificate_expiry_timestamp_seconds{topology="t", datacenter="due", certificate="datacenter"}', values: 2592000x20}
+      - {series: 'dasdec_certificate_lifetime_seconds{topology="t", datacenter="due", certificate="datacenter"}', values: 7776000x20}
+      - {series: 'dasdec_certificate_expiry_timestamp_seconds{topology="t", datacenter="late", certificate="datacenter"}', values: 1901700x20}
+      - {series: 'dasdec_certificate_lifetime_seconds{topology="t", datacenter="late", certificate="datacenter"}', values: 7776000x20}
+      - {series: 'dasdec_certificate_expiry_timestamp_seconds{topology="t", datacenter="gone", certificate="datacenter"}', values: 0x20}
+      - {series: 'dasdec_certificate_lifetime_seconds{topology="t", datacenter="gone", certificate="datacenter"}', values: 7776000x20}
+    alert_rule_test:
+      - {eval_time: 14m, alertname: DasdecCertificateExpiring}
+      - eval_time: 15m
+        alertname: DasdecCertificateExpiring
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: late, certificate: datacenter}
+            exp_annotations: {summary: "At late, the datacenter certificate expires in 22d 0h 0m 0s."}
+          - exp_labels: {severity: warning, topology: t, datacenter: gone, certificate: datacenter}
+            exp_annotations: {summary: "At gone, the datacenter certificate has expired."}
+      - eval_time: 15m
+        alertname: DasdecCertificateExpiryImminent
+        exp_alerts:
+          - exp_labels: {severity: critical, topology: t, datacenter: gone, certificate: datacenter}
+            exp_annotations: {summary: "At gone, the datacenter certificate has expired."}
+
+  - name: of enrolled authorities for ten years, one has 400 days left and one has 140
+    input_series:
+      - {series: 'dasdec_certificate_expiry_timestamp_seconds{topology="t", datacenter="a", certificate="site", site="south"}', values: 34560000x20}
+      - {series: 'dasdec_certificate_lifetime_seconds{topology="t", datacenter="a", certificate="site", site="south"}', values: 315360000x20}
+      - {series: 'dasdec_certificate_expiry_timestamp_seconds{topology="t", datacenter="a", certificate="site", site="north"}', values: 12096900x20}
+      - {series: 'dasdec_certificate_lifetime_seconds{topology="t", datacenter="a", certificate="site", site="north"}', values: 315360000x20}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: DasdecCertificateExpiring
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: a, certificate: site, site: north}
+            exp_annotations: {summary: "At a, the site north certificate expires in 140d 0h 0m 0s."}
+      - eval_time: 15m
+        alertname: DasdecCertificateExpiryImminent
+        exp_alerts:
+          - exp_labels: {severity: critical, topology: t, datacenter: a, certificate: site, site: north}
+            exp_annotations: {summary: "At a, the site north certificate expires in 140d 0h 0m 0s."}

@@ -16,6 +16,7 @@ from tests.conftest import ROOT
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
+from dasdec.node.certificates import issue_all
 from dasdec.node.gateway import GatewayPlace
 from dasdec.node.server import DatacenterServer
 
@@ -64,8 +65,12 @@ async def test_every_metric_in_a_query_or_an_alert_is_one_that_a_datacenter_has(
         "t", "t", tree.seat("poa-0"), {"cloud": f"unix:{tmp_path}/silent"}, gateway=tree.gateway("poa-0")
     )
     with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        issue_all(tmp_path, "t", ["poa-0"])
         server = DatacenterServer(
-            config, metrics_listen="127.0.0.1:0", gateway=GatewayPlace("127.0.0.1:1", Path(folder))
+            config,
+            tls_dir=tmp_path / "datacenters/poa-0",
+            metrics_listen="127.0.0.1:0",
+            gateway=GatewayPlace("127.0.0.1:1", Path(folder)),
         )
         await server.start()
         try:

@@ -66,3 +66,29 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.datacenter }} keeps refusing a neighbour's messages. Their configurations may differ."
+
+      # Renewal is due with a third of a certificate's life left, so at a quarter it has been missed.
+      - alert: DasdecCertificateExpiring
+        expr: |
+          min by (namespace, topology, datacenter, certificate, site) (
+            dasdec_certificate_expiry_timestamp_seconds - time()
+              < clamp_max(dasdec_certificate_lifetime_seconds / 4, 365 * 86400)
+          )
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: &expiry >-
+            At {{ $labels.datacenter }}, the {{ $labels.certificate }}{{ with $labels.site }} {{ . }}{{ end }} certificate
+            {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}.
+
+      # Another site changes to its new authority 120 days before the old one ends.
+      - alert: DasdecCertificateExpiryImminent
+        expr: |
+          min by (namespace, topology, datacenter, certificate, site) (
+            dasdec_certificate_expiry_timestamp_seconds - time()
+              < clamp_max(dasdec_certificate_lifetime_seconds / 20, 150 * 86400)
+          )
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: *expiry
