@@ -71,3 +71,25 @@ async def test_a_site_keeps_its_authority_when_it_is_given_a_wrong_one(core):
 async def test_trust_without_tls_is_not_passed_over_in_silence(clusters):
     document = city(north={"revoked": True}) | {"allowPlaintextBetweenSites": True}
     assert "tls.enabled" in (await reconciled(clusters(site="core"), document))["message"]
+
+
+async def test_two_clusters_link_once_they_enrol_each_other_and_part_on_a_revocation(core, clusters):
+    north = clusters(site="north", tls=True)
+    for cluster in (core, north):
+        await cluster.become(city())
+    servers = core.servers | north.servers
+
+    async def trusting(cluster, **trust):
+        await reconciled(cluster, city(**trust))
+        await cluster.run_pods()
+        cluster.sync_certificates()
+
+    await trusting(core, north={"authority": north.status["authority"]})
+    await trusting(north, core={"authority": core.status["authority"]})
+    await core.linked(north)
+    async with core.client() as client:
+        assert (await client.place("car", poa="p0", service_class="rt")).datacenter == "cloud"
+
+    await trusting(core, north={"authority": north.status["authority"], "revoked": True})
+    await core.until("SiteLinksDown", "SitesLinked")
+    assert core.servers | north.servers == servers, "a pod restarted"
