@@ -27,6 +27,7 @@ COMMANDS = {
     "list": ("listing:list_placements", "List the users and their hosts."),
     "watch": ("listing:watch", "Follow placements as they change."),
     "status": ("datacenters:status", "Show the tree and its load."),
+    "doctor": ("doctor:doctor", "Find what is wrong with a tree, and say what to do."),
     "trace": ("trace:trace", "Follow the messages between datacenters."),
     "drain": ("datacenters:drain", "Move every service off a datacenter."),
     "replay": ("replay:replay", "Send a trace to a live cluster, and check the result."),

@@ -18,6 +18,9 @@ from dasdec.node.calls.branch import SERVICE as PLACEMENT_SERVICE
 from dasdec.node.calls.router import Router
 from dasdec.node.calls.servicer import PlacementServicer
 from dasdec.node.calls.survey import Survey
+from dasdec.node.doctor.patient import Patient
+from dasdec.node.doctor.servicer import SERVICE as DOCTOR_SERVICE
+from dasdec.node.doctor.servicer import DoctorServicer
 from dasdec.node.driver import Driver
 from dasdec.node.gateway import GatewayPlace
 from dasdec.node.handlers import Handlers
@@ -39,7 +42,7 @@ from dasdec.node.tls import TlsDirectory, Trust
 from dasdec.node.trust.enrolment import other_site
 from dasdec.protocol.output import Row, RunRow
 
-_SERVICES = (BRANCH_SERVICE, DATACENTER_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE)
+_SERVICES = (BRANCH_SERVICE, DATACENTER_SERVICE, DOCTOR_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE)
 
 
 class DatacenterServer:
@@ -124,7 +127,9 @@ class DatacenterServer:
         neighbours = DatacenterServicer(config, self.driver, self.links, access)
         neighbours.on_link.append(downlinks.on_link)
         probe = ProbeServicer(self.driver, self.links, downlinks)
-        relayable = placement.handler(handlers, access), probe.handler(handlers, access)
+        self._patient = Patient(self.driver, self.links, dialler, access, tls, bool(self._run_workloads))
+        doctor = DoctorServicer(self._patient, downlinks)
+        relayable = placement.handler(handlers, access), probe.handler(handlers, access), doctor.handler(handlers)
         server.add_generic_rpc_handlers(
             (neighbours.handler(handlers), downlinks.handler(handlers, neighbours.child_of), *relayable)
         )
@@ -143,7 +148,8 @@ class DatacenterServer:
         stack.callback(self.driver.stop)
         if config.seat.parent:
             listener = Listener(relayable, datacenter_identity(config.topology, config.seat.parent), log)
-            _keep_running(Uplink(config, self.links, dialler, listener.run, log).run(), stack)
+            uplink = self._patient.uplink = Uplink(config, self.links, dialler, listener.run, log)
+            _keep_running(uplink.run(), stack)
         if tls:
             self.metrics.readers.append(tls.readings)
             _keep_running(tls.follow(partial(self._end_distrusted, handlers)), stack)
@@ -173,6 +179,7 @@ class DatacenterServer:
             listen, folder = self._gateway
             gateway = Gateway(self.config.seat, self.config.gateway, folder, self.driver, router, self._log)
             self.metrics.readers.append(gateway.readings)
+            self._patient.gateway = gateway
             await gateway.start(listen, stack)
 
     async def _start_workloads(self, rows: list[Row], survey: Survey, stack: AsyncExitStack) -> None:

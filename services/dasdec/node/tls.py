@@ -48,14 +48,14 @@ class Trust(NamedTuple):
 
 class TlsDirectory:
     def __init__(self, directory: Path, log: Log) -> None:
-        self._directory = directory
+        self.directory = directory
         self._log = log
         self._sites_text = read_sites_text(directory)
         self.trust = self._served = Trust(self._read(), parse_sites(self._sites_text, directory / SITES_FILE))
         self._check()
         # Once true it stays so: a connection that another site opened can outlast that site's enrolment.
         self.has_admitted_others = bool(self.trust.sites)
-        self._complaints: dict[str, str] = {}
+        self.complaints: dict[str, str] = {}  # why files that have changed are not in use
 
     def for_server(self) -> grpc.ServerCredentials:
         def fetch() -> grpc.ServerCertificateConfiguration | None:
@@ -97,11 +97,11 @@ class TlsDirectory:
         try:
             reload()
         except (InputError, OSError) as error:
-            if self._complaints.get(warning) != str(error):
+            if self.complaints.get(warning) != str(error):
                 self._log.warning(warning, error=str(error))
-            self._complaints[warning] = str(error)
+            self.complaints[warning] = str(error)
         else:
-            self._complaints.pop(warning, None)
+            self.complaints.pop(warning, None)
 
     def _reload_credentials(self) -> None:
         if (fresh := self._read()) != self.trust.credentials:
@@ -111,8 +111,8 @@ class TlsDirectory:
                 self._log.info("certificate reloaded")
 
     def _reload_sites(self) -> None:
-        if (text := read_sites_text(self._directory)) != self._sites_text:
-            sites = parse_sites(text, self._directory / SITES_FILE)
+        if (text := read_sites_text(self.directory)) != self._sites_text:
+            sites = parse_sites(text, self.directory / SITES_FILE)
             self.has_admitted_others |= bool(sites)
             self._sites_text, self.trust = text, self.trust._replace(sites=sites)
             revoked = [site for site in sites if sites[site].revoked]
@@ -120,13 +120,13 @@ class TlsDirectory:
 
     def _read(self) -> Credentials:
         try:
-            return Credentials(*((self._directory / name).read_bytes() for name in FILES))
+            return Credentials(*((self.directory / name).read_bytes() for name in FILES))
         except OSError as error:
             raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
 
     def _check(self) -> None:
         """gRPC takes any bytes, and then fails every handshake."""
-        ca, certificate, key = (self._directory / name for name in FILES)
+        ca, certificate, key = (self.directory / name for name in FILES)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         try:
             context.load_verify_locations(ca)

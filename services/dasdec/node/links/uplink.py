@@ -40,6 +40,7 @@ class Uplink:
         self._dialler = dialler
         self._listen = listen
         self._log = log
+        self.failure: BaseException | None = None  # of the last attempt that failed
 
     async def run(self) -> None:
         pause_s, complaint = limits.FIRST_REDIAL_S, ""
@@ -49,6 +50,7 @@ class Uplink:
                 async with self._dialler.dial(self._parent, ping=True) as channel:
                     await self._hold_session(channel)
             except (*BROKEN_STREAM, CallError, TimeoutError) as error:
+                self.failure = error
                 if complaint != (complaint := self._dialler.explain(self._parent, error)):
                     self._log.warning("cannot reach the parent", parent=self._parent, error=complaint)
             except Exception as error:  # a datacenter that stopped dialling would be cut off for good

@@ -134,6 +134,10 @@ class Downlinks:
             return self._legacy.open(child, method, request, more_requests)
         raise unreachable(child)
 
+    def must_dial(self, child: str) -> bool:
+        """Whether it is linked, and of an older release."""
+        return child in self._links.sessions and child not in self._lines
+
     async def wait_until_linked(self, child: str) -> None:
         await self._links.wait_until_up(child)
 

@@ -1,0 +1,79 @@
+"""Has a subtree examine itself. If its top cannot be asked, finds out why from here."""
+
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import grpc
+from grpc import StatusCode
+
+from dasdec.client import errors
+from dasdec.client.channel import open_channel
+from dasdec.diagnosis import certificates, clocks
+from dasdec.diagnosis.faults import Fault, Finding, without_echo
+from dasdec.diagnosis.report import Report
+from dasdec.diagnosis.way import Tls, Way
+from dasdec.model.names import ANY_DATACENTER
+from dasdec.v1 import doctor_pb2 as pb
+from dasdec.v1.doctor_pb2_grpc import DoctorServiceStub
+from dasdec.v1.placement_pb2 import GetRequest
+from dasdec.v1.placement_pb2_grpc import PlacementServiceStub
+
+# Shares of the caller's time. The rest is for the answer to travel, or for finding out why none came.
+_TO_CONNECT = 0.2
+_TO_EXAMINE = 0.7
+
+
+class Examination(NamedTuple):
+    topology: str  # these two are empty unless the target answered
+    datacenter: str
+    report: Report
+
+
+async def examine(target: str, tls_dir: Path | None, timeout_s: float, name: str = "the target") -> Examination:
+    """`name` is what findings call the target. Raises InputError if `target` or `tls_dir` is malformed."""
+    deadline = time.monotonic() + timeout_s
+    report, identity = Report(), pb.IdentifyResponse()
+    async with open_channel(target, tls_dir) as channel:
+        doctor = DoctorServiceStub(channel)
+        try:
+            asked_at = time.time()
+            identity = await doctor.Identify(pb.IdentifyRequest(), timeout=timeout_s * _TO_CONNECT)
+            name = identity.datacenter
+            report.findings += clocks.compare("", name, asked_at, identity.time)
+            request = pb.ExamineRequest()
+            request.patience.FromMilliseconds(round(timeout_s * _TO_EXAMINE * 1000))
+            async for response in doctor.Examine(request, timeout=deadline - time.monotonic()):
+                report.add(Report.decode(response))
+        except grpc.aio.AioRpcError as error:
+            if error.code() is StatusCode.UNIMPLEMENTED:
+                report.findings.append(await _stranger(channel, target, name, timeout_s * _TO_CONNECT))
+            else:
+                report.findings += await _diagnose(error, target, tls_dir, name)
+    report.sort()
+    return Examination(identity.topology, identity.datacenter, report)
+
+
+async def _stranger(channel: grpc.aio.Channel, target: str, name: str, timeout_s: float) -> Finding:
+    """Every release refuses a Get of no service, and any other gRPC server does not know the method."""
+    try:
+        await PlacementServiceStub(channel).Get(GetRequest(), timeout=timeout_s)
+    except grpc.aio.AioRpcError as error:
+        if error.code() is StatusCode.UNIMPLEMENTED:
+            return Fault.NOT_A_DATACENTER.at("", f"{target} speaks gRPC, and is not a datacenter's port for calls")
+    return Fault.TOO_OLD.at("", f"{name} at {target} is of a release that cannot examine itself", old=name)
+
+
+async def _diagnose(error: grpc.aio.AioRpcError, target: str, tls_dir: Path | None, name: str) -> list[Finding]:
+    cause = str(errors.from_rpc(error, target))
+    if error.code() is StatusCode.PERMISSION_DENIED:
+        return [Fault.NOT_PERMITTED.at("", cause)]
+    tls = Tls(tls_dir, (tls_dir / "ca.crt").read_bytes(), ANY_DATACENTER) if tls_dir else None
+    found = without_echo(_check_own(tls_dir), await Way("", name, target, tls).check())
+    return found or [Fault.NO_ANSWER.at("", cause, silent=name)]
+
+
+def _check_own(tls_dir: Path | None) -> list[Finding]:
+    if tls_dir and (own := certificates.first_in((tls_dir / "tls.crt").read_bytes())):
+        return certificates.check_dates("", str(tls_dir / "tls.crt"), *certificates.life_of(own))
+    return []

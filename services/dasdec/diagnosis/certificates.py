@@ -1,0 +1,46 @@
+"""Reads a certificate as its verifier would, to say what a failed handshake does not."""
+
+from datetime import UTC, datetime
+
+from cryptography import x509
+
+from dasdec.diagnosis.clocks import moment
+from dasdec.diagnosis.faults import Fault, Finding, who
+
+
+def first_in(pem: bytes) -> x509.Certificate | None:
+    """OpenSSL takes some certificates that this library does not."""
+    try:
+        return x509.load_pem_x509_certificate(pem)
+    except (ValueError, x509.InvalidVersion):
+        return None
+
+
+def names_in(certificate: x509.Certificate) -> list[str]:
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except (x509.ExtensionNotFound, x509.DuplicateExtension, ValueError):
+        return []
+    return names.get_values_for_type(x509.DNSName)
+
+
+def life_of(certificate: x509.Certificate) -> tuple[datetime, datetime]:
+    return certificate.not_valid_before_utc, certificate.not_valid_after_utc
+
+
+def check_names(datacenter: str, what: str, certificate: x509.Certificate, *wanted: str) -> list[Finding]:
+    names = names_in(certificate)
+    if not (missing := " and ".join(name for name in wanted if name not in names)):
+        return []
+    message = f"{what} is for {', '.join(names[:3]) or 'no DNS name'}, and not for {missing}"
+    return [Fault.CERTIFICATE_MISNAMED.at(datacenter, message, name=missing)]
+
+
+def check_dates(datacenter: str, what: str, start: datetime, end: datetime) -> list[Finding]:
+    now = datetime.now(UTC)
+    if now > end:
+        return [Fault.CERTIFICATE_EXPIRED.at(datacenter, f"{what} expired at {moment(end)}")]
+    if now < start:
+        message = f"{what} is valid from {moment(start)}, which is still to come by the clock of {who(datacenter)}"
+        return [Fault.CERTIFICATE_NOT_YET_VALID.at(datacenter, message)]
+    return []

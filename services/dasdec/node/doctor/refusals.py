@@ -1,0 +1,44 @@
+"""Which fault it is when one end of a link refuses the other."""
+
+import grpc
+from grpc import StatusCode
+
+from dasdec.diagnosis.faults import Fault, Finding
+from dasdec.node import addressee
+from dasdec.node.doctor.patient import Patient
+from dasdec.node.errors import CallError
+from dasdec.node.identity import datacenter_identity
+from dasdec.node.transport import explain
+from dasdec.node.trust.enrolment import other_site
+
+
+def by_parent(patient: Patient, parent: str, error: BaseException) -> Finding:
+    name, cause, address = patient.name, explain(error), patient.config.addresses.get(parent)
+    code = error.code() if isinstance(error, grpc.aio.AioRpcError) else isinstance(error, CallError) and error.code
+    if addressee.is_complaint(cause):
+        return Fault.WRONG_DATACENTER.at(name, cause, parent=parent)
+    if code is StatusCode.FAILED_PRECONDITION and cause.startswith("this is "):  # as the first release says it
+        return Fault.WRONG_DATACENTER.at(name, f"{name} dialled {parent} at {address}: {cause}", parent=parent)
+    if code is StatusCode.UNIMPLEMENTED:
+        return Fault.NOT_A_DATACENTER.at(name, f"{address} speaks gRPC, and is not a datacenter's port for calls")
+    message = f"{name} is not linked to {parent}: {cause}"
+    if code is StatusCode.PERMISSION_DENIED:
+        if cause.endswith(" has revoked"):
+            return Fault.SITE_REVOKED.at(name, message)
+        if not cause.endswith(f" names {datacenter_identity(patient.config.topology, name)}"):
+            return Fault.CERTIFICATE_REFUSED.at(name, message, other=parent)
+        message = f"the topology of {parent} does not list {name} as its child"  # its name was right, and not enough
+    elif code is not StatusCode.FAILED_PRECONDITION:
+        return Fault.LINK_DOWN.at(name, message, parent=parent)
+    return Fault.DISAGREEMENT.at(name, message, child=name, parent=parent)
+
+
+def of_child(patient: Patient, child: str) -> Finding | None:
+    name, site = patient.name, other_site(patient.config, child)
+    if patient.tls and patient.tls.trust.is_revoked(site):
+        return Fault.SITE_REVOKED.at(name, f"{child} is at site {site}, which {name} has revoked")
+    if (refusal := patient.access.refusals.get(child)) and not refusal.endswith(" has revoked"):
+        return Fault.CERTIFICATE_REFUSED.at(
+            name, f"a caller that claimed to be {child} was refused: {refusal}", other=name
+        )
+    return None

@@ -1,0 +1,115 @@
+"""`DoctorService`: who may call it, and the way of an examination down the tree."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from typing import Any
+
+import grpc
+from grpc import StatusCode
+
+from dasdec.diagnosis import clocks
+from dasdec.diagnosis.faults import Finding, without_echo
+from dasdec.diagnosis.report import Report
+from dasdec.node.access import Context
+from dasdec.node.calls.funnel import Funnel
+from dasdec.node.doctor import children, parent, state, workloads
+from dasdec.node.doctor.parent import SERVICE as SERVICE
+from dasdec.node.doctor.patient import Patient
+from dasdec.node.errors import CallError, invalid, parse
+from dasdec.node.handlers import Handlers
+from dasdec.node.relay.downlinks import Downlinks
+from dasdec.v1 import doctor_pb2 as pb
+
+_DEFAULT_PATIENCE_S = 30.0
+_LONGEST_PATIENCE_S = 300.0
+_PASSED_DOWN = 0.9  # so that a silent datacenter is named by its own parent, before an ancestor gives up
+
+
+class DoctorServicer:
+    def __init__(self, patient: Patient, downlinks: Downlinks) -> None:
+        self._patient = patient
+        self._downlinks = downlinks
+        self._one_at_a_time = asyncio.Lock()  # or callers could have it open any number of connections
+
+    def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
+        identify = handlers.wrap(self._identify, lambda _: None, streams=False)
+        examine = handlers.wrap(self._examine, self._patient.access.require_admin, streams=True, counted=True)
+        methods: dict[str, Any] = {
+            "Identify": grpc.unary_unary_rpc_method_handler(identify),
+            "Examine": grpc.unary_stream_rpc_method_handler(examine),
+        }
+        return grpc.method_handlers_generic_handler(SERVICE, methods)
+
+    async def _identify(self, _: bytes, __: Context) -> bytes:
+        identity = pb.IdentifyResponse(datacenter=self._patient.name, topology=self._patient.config.topology)
+        identity.time.FromNanoseconds(time.time_ns())
+        return identity.SerializeToString()
+
+    async def _examine(self, data: bytes, context: Context) -> None:
+        patience = parse(pb.ExamineRequest, data).patience
+        patience_s = min(patience.seconds + patience.nanos / 1e9, _LONGEST_PATIENCE_S) or _DEFAULT_PATIENCE_S
+        if patience_s < 0:
+            raise invalid("the patience must not be negative")
+        funnel = Funnel(context)
+
+        async def put(report: Report) -> None:
+            await funnel.put(report.encode())
+
+        async def put_own() -> None:
+            await put(Report(await self._own_findings(), examined=[self._patient.name]))
+
+        branches = (self._put_branch(child, patience_s, put) for child in self._patient.config.seat.children)
+        await funnel.run([put_own(), *branches])
+
+    async def _own_findings(self) -> list[Finding]:
+        async with self._one_at_a_time:
+            upward, outward = await asyncio.gather(parent.check(self._patient), workloads.check(self._patient))
+        return without_echo(state.check(self._patient), upward) + outward
+
+    async def _put_branch(self, child: str, patience_s: float, put: Callable[[Report], Awaitable[None]]) -> None:
+        """Accounts for every datacenter of the branch, whatever becomes of the child."""
+        patient, seat = self._patient, self._patient.config.seat
+        unheard = set(seat.beneath_link.get(child, ()))
+
+        def is_in_branch(name: str) -> bool:
+            """A site speaks only for its own branch. That may have grown since it was last described."""
+            return name not in ("", seat.name, *seat.ancestors) and seat.routes.get(name, child) == child
+
+        request = pb.ExamineRequest()
+        request.patience.FromMilliseconds(max(round(patience_s * _PASSED_DOWN * 1000), 1))
+        rest = Report()
+        try:
+            async with asyncio.timeout(patience_s):
+                with closing(self._downlinks.open(child, f"/{SERVICE}/Examine", request.SerializeToString())) as call:
+                    while (data := await call.read()) is not None:
+                        report = Report.decode(parse(pb.ExamineResponse, data)).about(is_in_branch)
+                        unheard.difference_update(report.examined, report.unexamined, report.withheld)
+                        await put(report)
+        except TimeoutError:
+            rest.findings = children.explain_silence(patient, child, f"it did not answer within {patience_s:.1f} s")
+        except CallError as error:
+            if error.code is StatusCode.PERMISSION_DENIED:
+                await put(Report(await self._compare_clocks(child, patience_s), withheld=sorted(unheard)))
+                return
+            if self._downlinks.must_dial(child) or error.code is StatusCode.UNIMPLEMENTED:
+                rest.findings = [children.too_old(patient, child)]
+            else:
+                rest.findings = children.explain_silence(patient, child, str(error))
+        else:
+            if unheard:
+                rest.findings = [children.unknown_to(patient, child, sorted(unheard))]
+        rest.unexamined = sorted(unheard)
+        await put(rest)
+
+    async def _compare_clocks(self, child: str, patience_s: float) -> list[Finding]:
+        """A child does this for its link, so it is needed only where the child's findings are withheld."""
+        try:
+            async with asyncio.timeout(patience_s):
+                asked_at = time.time()
+                with closing(self._downlinks.open(child, f"/{SERVICE}/Identify", b"")) as call:
+                    identity = parse(pb.IdentifyResponse, await call.read() or b"")
+        except (CallError, TimeoutError) as error:
+            return children.explain_silence(self._patient, child, str(error) or "it did not answer in time")
+        return clocks.compare(self._patient.name, child, asked_at, identity.time)

@@ -1,0 +1,39 @@
+"""What a datacenter can tell with no call to anyone."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+from dasdec.diagnosis.clocks import moment
+from dasdec.diagnosis.faults import Fault, Finding
+from dasdec.model.names import ANY_DATACENTER
+from dasdec.node.doctor.patient import Patient
+from dasdec.node.identity import datacenter_identity
+from dasdec.node.tls import TlsDirectory
+
+
+def check(patient: Patient) -> list[Finding]:
+    found = [*_check_certificates(patient, patient.tls)] if patient.tls else []
+    if not patient.driver.serving:
+        found.append(Fault.NOT_SERVING.at(patient.name, str(patient.driver.unavailable()).partition(";")[0]))
+    return found
+
+
+def _check_certificates(patient: Patient, tls: TlsDirectory) -> Iterator[Finding]:
+    """Those in use, which the files may no longer be."""
+    from dasdec.diagnosis import certificates  # a datacenter with TLS off is spared their memory
+    from dasdec.node.trust.expiry import lifetimes
+
+    name, now = patient.name, datetime.now(UTC)
+    for complaint in tls.complaints.values():
+        yield Fault.CERTIFICATE_FILES_UNUSABLE.at(name, f"{name} runs on what it read earlier: {complaint}")
+    own = f"the certificate of {name}"
+    if certificate := certificates.first_in(tls.trust.credentials.certificate):
+        identity = datacenter_identity(patient.config.topology, name)
+        yield from certificates.check_names(name, own, certificate, identity, ANY_DATACENTER)
+    for life in lifetimes(*tls.trust):
+        authority = f"the authority of site {life.site}, as {name} has it," if life.site else f"the authority of {name}"
+        what = own if life.certificate == "datacenter" else authority
+        if out_of_date := certificates.check_dates(name, what, life.start, life.end):
+            yield from out_of_date
+        elif life.is_near_end(now):
+            yield Fault.CERTIFICATE_EXPIRING.at(name, f"{what} expires at {moment(life.end)}")

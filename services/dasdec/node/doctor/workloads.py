@@ -1,0 +1,85 @@
+"""The path to workloads, each leg tried from where traffic takes it. Trying is connecting, and nothing is sent."""
+
+import asyncio
+import ipaddress
+import socket
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from dasdec.diagnosis.faults import Fault, Finding
+from dasdec.diagnosis.sockets import Peer, describe, knock
+from dasdec.model.seat import ServiceClass
+from dasdec.node.doctor.patient import Patient
+from dasdec.protocol.messages import RunState, State
+
+_TRIED = 3  # of a class on a host. One that answers shows that there is a path
+
+_Endpoints = dict[tuple[str, str], list[str]]  # by host and class
+
+
+async def check(patient: Patient) -> list[Finding]:
+    seat = patient.config.seat
+    if not (patient.driver.serving and any(entry.workload for entry in seat.classes.values())):
+        return []
+    endpoints: _Endpoints = {}
+    for host, service_class, endpoint in _in_use(patient):
+        sample = endpoints.setdefault((host, service_class), [])
+        if len(sample) < _TRIED and _speaks_tcp(seat.classes.get(service_class)) and _peer(endpoint):
+            sample.append(endpoint)
+    tried = await asyncio.gather(*(_try(patient, *key, sample) for key, sample in endpoints.items() if sample))
+    return [*_check_setup(patient), *filter(None, tried)]
+
+
+def _check_setup(patient: Patient) -> Iterator[Finding]:
+    name, seat = patient.name, patient.config.seat
+    hosted = [
+        entry.name
+        for entry in seat.classes.values()
+        if entry.workload and seat.level < len(entry.cpu) and entry.cpu[seat.level] <= seat.capacity
+    ]
+    if hosted and not patient.runs_workloads:
+        yield Fault.WORKLOADS_DISABLED.at(name, f"{name} may host {', '.join(hosted)}, and does not run workloads")
+    if patient.gateway and not patient.gateway.is_up:
+        yield Fault.GATEWAY_DOWN.at(name, f"the gateway of {name} takes no traffic: its HAProxy does not answer")
+
+
+def _in_use(patient: Patient) -> Iterator[tuple[str, str, str]]:
+    """The host, class and endpoint of the instances here, and of those elsewhere at this site that serve its users."""
+    core, name = patient.driver.core, patient.name
+    for run in core.workloads.runs.values():
+        if run.request and run.state is RunState.READY:
+            yield name, run.row.service_class, run.detail
+    for status in core.statuses():
+        # In any other state the endpoint may be an earlier host's.
+        if status.state is State.READY and status.host != name and not patient.config.is_foreign(status.host):
+            yield status.host, status.request.service_class, status.endpoint
+
+
+async def _try(patient: Patient, host: str, service_class: str, endpoints: Iterable[str]) -> Finding | None:
+    peers = {endpoint: peer for endpoint in endpoints if (peer := _peer(endpoint))}
+    errors = dict(zip(peers, await asyncio.gather(*map(knock, peers.values())), strict=True))
+    if all(errors.values()):
+        for _, _, endpoint in _in_use(patient):  # one that has been stopped meanwhile shows nothing
+            if error := errors.get(endpoint):
+                instances = f"the instances of {service_class} on {host}, such as {endpoint}"
+                message = f"{patient.name} cannot connect to {instances}: {describe(error)}"
+                return Fault.WORKLOAD_UNREACHABLE.at(patient.name, message, host=host)
+    return None
+
+
+def _speaks_tcp(entry: ServiceClass | None) -> bool:
+    """A pod's endpoint is the first port of its first container."""
+    with suppress(LookupError, TypeError):
+        if entry and entry.workload:
+            return bool(entry.workload["template"]["spec"]["containers"][0]["ports"][0]["protocol"] == "TCP")
+    return True
+
+
+def _peer(endpoint: str) -> Peer | None:
+    """None unless it is an address and a port. It may be another datacenter's text."""
+    host, _, port = endpoint.rpartition(":")
+    with suppress(ValueError):
+        ip = ipaddress.ip_address(host.strip("[]"))
+        if 0 < int(port) < 2**16:
+            return Peer(socket.AF_INET6 if ip.version == 6 else socket.AF_INET, (str(ip), int(port)))
+    return None
