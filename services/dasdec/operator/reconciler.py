@@ -12,6 +12,7 @@ from dasdec.operator import admission, crd, enrolment, links, naming, sites, sta
 from dasdec.operator.admission import RefusedError
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.applier import Applier
+from dasdec.operator.diagnosis import Diagnosis
 from dasdec.operator.manifests import Manifest, Owner, exposures, render
 from dasdec.operator.naming import Names
 from dasdec.operator.observed import Observed, label
@@ -37,6 +38,7 @@ class Reconciler:
         self.address = address
         self.loop = asyncio.get_running_loop()
         self._appliers: dict[str, Applier] = {}
+        self._diagnoses: dict[str, Diagnosis] = {}
         self._reserved: dict[str, str] = {}  # a name that a pass may be about to use, to its topology
 
     def reconcile(self, name: str) -> float | None:
@@ -44,9 +46,11 @@ class Reconciler:
         body = self.api.get(crd.KIND, name)
         if body is None or "deletionTimestamp" in body["metadata"]:
             self._appliers.pop(name, None)
+            self._diagnoses.pop(name, None)
             return None
+        diagnosis = self._diagnoses.setdefault(name, Diagnosis())
         try:
-            findings = _Pass(self, body, self._appliers.setdefault(name, Applier(self.api))).run()
+            findings = _Pass(self, body, self._appliers.setdefault(name, Applier(self.api)), diagnosis).run()
         finally:
             for reserved, topology in self._reserved.copy().items():
                 if topology == name:
@@ -57,7 +61,7 @@ class Reconciler:
             return SETTLING_S
         if findings.unready or findings.broken_crossings:
             return TROUBLED_S
-        return SETTLED_S if findings.broken_crossings is None else LINKED_S
+        return min(SETTLED_S if findings.broken_crossings is None else LINKED_S, diagnosis.next_look_s)
 
     def reserve(self, topology: str, name: str) -> bool:
         """Passes over different topologies run at once, and both could find a name free. It holds until one ends."""
@@ -65,10 +69,11 @@ class Reconciler:
 
 
 class _Pass:
-    def __init__(self, reconciler: Reconciler, body: Manifest, applier: Applier) -> None:
+    def __init__(self, reconciler: Reconciler, body: Manifest, applier: Applier, diagnosis: Diagnosis) -> None:
         self._api, self._options, self._address = reconciler.api, reconciler.options, reconciler.address
         self._loop = reconciler.loop
         self._applier = applier
+        self._diagnosis = diagnosis
         self._body = body
         self._generation: int = body["metadata"]["generation"]
         self._owner = Owner(body["metadata"]["name"], body["metadata"]["uid"])
@@ -218,6 +223,9 @@ class _Pass:
             findings.broken_links = links.down_within_site(topology, statuses)
             if sites.crossings(topology):
                 findings.broken_crossings = links.down_between_sites(topology, statuses)
+            circumstances = self._owner.uid, self._generation, findings.broken_links, findings.broken_crossings
+            parents = {name: topology.parent[name] for name in names}
+            findings.diagnosis = self._diagnosis.conditions(self._survey(), parents, findings.unready, circumstances)
             fields |= {
                 "datacenters": len(names),
                 "readyDatacenters": len(names) - len(findings.unready),

@@ -22,13 +22,18 @@ _WARNINGS = {
 
 class Condition(NamedTuple):
     type: str
-    holds: bool
+    holds: bool | None  # None if it is not known
     reason: str
     message: str
+    is_finding: bool = False  # the doctor's
+
+    @property
+    def status(self) -> str:
+        return "Unknown" if self.holds is None else str(self.holds)
 
     @property
     def is_warning(self) -> bool:
-        return self.reason in _WARNINGS or (self.type == "Accepted" and not self.holds)
+        return self.is_finding or self.reason in _WARNINGS or (self.type == "Accepted" and not self.holds)
 
 
 @dataclass
@@ -43,25 +48,26 @@ class Findings:
     holdups: list[Holdup] = field(default_factory=list)
     missing_fields: Sequence[str] = ()
     enrolment: Sequence[Condition] = ()
+    diagnosis: Sequence[Condition] = ()
 
     def conditions(self) -> list[Condition]:
         accepted, drained = self._accepted(), self._drained()
         of_sites = (*self.enrolment, *self._sites_linked())
-        return [self._ready(accepted, drained), accepted, drained, self._schema_current(), *of_sites]
+        return [self._ready(accepted, drained), accepted, drained, self._schema_current(), *of_sites, *self.diagnosis]
 
     def _ready(self, accepted: Condition, drained: Condition) -> Condition:
         if not accepted.holds:
             return accepted._replace(type="Ready")
         if self.failures:
-            return Condition("Ready", False, "ApplyFailed", _join(self.failures))
+            return Condition("Ready", False, "ApplyFailed", join(self.failures))
         if self.in_transition:
             return drained._replace(type="Ready")
         if self.unready:
             troubles = [f"{name}: {trouble}" for name, trouble in self.unready.items() if trouble]
-            waiting = f"waiting for {_join(self.unready, ', ')}"
-            return Condition("Ready", False, "DatacentersNotReady", _join([waiting, *troubles]))
+            waiting = f"waiting for {join(self.unready, ', ')}"
+            return Condition("Ready", False, "DatacentersNotReady", join([waiting, *troubles]))
         if self.broken_links:
-            return Condition("Ready", False, "LinksDown", _join(self.broken_links))
+            return Condition("Ready", False, "LinksDown", join(self.broken_links))
         return Condition("Ready", True, "DatacentersReady", "every datacenter is ready and linked")
 
     def _accepted(self) -> Condition:
@@ -78,21 +84,21 @@ class Findings:
         blocked = "RemovalBlocked" if self.in_transition else "DrainBlocked"
         reason = blocked if any(holdup.stuck for holdup in self.holdups) else "Draining"
         worst_first = sorted(self.holdups, key=lambda holdup: not holdup.stuck)
-        return Condition("Drained", False, reason, _join(holdup.message for holdup in worst_first))
+        return Condition("Drained", False, reason, join(holdup.message for holdup in worst_first))
 
     def _sites_linked(self) -> list[Condition]:
         """Apart from Ready, or the first site to be installed would wait for the last."""
         if self.broken_crossings is None:
             return []
         if self.broken_crossings:
-            return [Condition("SitesLinked", False, "SiteLinksDown", _join(self.broken_crossings))]
+            return [Condition("SitesLinked", False, "SiteLinksDown", join(self.broken_crossings))]
         return [Condition("SitesLinked", True, "SitesLinked", "every link to another site is up")]
 
     def _schema_current(self) -> Condition:
         if not self.missing_fields:
             return Condition("SchemaCurrent", True, "SchemaCurrent", "the CRD has every field of this release")
         advice = "Helm does not upgrade it: run kubectl apply --server-side --force-conflicts -f helm/dasdec/crds"
-        message = f"the CRD lacks {_join(self.missing_fields, ', ')}. {advice}"
+        message = f"the CRD lacks {join(self.missing_fields, ', ')}. {advice}"
         return Condition("SchemaCurrent", False, "CrdOutdated", message)
 
 
@@ -104,11 +110,11 @@ def stamp(
     return [
         {
             "type": condition.type,
-            "status": str(condition.holds),
+            "status": condition.status,
             "reason": condition.reason,
             "message": condition.message,
             "observedGeneration": generation,
-            "lastTransitionTime": since.get((condition.type, str(condition.holds)), timestamp(now)),
+            "lastTransitionTime": since.get((condition.type, condition.status), timestamp(now)),
         }
         for condition in conditions
     ]
@@ -125,6 +131,6 @@ def timestamp(now: datetime) -> str:
     return now.strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def _join(parts: Iterable[str], separator: str = "; ", most: int = 6) -> str:
-    texts = [part[:400] for part in parts]
+def join(parts: Iterable[str], separator: str = "; ", most: int = 6, longest: int = 400) -> str:
+    texts = [part[:longest] for part in parts]
     return separator.join(texts if len(texts) <= most else [*texts[:most], f"and {len(texts) - most} more"])

@@ -5,8 +5,8 @@ The answers only delay the operator. No placement depends on them.
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -54,6 +54,13 @@ class Survey:
     def holdups(self, datacenters: Sequence[str], stage: Stage, losses: Losses) -> list[Holdup]:
         return self._ask(datacenters, partial(_holdups, stage, losses), lambda problem: Holdup(problem, stuck=True))
 
+    @contextmanager
+    def tls_dir(self) -> Iterator[Path | None]:
+        with TemporaryDirectory() as directory:
+            for file, content in (self.credentials or {}).items():
+                Path(directory, file).write_bytes(content)
+            yield None if self.credentials is None else Path(directory)
+
     def _ask(
         self,
         datacenters: Sequence[str],
@@ -62,7 +69,7 @@ class Survey:
     ) -> list[Finding]:
         """Each is asked directly, so that one that is down hides nothing beneath it."""
 
-        async def ask(name: str, tls_dir: str | None) -> list[Finding]:
+        async def ask(name: str, tls_dir: Path | None) -> list[Finding]:
             try:
                 async with Client(self.address(name), tls_dir=tls_dir, timeout_s=TIMEOUT_S) as client:
                     await _reach(client)
@@ -70,10 +77,7 @@ class Survey:
             except (CallError, InputError) as error:
                 return [unanswered(f"{name} cannot be asked: {error}")]
 
-        with TemporaryDirectory() as directory:
-            for file, content in (self.credentials or {}).items():
-                Path(directory, file).write_bytes(content)
-            tls_dir = None if self.credentials is None else directory
+        with self.tls_dir() as tls_dir:
             answers = [asyncio.run_coroutine_threadsafe(ask(name, tls_dir), self.loop) for name in datacenters]
             return [finding for answer in answers for finding in answer.result()]
 
