@@ -349,7 +349,7 @@ def test_a_closed_class_lets_its_users_move_and_takes_no_other_by_a_move(tree):
         tree.answer(poa, Verb.PLACE, service, poa, service_class)
     tree.answer("d", Verb.PLACE, "gone", "d", "near")
     tree.answer("d", Verb.RELEASE, "gone")
-    tree["d"].desk._admission = Admission(closed_classes=frozenset({"near"}))
+    tree["d"].desk.admission = Admission(closed_classes=frozenset({"near"}))
     outcomes = {name: tree.answer("d", Verb.MOVE, name, "d", "near").outcome for name in ("new", "other", "gone")}
     assert outcomes == dict.fromkeys(outcomes, Outcome.CLOSED)
     assert tree.answer("d", Verb.MOVE, "new", "d", "near", from_poa="a").outcome is Outcome.NOT_FOUND

@@ -104,7 +104,7 @@ def test_a_lowered_capacity_evicts_only_the_excess_and_drops_nobody():
     assert len(list(middle.copies())) == 3
 
 
-def test_a_restart_deletes_only_the_rows_that_the_topology_has_outdated():
+def test_a_restart_sets_aside_only_the_rows_that_the_topology_cannot_explain():
     kept, gone = Request("kept", "a", "any", 1), Request("gone", "a", "removed", 1)
     rows = [
         HostedRow(kept, 1),
@@ -113,7 +113,8 @@ def test_a_restart_deletes_only_the_rows_that_the_topology_has_outdated():
         UserRow(gone, "a", 1, False, None),
     ]
     poa = Datacenter(topology_of(CITY, ANY).seat("a"), 0, rows)
-    assert poa.take_output().writes == {(HostedRow, gone): None, (UserRow, ("gone",)): None}
+    assert poa.take_output().writes == {}
+    assert (poa.aside.user_count, poa.aside.missing) == (1, ["the class removed"])
     assert [status.host for status in poa.statuses()] == ["a"]
 
 

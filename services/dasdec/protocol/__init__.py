@@ -17,6 +17,7 @@ step, whatever races and faults there are:
    (`recovery`). That repeats whatever was lost while it was down.
 
 A caller's call enters only as fast as the tree answers (`gate`), and is taken back if its caller goes (`withdrawals`).
+A seat that would strand users is refused (`reseating`), and stored users that it cannot explain are kept (`aside`).
 
 The folders are roles, and each imports only those beneath it. A part is given the state and the parts that it uses.
 What it has to tell a higher one is a return value or a queued event (`events`).

@@ -8,7 +8,7 @@ from itertools import compress
 from typing import Any, Generic, TypeVar
 
 from dasdec.model.seat import Seat
-from dasdec.protocol.messages import Crowd, Message, Offer, Request, Seek
+from dasdec.protocol.messages import Crowd, Message, Offer, Placed, PushUp, Refused, Report, Request, Seek
 from dasdec.protocol.output import Output, Timer
 from dasdec.protocol.variant import VARIANTS
 
@@ -18,7 +18,17 @@ _SWEEP_INTERVAL_S = 0.02
 # A search does not depend on where the user was, so it need not wait behind what is held.
 _OVERTAKING = (Seek, Offer, Crowd)
 
+# What is under way for a datacenter that is no longer beneath has nowhere to go.
+_ONLY_DOWNWARD = (Placed, PushUp, Refused, Report)
+
 Key = TypeVar("Key")
+
+
+class _Routes(dict[str, str]):
+    """Work that is under way may name a datacenter that has just been removed. No link leads there."""
+
+    def __missing__(self, name: str) -> str:
+        return ""
 
 
 class Context:
@@ -67,6 +77,9 @@ class Context:
         """Whether the parent is within the service's latency, and can be reached."""
         return request.service_class in self._fit_parent and self.parent in self.linked
 
+    def reseat(self, seat: Seat) -> None:
+        self.seat, self.routes = seat, _Routes(seat.routes)
+
     def link(self, neighbour: str, legacy: bool) -> None:
         self.linked.add(neighbour)
         if legacy:
@@ -100,14 +113,17 @@ class Context:
         self.held.clear()
 
     def send_toward(self, datacenter: str, message: Message) -> None:
-        self.send(self.routes.get(datacenter, self.parent), message)
+        self.send(self.routes.get(datacenter) or self._way_out(message), message)
 
     def deliver(self, poa: str, message: Message) -> None:
         """To the parts that act for a PoA, there or here."""
         if poa == self.name:
             self.events.append(message)
         else:
-            self.send(self.routes.get(poa, self.parent), message)
+            self.send(self.routes.get(poa) or self._way_out(message), message)
+
+    def _way_out(self, message: Message) -> str:
+        return "" if type(message) in _ONLY_DOWNWARD else self.parent
 
     def post(self, event: tuple[Any, ...]) -> None:
         self.events.append(event)

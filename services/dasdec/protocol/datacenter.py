@@ -12,7 +12,7 @@ from dasdec.protocol import events, messages
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Ask, Message, Request, RunState, State, Status, Verb
-from dasdec.protocol.output import DrainRow, Output, Row, Timer
+from dasdec.protocol.output import DrainRow, Output, Row, Timer, Unlink
 from dasdec.protocol.placing.eviction import Eviction
 from dasdec.protocol.placing.fullness import Fullness
 from dasdec.protocol.placing.gathering import Gathering
@@ -30,6 +30,7 @@ from dasdec.protocol.running.remedies import Remedies
 from dasdec.protocol.running.serving import Serving
 from dasdec.protocol.running.workloads import Workloads
 from dasdec.protocol.state.account import Account
+from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.directory import Directory
 from dasdec.protocol.state.hints import Hints
 from dasdec.protocol.state.ledger import Ledger
@@ -49,6 +50,7 @@ from dasdec.protocol.tracking.owner import Owner
 from dasdec.protocol.tracking.recovery import Recovery
 from dasdec.protocol.tracking.relay import Relay
 from dasdec.protocol.tracking.replies import Replies
+from dasdec.protocol.tracking.reseating import Reseating
 from dasdec.protocol.tracking.restore import restore
 from dasdec.protocol.tracking.signposts import Signposts
 from dasdec.protocol.tracking.stays import Stays
@@ -89,6 +91,7 @@ class Datacenter:
         self.users = users = Users(context)
         self.account = account = Account(context)
         self.waiters = waiters = Waiters(context)
+        self.aside = aside = Aside(context)
 
         search_timer = SearchTimer(context)
         self.gathering = gathering = Gathering(context, ledger)
@@ -118,7 +121,7 @@ class Datacenter:
         self.handovers = handovers = Handovers(context, ledger, hints, directory, courier, signposts, workloads)
         self.claims = claims = Claims(context, ledger, hints, directory, gathering, courier, signposts, named)
         self.leases = leases = Leases(context, users, signposts)
-        self.owner = owner = Owner(context, ledger, users, gathering, hosting, waiting, serving, replies)
+        self.owner = owner = Owner(context, ledger, users, aside, gathering, hosting, waiting, serving, replies)
         self.recovery = Recovery(context, ledger, hints, hosting, lifts, push_ups, leases, owner)
         self.stays = stays = Stays(context, admission, users, serving, replies, signposts, leases, owner)
         self.arrivals = Arrivals(context, users, serving, replies, signposts, named, claims, handovers, owner, stays)
@@ -128,9 +131,10 @@ class Datacenter:
         self.courtesy = Courtesy(context)
         self.gate = Gate(context, admission, replies, self.courtesy)
         self.withdrawals = Withdrawals(context, users, replies, self.gate, stays, self.relay)
+        self.reseating = Reseating(context, ledger, hints, directory, users, aside)
 
         self._on_message, self._on_event = self._message_handlers(), self._event_handlers()
-        restore(rows, context, ledger, workloads, named, owner, stays, self.arrivals)
+        restore(rows, context, ledger, aside, workloads, named, owner, stays, self.arrivals)
         self._hand_on_events()
         account.restore(self.statuses())
 
@@ -179,6 +183,7 @@ class Datacenter:
             events.Unwanted: self.withdrawals.on_unwanted,
             events.LookedUp: self.desk.on_looked_up,
             events.Freed: self.workloads.on_freed,
+            events.Stray: self.reseating.on_stray,
             events.SearchEnded: self.room.on_search_ended,
             events.Stirred: self.waiting.on_stirred,
             events.MoveRefused: self._on_move_refused,
@@ -249,8 +254,40 @@ class Datacenter:
         """A drain that the topology orders cannot be ended here."""
         self.context.now = now
         self.context.output.writes[DrainRow, ()] = DrainRow() if on else None
-        self.ledger.draining = on or self.seat.draining
-        self.ledger.changed = True
+        self.ledger.drain(on)
+
+    def objection(self, seat: Seat) -> str:
+        """Why it must not take that seat now, or nothing."""
+        return self.reseating.objection(seat)
+
+    def reseat(self, now: float, seat: Seat, admission: Admission) -> None:
+        """For a seat that meets no `objection` and `needs_reload` passes. An `Unlink` names each session to end."""
+        context = self.context
+        context.now, context.sender = now, ""
+        for neighbour in self.reseating.links_to_end(seat):
+            self.link_down(now, neighbour)
+            context.output.notices.append(Unlink(neighbour))
+        self.seat, self.desk.admission = seat, admission
+        context.reseat(seat)
+        self.ledger.take_seat()
+        self.hints.reseat(seat)
+        self.directory.reseat(seat.children)
+        self.intakes.take_seat()
+        self.prices.take_seat()
+        self.signposts.on_reseat()
+        self.courtesy.on_reseat()
+        self.reseating.sort_copies()
+        self._hand_on_events()
+
+    def mishear(self, now: float, neighbour: str) -> None:
+        """The driver has refused a message of that neighbour, or a part of one."""
+        self.context.now = now
+        self.reseating.misheard.add(neighbour)
+
+    def discard(self, now: float) -> None:
+        """Delete for good what is kept aside."""
+        self.context.now = now
+        self.aside.discard()
 
     def run_changed(self, now: float, run: str, state: RunState, detail: str = "") -> None:
         self.context.now = now
@@ -286,6 +323,7 @@ class Datacenter:
         if neighbour not in context.linked:
             return
         context.unlink(neighbour)
+        self.reseating.misheard.discard(neighbour)
         self.replies.on_link_down(neighbour)
         self.signposts.on_link_down(neighbour)
         self.relay.on_link_down(neighbour)
@@ -317,6 +355,8 @@ class Datacenter:
     def take_output(self) -> Output:
         """Finish the batch, and hand over all that has gathered."""
         self.finish_batch()
+        if self.aside.rows:
+            self.aside.forget_replaced()
         if self.context.output.notices and self.context.durable:
             self.account.read_notices()
         output, self.context.output = self.context.output, Output({}, {}, [], [])

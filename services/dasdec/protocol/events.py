@@ -53,6 +53,12 @@ class Freed(NamedTuple):
     request: Request
 
 
+class Stray(NamedTuple):
+    """A copy has been made for a PoA that was removed while it was being decided."""
+
+    request: Request
+
+
 class SearchEnded(NamedTuple):
     pass
 

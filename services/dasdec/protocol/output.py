@@ -110,7 +110,13 @@ class Halt(NamedTuple):
     run: str
 
 
-Notice = Answer | Admitted | Status | Decided | MoveFailed | Migrated | Rehosted | Launch | Halt
+class Unlink(NamedTuple):
+    """End the session with that neighbour, and hand over nothing more from it. The link counts as down already."""
+
+    neighbour: str
+
+
+Notice = Answer | Admitted | Status | Decided | MoveFailed | Migrated | Rehosted | Launch | Halt | Unlink
 
 
 class Timer(Enum):

@@ -17,11 +17,14 @@ class Intakes:
     def __init__(self, context: Context, ledger: Ledger) -> None:
         self._context = context
         self._ledger = ledger
-        seat = context.seat
-        grandparents = {seat.parents.get(seat.parents[poa], "") for poa in seat.poas if poa in seat.parents}
-        self._busy_children = {seat.routes[name] for name in grandparents if name in seat.routes}
+        self.take_seat()
         self._closed_above: set[str] = set()
         self.declines: dict[str, dict[str, int]] = {}  # by class and child, since there was last room for that class
+
+    def take_seat(self) -> None:
+        seat = self._context.seat
+        grandparents = {seat.parents.get(seat.parents[poa], "") for poa in seat.poas if poa in seat.parents}
+        self._busy_children = {seat.routes[name] for name in grandparents if name in seat.routes}
 
     def worth_offering(self, request: Request) -> bool:
         return self._context.can_rise(request) and request.service_class not in self._closed_above

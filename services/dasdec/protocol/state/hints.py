@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+from dasdec.model.seat import Seat
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Copy, Request
 
@@ -33,6 +34,17 @@ class Hints:
     def __len__(self) -> int:
         return len(self._hints)
 
+    def reseat(self, seat: Seat) -> None:
+        """The PoAs are numbered anew, so each hint is packed again."""
+        copies = [copy for copy in self.copies() if copy.request.poa in seat.poa_set]
+        self._forget_where(lambda _: True)
+        self._seat, self._poa_index = seat, {poa: index for index, poa in enumerate(seat.poas)}
+        for copy in copies:
+            self.note(copy)
+
+    def copies(self) -> Iterator[Copy]:
+        return (self._unpack(service, hint) for service, hint in self._hints.items())
+
     def price(self, shelves: Iterable[Shelf]) -> None:
         self._priced = {self._index_of[shelf] for shelf in shelves}
 
@@ -58,8 +70,8 @@ class Hints:
             if (old >> _VERSION_AT, old >> _GENERATION_AT & _GENERATION_MASK) >= (version, copy.generation):
                 return
             self._drop(service)
-        index = self._shelf_of[service_class, host]
-        if self._for_claims or index in self._priced:
+        index = self._shelf_of.get((service_class, host))  # an inventory may list a class that only others have
+        if index is not None and (self._for_claims or index in self._priced):
             hint = index | pinned * _PINNED | generation << _GENERATION_AT | self._poa_index[poa] << _POA_AT
             self._hints[service] = hint | version << _VERSION_AT
             self._count(hint, 1)

@@ -5,7 +5,7 @@ from itertools import islice
 
 from dasdec.model.amounts import CPU, Amounts
 from dasdec.protocol.context import Context
-from dasdec.protocol.events import Freed
+from dasdec.protocol.events import Freed, Stray
 from dasdec.protocol.messages import Copy, Request
 from dasdec.protocol.output import HostedRow
 
@@ -16,16 +16,15 @@ class Ledger:
     def __init__(self, context: Context) -> None:
         self._context = context
         seat, level = context.seat, context.level
-        self.capacity = Amounts({CPU: seat.capacity, **seat.resources})
-        self.available = Amounts(self.capacity)  # changed in place, so read it afresh
+        self.capacity = Amounts()
+        self.available = Amounts()  # changed in place, so read it afresh
         self.needs = {name: entry.needs(level) for name, entry in seat.classes.items() if level < len(entry.cpu)}
         self.cpu = {name: need[CPU] for name, need in self.needs.items()}
         self._needing_more = {name for name in self.needs if seat.classes[name].resources}
         self._lacking: dict[str, Amounts] = {}  # by class, for as long as `available` stays as it is
-        self._hostable = {name for name, need in self.needs.items() if self.capacity.covers(need)}  # if it were empty
         self._least_cpu = min(self.cpu.values(), default=0)
-        self.size = {name: self._size(need) for name, need in self.needs.items()}
-        self.draining = context.seat.draining
+        self._drain_called = False
+        self.take_seat()
         self.avoided: set[str] = set()  # classes whose instances have lately failed here
         self.placed: dict[Request, int] = {}
         self.reserved: dict[Request, int] = {}
@@ -36,6 +35,23 @@ class Ledger:
         self._has_workloads = any(entry.workload for entry in context.seat.classes.values())
         # Services of one class at one PoA can go to the same places, so a search need list only a few of each.
         self._alike: dict[tuple[str, str], dict[Request, None]] = {}
+
+    def take_seat(self) -> None:
+        """What is held stays, even if it no longer fits."""
+        seat, held = self._context.seat, (self.capacity - self.available).beyond(Amounts())
+        self.capacity = Amounts({CPU: seat.capacity, **seat.resources})
+        self.available.clear()
+        self.available.update(self.capacity - held)
+        self._lacking = {}
+        self._hostable = {name for name, need in self.needs.items() if self.capacity.covers(need)}  # if it were empty
+        self.size = {name: self._size(need) for name, need in self.needs.items()}
+        self.draining = self._drain_called or seat.draining
+        self.changed = True
+
+    def drain(self, on: bool) -> None:
+        """A drain that the topology orders cannot be ended here."""
+        self._drain_called, self.draining = on, on or self._context.seat.draining
+        self.changed = True
 
     def _size(self, need: Amounts) -> float:
         """As much CPU as would be the same share of this datacenter as its share of the resource that it needs most."""
@@ -123,6 +139,8 @@ class Ledger:
             self.placed_by_class[service_class][request] = None
             self._copies_of[request.service] = self._copies_of.get(request.service, 0) + 1
             self._alike.setdefault((request.poa, service_class), {})[request] = None
+            if request.poa not in self._context.seat.poa_set:
+                self._context.post(Stray(request))
         if held is not None and held > generation:
             generation = held
         self.placed[request] = generation

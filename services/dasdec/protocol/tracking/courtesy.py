@@ -33,6 +33,9 @@ class Courtesy:
         self._told_at: dict[str, float] = {}
         self._until = -math.inf
 
+    def on_reseat(self) -> None:
+        self._children = {name: self._children.get(name) or _Child() for name in self._context.seat.children}
+
     @property
     def giving_way(self) -> bool:
         return self._context.now < self._until

@@ -27,7 +27,7 @@ class Desk:
         arrivals: Arrivals,
     ) -> None:
         self._context = context
-        self._admission = admission
+        self.admission = admission
         self._users = users
         self._replies = replies
         self._leases = leases
@@ -79,7 +79,7 @@ class Desk:
 
     def _needs_lookup(self, ask: Ask) -> bool:
         """A move with no class takes its user's, and one with a closed class must have had it already."""
-        return ask.verb is Verb.MOVE and (not ask.service_class or ask.service_class in self._admission.closed_classes)
+        return ask.verb is Verb.MOVE and (not ask.service_class or ask.service_class in self.admission.closed_classes)
 
     def on_looked_up(self, looked_up: LookedUp) -> None:
         call, (_, outcome, status, detail, *_) = looked_up
@@ -142,7 +142,7 @@ class Desk:
             self._arrivals.arrive(user)
 
     def _admit(self, call: Call, attached: User | None, before: Request | None) -> bool:
-        admission, name, service_class = self._admission, self._context.name, call.ask.service_class
+        admission, name, service_class = self.admission, self._context.name, call.ask.service_class
         takes_up_class = service_class != before.service_class if before else call.ask.verb is Verb.PLACE
         if admission.closed and not attached:
             self._replies.fail(call, Outcome.CLOSED, f"{name} is being removed")

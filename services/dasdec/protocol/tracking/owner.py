@@ -27,6 +27,7 @@ from dasdec.protocol.placing.gathering import Gathering
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.waiting import Waiting
 from dasdec.protocol.running.serving import Serving
+from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.handover import KEPT_GENERATION
@@ -43,6 +44,7 @@ class Owner:
         context: Context,
         ledger: Ledger,
         users: Users,
+        aside: Aside,
         gathering: Gathering,
         hosting: Hosting,
         waiting: Waiting,
@@ -52,6 +54,7 @@ class Owner:
         self._context = context
         self._ledger = ledger
         self._users = users
+        self._aside = aside
         self._gathering = gathering
         self._hosting = hosting
         self._waiting = waiting
@@ -279,9 +282,15 @@ class Owner:
     def on_inventory(self, inventory: Inventory) -> None:
         context, (_, reach_level, copies) = self._context, inventory
         for copy in copies:
-            self.on_copy(copy, Cause.REQUEST)
+            if not self._aside.has_user(copy.request):
+                self.on_copy(copy, Cause.REQUEST)
         held = set(copies)
+        listed = {copy.request for copy in copies}
         for user in self._users.attached.values():
+            if user.state is State.REJECTED and user.request in listed:
+                # It lost its host to a topology that has now been put back, so that host is worth asking again.
+                user.state, user.reason, user.why, user.seeking = State.PENDING, "", (), True
+                self._users.publish(user)
             if not user.host or context.seat.ancestors.get(user.host, context.level) > reach_level:
                 continue
             if user.copy in held:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dasdec.protocol.context import Context
 from dasdec.protocol.output import ClaimRow, DrainRow, HostedRow, Row, RowKey, RunRow, UserRow
 from dasdec.protocol.running.workloads import Workloads
+from dasdec.protocol.state.aside import Aside, missing_for
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.state.users import User
 from dasdec.protocol.tracking.arrivals import Arrivals
@@ -17,13 +18,14 @@ def restore(
     rows: Iterable[Row],
     context: Context,
     ledger: Ledger,
+    aside: Aside,
     workloads: Workloads,
     named: NamedClaims,
     owner: Owner,
     stays: Stays,
     arrivals: Arrivals,
 ) -> None:
-    """A row that the topology no longer allows is deleted. If it was a copy, its PoA finds out and seeks again."""
+    """A user or a copy that the topology cannot explain is set aside. An instance that it cannot run is stopped."""
     seat = context.seat
     outdated: list[RowKey] = []
     users, runs = [], []
@@ -31,22 +33,18 @@ def restore(
     for row in rows:
         match row:
             case DrainRow():
-                ledger.draining = True
+                ledger.drain(on=True)
+            case UserRow(request, released=True) if seat.children:  # only the memory of a release
+                outdated.append((UserRow, (request.service,)))
+            case HostedRow() | UserRow() | ClaimRow() if missing_for(seat, row):
+                context.counts["set_aside"] += 1
+                aside.keep(row)
             case HostedRow(request, generation):
-                if request.service_class in ledger.cpu and request.poa in seat.poa_set:
-                    ledger.place(request, generation)
-                else:
-                    outdated.append((HostedRow, request))
-            case UserRow(request):
-                if not seat.children and request.service_class in ("", *seat.classes):
-                    users.append(row)
-                else:
-                    outdated.append((UserRow, (request.service,)))
+                ledger.place(request, generation)
+            case UserRow():
+                users.append(row)
             case ClaimRow(request):
-                if not seat.children and request.service_class in ("", *seat.classes):
-                    claimed[request.service, request.version] = row
-                else:
-                    outdated.append((ClaimRow, (request.service, request.version)))
+                claimed[request.service, request.version] = row
             case RunRow():
                 if row.service_class in ledger.cpu and seat.classes[row.service_class].workload:
                     runs.append(row)

@@ -108,6 +108,12 @@ class Signposts:
             self._cover(neighbour, self._of_child[neighbour]._replace(gap=neighbour))
             self.tell_parent(gone=[s for s in self._directory.beneath(neighbour) if self.remove(s, neighbour)])
 
+    def on_reseat(self) -> None:
+        """A new child is a gap until it links, and one that has gone is a gap no more."""
+        self._of_child = {name: self._of_child.get(name, Coverage(gap=name)) for name in self._context.seat.children}
+        if self._of_child:
+            self._cover(*next(iter(self._of_child.items())))
+
     def on_coverage(self, coverage: Coverage) -> None:
         self._cover(self._context.sender, coverage)
 

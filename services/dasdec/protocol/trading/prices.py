@@ -33,7 +33,7 @@ class PriceBook:
             for name, entry in seat.classes.items()
             if any(level < len(entry.cost) for level in ancestors)
         }
-        self._equipped = {name for name in ledger.needs if ledger.capacity.covers(seat.classes[name].resources)}
+        self.take_seat()
         self._of_child: dict[str, Prices] = {}
         self._savings_below: dict[str, Quote] = {}
         self._charges_below: dict[tuple[str, int], Quote] = {}
@@ -45,6 +45,10 @@ class PriceBook:
         self.gains: list[tuple[str, float, str]] = []
         self._best_gain = 0.0
         self.changed = False
+
+    def take_seat(self) -> None:
+        ledger, classes = self._ledger, self._context.seat.classes
+        self._equipped = {name for name in ledger.needs if ledger.capacity.covers(classes[name].resources)}
 
     def horizon_s(self, level: int) -> float:
         """How long a move to that level should last. A higher host covers more ground, so users outrun it later."""

@@ -1,0 +1,82 @@
+"""Stored rows that the topology cannot explain. They take no room and serve nobody, and stay in the store."""
+
+from dasdec.model.seat import Seat
+from dasdec.protocol.context import Context
+from dasdec.protocol.messages import Request
+from dasdec.protocol.output import ClaimRow, HostedRow, RowKey, UserRow
+
+AsideRow = HostedRow | UserRow | ClaimRow
+
+
+def missing_for_user(seat: Seat, request: Request) -> str:
+    """What that seat lacks for the user to be attached there, or nothing."""
+    if request.poa not in seat.poa_set:
+        return f"the PoA {request.poa}"
+    if request.service_class and request.service_class not in seat.classes:
+        return f"the class {request.service_class}"
+    return ""
+
+
+def missing_for_copy(seat: Seat, request: Request, host: str) -> str:
+    """Likewise for its service to be on `host`, which is that datacenter or was above it."""
+    if missing := missing_for_user(seat, request):
+        return missing
+    level = seat.level if host == seat.name else seat.ancestors.get(host)
+    if level is None:
+        return f"the host {host}"
+    if level >= len(seat.classes[request.service_class].cpu):
+        return f"the class {request.service_class} on {host}"
+    return ""
+
+
+def missing_for(seat: Seat, row: AsideRow) -> str:
+    if isinstance(row, HostedRow):
+        return missing_for_copy(seat, row.request, seat.name)
+    return missing_for_user(seat, row.request)
+
+
+class Aside:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.rows: dict[RowKey, AsideRow] = {}
+
+    @property
+    def user_count(self) -> int:
+        return len({row.request.service for row in self.rows.values()})
+
+    @property
+    def missing(self) -> list[str]:
+        """What the topology would need for all of them to come back."""
+        return sorted({missing_for(self._context.seat, row) for row in self.rows.values()})
+
+    def has_user(self, request: Request) -> bool:
+        row = self.rows.get((UserRow, (request.service,)))
+        return row is not None and row.request == request
+
+    def keep(self, row: AsideRow) -> None:
+        self.rows[_key_of(row)] = row
+
+    def take_explained(self) -> list[HostedRow]:
+        """The copies whose PoA has returned. Any other row can come back only by a change that reloads the store."""
+        seat = self._context.seat
+        back = [row for row in self.rows.values() if isinstance(row, HostedRow) and not missing_for(seat, row)]
+        for row in back:
+            del self.rows[_key_of(row)]
+        return back
+
+    def forget_replaced(self) -> None:
+        """A user that comes to its PoA again, with a class that exists, takes the place of its old record."""
+        for key, row in self._context.output.writes.items():
+            if key in self.rows and row != self.rows[key]:
+                del self.rows[key]
+
+    def discard(self) -> None:
+        self._context.output.writes.update(dict.fromkeys(self.rows))
+        self.rows.clear()
+
+
+def _key_of(row: AsideRow) -> RowKey:
+    request = row.request
+    if isinstance(row, HostedRow):
+        return HostedRow, request
+    return (UserRow, (request.service,)) if isinstance(row, UserRow) else (ClaimRow, (request.service, request.version))
