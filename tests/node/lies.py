@@ -8,7 +8,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from dasdec.wire.schema import fields_of
 
 SERVICES = ["a", "b", "c", "d"]
-CLASSES = ["low", "mid", "any", "any"]
+CLASSES = ["low", "mid", "any", "any", "any", "odd"]
 BAD_TEXTS = ["", "nobody", "A B", "x" * 2000, "a\nb", "east\n"]
 
 cached_fields_of = cache(fields_of)

@@ -52,7 +52,9 @@ NEXT = COUSINS._replace(version=2)
         ("e1", m.Prices((), (m.Charge("mid", 2, 1.0),)), "level 2 is out of reach for the class mid"),
         ("cloud", m.Placed(m.Copy(COUSINS, "cloud", 1)), "not a PoA beneath"),
         ("cloud", m.Placed(m.Copy(OWN, "east", 1)), "'east' is not above the link"),
-        ("cloud", m.Placed(m.Copy(OWN._replace(service_class="mid"), "cloud", 1)), "out of reach"),
+        ("cloud", m.Placed(m.Copy(OWN._replace(service_class="odd"), "cloud", 1)), "there is no class"),
+        ("e1", m.Seek(OWN._replace(service_class="low"), 1), "out of reach"),
+        ("e1", m.Release(m.Copy(SIBLINGS, "cloud", 1)), "not a PoA beneath"),
         ("cloud", m.PushDown(1, 2, 0, ()), "deficit is not positive"),
         ("cloud", m.CutOff(7), "no ancestor has level 7"),
         ("cloud", m.Report(m.Copy(OWN, "cloud", 1), "1n1", m.RunState.FAILED, "\x1b[2J"), "not printable"),
@@ -68,6 +70,19 @@ def test_an_inventory_is_heard_without_the_copies_of_a_removed_poa():
     good = m.Copy(OWN, "cloud", 1)
     inventory = m.Inventory("e1", 2, (m.Copy(OWN._replace(poa="gone"), "cloud", 1), good, m.Copy(SIBLINGS, "cloud", 1)))
     assert Vetter(TOPOLOGY.seat("east"), "cloud").trim(inventory).copies == (good,)
+
+
+def test_word_of_a_copy_passes_a_datacenter_whose_classes_have_changed_first():
+    too_high, unknown = (m.Copy(OWN._replace(service_class=name), "cloud", 1) for name in ("mid", "odd"))
+    downward, upward = [m.Placed(too_high), m.Inventory("e1", 2, (too_high, unknown))], [m.Release(unknown)]
+    assert Vetter(TOPOLOGY.seat("east"), "cloud").sift(downward) == (downward, [])
+    assert Vetter(TOPOLOGY.seat("east"), "e1").sift(upward) == (upward, [])
+
+
+def test_a_refused_claim_still_enters_its_id_in_the_directory():
+    claim = m.Claim(OWN._replace(service_class="odd"), search=m.Search.WANTED)
+    heard, ((refused, _),) = Vetter(TOPOLOGY.seat("east"), "e1").sift([claim])
+    assert (heard, refused) == ([m.Listing((m.Name(OWN.service),), ())], claim)
 
 
 def lie_to(name, topology, seed, heard):
@@ -120,15 +135,13 @@ def test_no_lie_that_passes_crashes_the_protocol_or_breaks_capacity_or_latency(a
 
 
 def test_no_honest_message_is_refused(monkeypatch):
-    """One that was would be lost with the link still up, which nothing repairs."""
+    """One that was would be lost with the link still up, which only a change of topology repairs."""
     send, kinds = FaultyLink.send, set()
 
     def vet_and_send(link, sender, batch):
-        vetter = Vetter(link._world.topology.seat(link._other[sender]), sender)
-        for message in batch:
-            kinds.add(type(message))
-            vetter.check(message)
-            assert not isinstance(message, m.Inventory) or vetter.trim(message) == message
+        if not link._world.has_changed:
+            kinds.update(map(type, batch))
+            assert Vetter(link._world.topology.seat(link._other[sender]), sender).sift(batch) == (batch, [])
         send(link, sender, batch)
 
     monkeypatch.setattr(FaultyLink, "send", vet_and_send)

@@ -15,6 +15,7 @@ from dasdec.protocol.placing.push_up import PushUps
 from dasdec.protocol.placing.waiting import Waiting
 from dasdec.protocol.running.health import Health
 from dasdec.protocol.session import Sequencer
+from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.state.waiters import Waiters
 from dasdec.protocol.tracking import departures
@@ -24,6 +25,7 @@ from dasdec.protocol.tracking.owner import Owner
 from dasdec.protocol.tracking.precedence import Ruling, rule
 from dasdec.protocol.tracking.recovery import Recovery
 from dasdec.protocol.tracking.relay import Relay
+from dasdec.protocol.tracking.reseating import Reseating
 from dasdec.protocol.tracking.signposts import Signposts
 from dasdec.protocol.tracking.stays import Stays
 from dasdec.sim.faults import RARE_PATHS, run_seed
@@ -115,6 +117,8 @@ BUGS = {
     "the newest waiter is served first": (Waiters, "add", newest_first, "an answer"),
     "waiters are not listed when a link returns": (Waiting, "on_link_up", lambda *_: None, "no leaks"),
     "a full subtree never reports a change": (Fullness, "_report", lambda *_: None, "an answer"),
+    "a change that strands users is taken": (Reseating, "objection", lambda *_: "", "no victims"),
+    "what the topology cannot explain is deleted": (Aside, "forget_replaced", Aside.discard, "no victims"),
 }
 
 

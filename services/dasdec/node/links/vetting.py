@@ -6,6 +6,7 @@ a child speaks only for the PoAs beneath it, and every host, holder and level li
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from math import inf, isfinite
 from typing import Any
 
@@ -47,13 +48,40 @@ class Vetter:
         """Raises InputError."""
         _RULES[type(message)](self, message)
 
+    def sift(self, batch: Iterable[m.Message]) -> tuple[list[m.Message], list[tuple[m.Message, InputError]]]:
+        """What may be heard, and what is refused in whole or in part."""
+        sound: list[m.Message] = []
+        refused: list[tuple[m.Message, InputError]] = []
+        for message in batch:
+            try:
+                _RULES[type(message)](self, message)
+            except InputError as error:
+                refused.append((message, error.with_traceback(None)))
+                sound += self._listing_for(message)
+                continue
+            if type(message) is not m.Inventory:
+                sound.append(message)
+                continue
+            sound.append(trimmed := self.trim(message))
+            if left_out := len(message.copies) - len(trimmed.copies):
+                refused.append((message, InputError(f"{left_out:,} of its copies make no sense here")))
+        return sound, refused
+
+    def _listing_for(self, refused: m.Message) -> list[m.Message]:
+        """A claim also enters its id in the directory. Without that, the user could not be found or released."""
+        if type(refused) is m.Claim and not (self._from_parent or refused.route or refused.old_poa):
+            with suppress(InputError):
+                check_service_id(refused.request.service)
+                return [m.Listing((m.Name(refused.request.service),), ())]
+        return []
+
     def trim(self, inventory: m.Inventory) -> m.Inventory:
         """Without the copies that make no sense here, as after a PoA was removed. The rest must still be heard."""
         return inventory._replace(copies=tuple(copy for copy in inventory.copies if self._lists(inventory, copy)))
 
     def _lists(self, inventory: m.Inventory, copy: m.Copy) -> bool:
         try:
-            self._copy_above(copy)
+            self._existing_copy(copy)
         except InputError:
             return False
         return self._seat.is_within(copy.request.poa, inventory.branch)
@@ -96,19 +124,30 @@ class Vetter:
             raise InputError("a version or a generation is too high")
 
     def _any_request(self, request: m.Request) -> None:
-        """Of any PoA, of which this datacenter may know nothing. Its class may be left open."""
+        """Of any PoA and class, of which this datacenter may know nothing. Its class may be left open."""
         seat = self._seat
         service, poa, service_class, version, _ = request
         check_service_id(service)
         if poa not in seat.poa_set and (poa == seat.name or poa in seat.routes or not is_name(poa)):
             raise InputError(f"{quote(poa)} is not a PoA")
-        if service_class:
-            self._class(service_class, 0)
+        if service_class not in seat.classes and service_class and not is_name(service_class):
+            raise InputError(f"there is no class {quote(service_class)}")
         if version > MAX_VERSION:
             raise InputError("a version is too high")
 
     def _copy_above(self, copy: m.Copy) -> None:
-        self._request(copy.request, self._level_of(copy.host), copy.generation)
+        """Only its host judges its level. Word of a copy that was dropped for that would leave it with no owner."""
+        self._level_of(copy.host)
+        self._request(copy.request, 0, copy.generation)
+
+    def _existing_copy(self, copy: m.Copy) -> None:
+        """Whoever lies between a host and a PoA must let them list it and release it, whatever its class."""
+        (service, poa, service_class, version, _), host, generation = copy
+        check_service_id(service)
+        self._level_of(host)
+        _require(poa in self._seat.poa_set and poa in self._beneath, f"{quote(poa)} is not a PoA beneath the link")
+        _require(is_name(service_class), "the class is not a name")
+        _require(version <= MAX_VERSION and generation <= _MAX_GENERATION, "a version or a generation is too high")
 
     def _entries(self, entries: tuple[m.Entry, ...], level: int) -> None:
         for entry in entries:
@@ -170,7 +209,10 @@ class Vetter:
 
     def _push_up(self, push_up: m.PushUp) -> None:
         request, generation, holder, host = push_up
-        self._request(request, self._level_of(host) if host else self._level, generation)
+        if host:
+            self._copy_above(m.Copy(request, host, generation))
+        else:
+            self._request(request, self._level, generation)
         _require(self._on_path(holder, request.poa), "the holder is not on the request's path")
 
     def _intake(self, intake: m.Intake) -> None:
@@ -191,8 +233,11 @@ class Vetter:
         self._entries(reply.taken, self._level)
         self._entries(reply.liftable, self._level)
 
-    def _about_copy(self, message: m.Placed | m.Release) -> None:
-        self._copy_above(message.copy)
+    def _placed(self, placed: m.Placed) -> None:
+        self._copy_above(placed.copy)
+
+    def _release(self, release: m.Release) -> None:
+        self._existing_copy(release.copy)
 
     def _refused(self, refused: m.Refused) -> None:
         self._seek(refused.seek)
@@ -219,7 +264,7 @@ class Vetter:
             self._endpoint(serving)
         if kept_by and not self._on_path(kept_by, new.poa):
             _require(self._from_parent, "the host that kept the service is not on its path")
-            self._class(new.service_class, self._level_of(kept_by))
+            self._level_of(kept_by)
 
     def _listing(self, listing: m.Listing) -> None:
         for (service,) in (*listing.present, *listing.gone):
@@ -274,7 +319,8 @@ class Vetter:
 
     def _inventory(self, inventory: m.Inventory) -> None:
         _require(inventory.branch in self._beneath, "the branch is not beneath the link")
-        self._level_above(inventory.reach_level)
+        # Not `_level_above`: while levels change it must still be heard, or no copy without an owner would be released.
+        _require(inventory.reach_level <= _MAX_LEVELS, "the level is out of range")
 
     def _cut_off(self, cut_off: m.CutOff) -> None:
         self._level_above(cut_off.reach_level)
@@ -327,9 +373,9 @@ _RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
     m.PushUp: Vetter._push_up,
     m.PushDown: Vetter._push_down,
     m.PushDownReply: Vetter._push_down_reply,
-    m.Placed: Vetter._about_copy,
+    m.Placed: Vetter._placed,
     m.Refused: Vetter._refused,
-    m.Release: Vetter._about_copy,
+    m.Release: Vetter._release,
     m.Claim: Vetter._claim,
     m.ClaimFailed: Vetter._claim_failed,
     m.Handover: Vetter._handover,

@@ -33,6 +33,8 @@ class Surroundings(Protocol):
 
     def step(self, name: str, action: Step) -> None: ...
 
+    def hear(self, name: str, sender: str, batch: list[Message]) -> None: ...
+
     def take_in(self, name: str, messages: int, deliver: Callable[[], None]) -> None: ...
 
 
@@ -64,6 +66,8 @@ class FaultyLink:
         self._dialling = False
         running = self._world.running
         if self._child in self._ends or self.cut or self._child not in running or self._parent not in running:
+            return
+        if running[self._child].seat.parent != self._parent or self._child not in running[self._parent].seat.children:
             return
         self._notice_end(self._parent, self._session)
         self._session += 1
@@ -110,7 +114,7 @@ class FaultyLink:
             self._link_up(receiver)
         if batch := [message for ready in frames for message in ready]:
             clock.log(sender, "->", receiver, batch)
-            self._world.step(receiver, lambda datacenter, now: datacenter.receive(now, sender, batch))
+            self._world.hear(receiver, sender, batch)
 
     def break_session(self) -> None:
         self._world.calm = False
@@ -118,7 +122,7 @@ class FaultyLink:
             delay_s = self._clock.rng.choice((0.001, 0.05, MAX_NOTICE_S)) * self._clock.rng.random()
             self._clock.after(delay_s, partial(self._notice_end, name, end.session))
 
-    def on_crash(self, name: str) -> None:
+    def hang_up(self, name: str) -> None:
         self._ends.pop(name, None)
         self.break_session()
 

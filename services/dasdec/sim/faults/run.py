@@ -1,4 +1,4 @@
-"""One seeded run: traffic under faults, healing, one clean fault, broken hosts, and then everyone leaves."""
+"""One seeded run: traffic under faults, healing, one clean fault, broken hosts, and then a changing topology."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -6,18 +6,22 @@ from dataclasses import dataclass
 from functools import partial
 
 from dasdec.check.promises import Breach, Promise, User, check_settled
+from dasdec.protocol import Datacenter
 from dasdec.protocol.output import State
 from dasdec.protocol.placing.gathering import CROWD_SIZE
 from dasdec.sim.faults.ailments import break_hosts_and_serve
+from dasdec.sim.faults.changes import change_while_serving, give_room, start_wrong_and_put_back
 from dasdec.sim.faults.clock import BreachError, Clock
 from dasdec.sim.faults.instances import FAULTS
 from dasdec.sim.faults.queueing import queue_up
-from dasdec.sim.faults.scenario import draw_topology, draw_weather
+from dasdec.sim.faults.scenario import Weather, draw_topology, draw_weather
 from dasdec.sim.faults.sides import split_and_serve
 from dasdec.sim.faults.users import Users
 from dasdec.sim.faults.world import World, demand
 
 ACTIONS = 70
+_CHANGE_CHANCE = 0.3
+_ACTIONS_BETWEEN_CHANGES = 15
 _SETTLE_S = 40  # past a stall, a lease, every retry and an overlap, one after another
 
 RARE_PATHS = (
@@ -36,6 +40,8 @@ RARE_PATHS = (
     "stale_ack", "stale_push_down_reply", "stale_refusal", "stay_came_again", "stirred_child", "stirred_parent",
     "trade", "trade_timed_out", "undo_found_no_room", "version_raised", "waited_for_room", "waiter_served",
     "waiters_woken",
+    # While the topology changes
+    "change_refused", "copy_came_back", "message_refused", "reloaded", "reseated", "set_aside",
 )  # fmt: skip
 
 
@@ -54,7 +60,11 @@ def run_seed(seed: int, write: Callable[[str], None] | None = None) -> Outcome:
     clock.log(world.topology.spec.model_dump_json(by_alias=True, exclude_defaults=True), world.weather)
     failure = ""
     try:
-        _play(world, Users(world, clock.rng.randint(3, 16)))
+        users = Users(world, clock.rng.randint(3, 16))
+        _play(world, users)
+        clock.rng.seed(f"changes {seed}")  # so that the rest of a seed does not depend on how much these draw
+        if clock.rng.random() < _CHANGE_CHANCE:
+            _play_changes(world, users, weather)
     except BreachError as error:
         failure = str(error)
     except Exception as error:  # a crash of the protocol is a finding too, and must not hide the other seeds
@@ -73,16 +83,7 @@ def _play(world: World, users: Users) -> None:
     has_workloads = any(entry.workload for entry in world.topology.classes.values())
     if has_workloads and rng.random() < 0.5:
         world.instances.break_hosts(list(world.topology.level), FAULTS)
-    for _ in range(ACTIONS):
-        chance = rng.random()
-        if chance < 0.07 and world.weather.mishaps:
-            _strike(world, users, rng.choice(world.weather.mishaps))
-        elif chance > 0.999:
-            users.arrive_together(2 * CROWD_SIZE)
-        else:
-            users.act()
-        if rng.random() < 0.7:
-            clock.run_for(rng.expovariate(1 / world.weather.pause_s))
+    _act(world, users, ACTIONS)
     clock.run_for(rng.choice((0, 4)))
     users.start_afresh(_settle(world, users))
     clock.run_for(8)
@@ -93,6 +94,44 @@ def _play(world: World, users: Users) -> None:
         _settle(world, users)
     if rng.random() < 0.4:
         queue_up(world, users)
+    _leave(world, users)
+
+
+def _play_changes(world: World, users: Users, weather: Weather) -> None:
+    world.weather = weather
+    change_while_serving(world, users, partial(_act, world, users, _ACTIONS_BETWEEN_CHANGES))
+    _settle(world, users)
+    _discard(world)
+    if world.clock.rng.random() < 0.4:
+        at_stake = {request.service: request.poa for request in start_wrong_and_put_back(world, users)}
+        give_room(world, users)  # others may have taken the room of those who were away
+        if missing := at_stake.items() - _settle(world, users).items():
+            raise BreachError(Breach(Promise.NO_VICTIMS, f"{sorted(missing)} did not come back with their topology"))
+    _leave(world, users)
+
+
+def _discard(world: World) -> None:
+    for datacenter in world.running.values():
+        world.excused.update(row.request for row in datacenter.aside.rows.values())
+    for name in world.running:
+        world.step(name, Datacenter.discard)
+
+
+def _act(world: World, users: Users, actions: int) -> None:
+    clock, rng = world.clock, world.clock.rng
+    for _ in range(actions):
+        chance = rng.random()
+        if chance < 0.07 and world.weather.mishaps:
+            _strike(world, users, rng.choice(world.weather.mishaps))
+        elif chance > 0.999:
+            users.arrive_together(2 * CROWD_SIZE)
+        else:
+            users.act()
+        if rng.random() < 0.7:
+            clock.run_for(rng.expovariate(1 / world.weather.pause_s))
+
+
+def _leave(world: World, users: Users) -> None:
     for person in users.people.values():
         users.want(person)
     _settle(world, users)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from dasdec.check.promises import Breach, Promise
+from dasdec.model.topology import Topology
 from dasdec.protocol.messages import Answer, Ask, Outcome, State, Status, Verb
 from dasdec.protocol.output import Notice, Row, UserRow
 from dasdec.protocol.tracking.owner import MAX_TIMEOUTS
@@ -43,6 +44,22 @@ class Users:
         door = rng.choice(list(self._world.topology.level)) if rng.random() < 0.3 else ""
         person = self.people[service] = Person(service, rng.random() < 0.5, rng.random() < 0.6, door)
         return person
+
+    def follow(self, topology: Topology) -> None:
+        """From now on, people call as that topology has it."""
+        self._world.topology = topology
+        if self._favourite_poa not in topology.poas:
+            self._favourite_poa = topology.poas[0]
+        self.avoid_doors_outside(topology)
+
+    def avoid_doors_outside(self, topology: Topology) -> None:
+        for person in self.people.values():
+            if person.door not in topology.level:
+                person.door = ""
+
+    def may_have(self, wish: Wish) -> bool:
+        topology = self._world.topology
+        return not wish.poa or (wish.poa in topology.poas and wish.service_class in topology.classes)
 
     # What people do
 

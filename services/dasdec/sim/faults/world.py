@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
-from dasdec.check.promises import Breach, check_datacenter, check_no_victim
+from dasdec.check.promises import Breach, Promise, check_datacenter, check_no_victim
+from dasdec.model.amounts import Amounts
 from dasdec.model.topology import Topology
+from dasdec.node.links.vetting import Vetter
 from dasdec.protocol import Datacenter
 from dasdec.protocol.admission import Admission
-from dasdec.protocol.messages import Request, State, Status
-from dasdec.protocol.output import Halt, HostedRow, Launch, Notice, Row, RowKey, Timer, UserRow
+from dasdec.protocol.messages import Message, Request, State, Status
+from dasdec.protocol.output import Halt, HostedRow, Launch, Notice, Row, RowKey, Timer, Unlink, UserRow
 from dasdec.sim.faults.clock import BreachError, Clock
 from dasdec.sim.faults.instances import Instances
 from dasdec.sim.faults.links import FaultyLink, Step
@@ -30,11 +32,20 @@ def demand(breaches: Iterable[Breach]) -> None:
 class World:
     def __init__(self, clock: Clock, topology: Topology, weather: Weather) -> None:
         self.clock = clock
-        self.topology = topology
+        self.topology = topology  # as users know it
+        self.told = dict.fromkeys(topology.level, topology)  # what each datacenter would start on
+        self.seated: dict[str, Topology] = {}  # what each runs, or ran when it crashed
+        self.has_changed = False
+        self._excess: dict[str, Amounts] = {}  # held beyond a capacity that a change has lowered
         self.weather = weather
         self.running: dict[str, Datacenter] = {}
         self.disks: dict[str, dict[RowKey, Row]] = {name: {} for name in topology.level}
         self.links = {name: FaultyLink(self, name, parent) for name, parent in topology.parent.items() if parent}
+        self._links_of = {
+            name: {topology.parent[c] if c == name else c: self.links[c] for c in (name, *below) if c in self.links}
+            for name, below in topology.children.items()
+        }
+        self._admission = _NARROW_GATE if weather.narrow_gates else Admission()
         self.instances = Instances(clock, topology.settings.handover_timeout_s, self._later)
         self.on_notice: Callable[[Notice], None] = lambda _: None
         self.calm = False  # the tree has been whole, and no frame has been held up, since people began to call
@@ -49,24 +60,54 @@ class World:
         self._stored_at: defaultdict[Request, list[str]] = defaultdict(list)
 
     def start(self, name: str) -> None:
-        if name in self.running:
+        if name in self.running or name not in self.told:
             return
         self.clock.log(name, "starts")
         self._started_at[name] = self.clock.now
         epoch_s = _EPOCH_S + self._skew_s[name] + self.clock.now
-        seat, admission = self.topology.seat(name), _NARROW_GATE if self.weather.narrow_gates else Admission()
-        self.running[name] = Datacenter(seat, 0.0, self.disks[name].values(), epoch_s=epoch_s, admission=admission)
-        self.step(name, lambda *_: None)
-        for link in self._links_of(name):
+        seat, rows = self.told[name].seat(name), self.disks[name].values()
+        self.running[name] = Datacenter(seat, 0.0, rows, epoch_s=epoch_s, admission=self._admission)
+        self._take_seat(name, lambda *_: None)
+
+    def reseat(self, name: str) -> None:
+        self.clock.log(name, "takes the change")
+        seat = self.told[name].seat(name)
+        self._take_seat(name, lambda datacenter, now: datacenter.reseat(now, seat, self._admission))
+
+    def _take_seat(self, name: str, action: Step) -> None:
+        def take(datacenter: Datacenter, now: float) -> None:
+            action(datacenter, now)
+            if self.has_changed:
+                self._excess[name] = _excess_of(datacenter)
+
+        self.seated[name] = self.told[name]
+        self.step(name, take)
+        for link in self._links_of[name].values():
             link.dial_soon()
+
+    def make_way_for(self, target: Topology) -> None:
+        """Provides the machines and the links that it adds. From now on, neighbours may disagree."""
+        self.has_changed, self.calm, self.stalled = True, False, True
+        for name, parent in target.parent.items():
+            if name not in self.disks:
+                self.disks[name], self._links_of[name], self._skew_s[name] = {}, {}, 0.0
+                self._processors[name] = Processor(self.weather.messages_a_second)
+            if parent:
+                link = self._links_of[name].get(parent) or FaultyLink(self, name, parent)
+                self.links[name] = self._links_of[name][parent] = self._links_of[parent][name] = link
+
+    def retire(self, name: str) -> list[Row]:
+        """Stops it for good. Returns the rows that were lost."""
+        del self.told[name], self.seated[name]
+        return self.crash(name, lose_disk=True)
 
     def crash(self, name: str, *, lose_disk: bool) -> list[Row]:
         """Returns the rows that were lost."""
         self.clock.log(name, "crashes", *(["and loses its disk"] if lose_disk else []))
         self.clock.counts += self.running.pop(name).counts
         self.instances.on_crash(name)
-        for link in self._links_of(name):
-            link.on_crash(name)
+        for link in self._links_of[name].values():
+            link.hang_up(name)
         lost = list(self.disks[name].values()) if lose_disk else []
         for row in lost:
             if isinstance(row, HostedRow | UserRow):
@@ -100,12 +141,19 @@ class World:
         for link in self.links.values():
             link.cut = False
             link.dial_soon()
-        for name in self.topology.level:
+        for name in self.told:
             self.start(name)
             self.step(name, lambda datacenter, now: datacenter.drain(now, on=False))
 
-    def _links_of(self, name: str) -> list[FaultyLink]:
-        return [self.links[child] for child in (name, *self.topology.children[name]) if child in self.links]
+    def hear(self, name: str, sender: str, batch: list[Message]) -> None:
+        """Vetting takes time, and can refuse nothing until the topology has changed."""
+        if self.has_changed:
+            batch, refusals = Vetter(self.running[name].seat, sender).sift(batch)
+            for message, error in refusals:
+                self.clock.counts["message_refused"] += 1
+                self.clock.log(name, "refuses", message, "since", str(error))
+                self.step(name, lambda datacenter, now: datacenter.mishear(now, sender))
+        self.step(name, lambda datacenter, now: datacenter.receive(now, sender, batch))
 
     def take_in(self, name: str, messages: int, deliver: Callable[[], None]) -> None:
         """A frame waits behind those that its receiver has not got to yet."""
@@ -127,9 +175,9 @@ class World:
         output = datacenter.take_output()
         in_doubt = [request for key, row in output.writes.items() if (request := self._store(name, key, row))]
         if output.writes or datacenter.ledger.reserved:  # a step that takes room stores a copy or leaves a reservation
-            demand(check_datacenter(self.topology, datacenter.holdings()))
+            demand(self._check_room(datacenter))
         for neighbour, batch in output.messages.items():
-            self.links[name if neighbour == self.topology.parent[name] else neighbour].send(name, batch)
+            self._links_of[name][neighbour].send(name, batch)
         for due, timer in output.timers:
             self._later(datacenter, due - now, partial(_fire, timer))
         for notice in output.notices:
@@ -138,6 +186,8 @@ class World:
                 self.instances.launch(datacenter, notice.row.run)
             elif isinstance(notice, Halt):
                 self.instances.halt(name, notice.run)
+            elif isinstance(notice, Unlink):
+                self._links_of[name][notice.neighbour].hang_up(name)
             self.on_notice(notice)
             if isinstance(notice, Status):
                 self._promised.pop((name, notice.request.service), None)
@@ -147,6 +197,15 @@ class World:
         for request in in_doubt:
             if self._promised.get((request.poa, request.service)) == request and request not in self.excused:
                 demand(check_no_victim(request.service, self._stored_at[request]))
+
+    def _check_room(self, datacenter: Datacenter) -> Iterable[Breach]:
+        """What a lowered capacity has left in excess may only shrink."""
+        name = datacenter.seat.name
+        breaches = check_datacenter(self.seated[name], datacenter.holdings())
+        if (allowed := self._excess.get(name)) and allowed.covers(excess := _excess_of(datacenter)):
+            self._excess[name] = excess
+            return [breach for breach in breaches if breach.promise is not Promise.CAPACITY]
+        return breaches
 
     def _later(self, datacenter: Datacenter, delay_s: float, action: Step) -> None:
         """It is forgotten if the datacenter crashes first."""
@@ -164,6 +223,10 @@ class World:
             self._stored_at[old.request].remove(name)
             return old.request
         return None
+
+
+def _excess_of(datacenter: Datacenter) -> Amounts:
+    return (datacenter.ledger.available * -1).beyond(Amounts())
 
 
 def _fire(timer: Timer, datacenter: Datacenter, now: float) -> None:
