@@ -49,6 +49,7 @@ def status(
         _draw(statuses, unserved, depth)
         for detail in dict.fromkeys(refusal.detail for each in statuses for refusal in each.link_refusals):
             print(f"  refused: {detail}")
+        _print_changes(statuses)
         for user in unserved[:_MOST_UNSERVED_SHOWN]:
             print(f"  {headline(user)}")
         if len(unserved) > _MOST_UNSERVED_SHOWN:
@@ -91,6 +92,21 @@ def drain(
         raise typer.Exit(EXIT_NO)
 
 
+def _print_changes(statuses: list[DatacenterStatus]) -> None:
+    lines = [f"{each.name} has not taken its new configuration: {each.refusal}" for each in statuses if each.refusal]
+    lines += [
+        f"{each.name} keeps {each.kept_aside:,} aside, for the topology lacks {', '.join(each.topology_lacks)}"
+        for each in statuses
+        if each.kept_aside
+    ]
+    for line in lines[:_MOST_UNSERVED_SHOWN]:
+        print(f"  {line}")
+    if len(lines) > _MOST_UNSERVED_SHOWN:
+        print(f"  ... and {len(lines) - _MOST_UNSERVED_SHOWN:,} more like those, which --json lists")
+    if any(each.kept_aside for each in statuses):
+        print("  Put that back to serve those users again, or let them go with `dasdec discard`.")
+
+
 def _draw(statuses: list[DatacenterStatus], unserved: list[Placement], depth: int | None) -> None:
     console, top = Console(highlight=False, soft_wrap=True), statuses[0]
     by_name = {each.name: each for each in statuses}
@@ -124,6 +140,7 @@ def _draw(statuses: list[DatacenterStatus], unserved: list[Placement], depth: in
 
 def _notes(status: DatacenterStatus, troubles: Counter[tuple[str, State]]) -> list[str]:
     counts = [*status.placed.items(), ("reserved", status.reserved), ("stuck", status.stuck)]
+    counts += [("kept aside", status.kept_aside)]
     counts += [(state, troubles[status.name, state]) for state in _UNSERVED]
     flags = {
         f"site {status.site}": any(link.neighbour == status.parent and link.site for link in status.links),

@@ -119,6 +119,11 @@ class DatacenterStatus:
     available_resources: Mapping[str, int] = field(default_factory=dict)
     site: str = ""
     link_refusals: tuple[LinkRefusal, ...] = ()
+    config_digest: str = ""  # of the configuration that it runs
+    refused_digest: str = ""  # of a newer one that it has not taken
+    refusal: str = ""  # and why not
+    kept_aside: int = 0  # stored users that its topology cannot explain
+    topology_lacks: tuple[str, ...] = ()  # for those to come back
 
 
 @dataclass(frozen=True, slots=True)
@@ -193,6 +198,11 @@ def datacenter_status(message: pb.Datacenter) -> DatacenterStatus:
         sent=Traffic(message.sent.messages, message.sent.wire_bytes, message.sent.paper_bits),
         capacity_resources=dict(sorted(message.capacity_resources.items())),
         available_resources=dict(sorted(message.available_resources.items())),
+        config_digest=message.config_digest,
+        refused_digest=message.refused_digest,
+        refusal=message.refusal,
+        kept_aside=message.kept_aside,
+        topology_lacks=tuple(message.topology_lacks),
         site=message.site,
         link_refusals=tuple(LinkRefusal(each.neighbour, each.reason, each.detail) for each in message.link_refusals),
     )

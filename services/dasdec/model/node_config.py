@@ -1,8 +1,10 @@
 """The file that configures one datacenter's process. It is plain JSON, so that a pod need not load pydantic."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Self
 
 from dasdec.model.amounts import Amounts
@@ -11,6 +13,12 @@ from dasdec.model.gateway import GatewaySettings
 from dasdec.model.seat import Seat, ServiceClass, Settings
 
 _SEAT_KEY = "site"  # as released
+
+
+def _digest(fields: object) -> str:
+    """Numbers are compared as floats, since 1 and 1.0 are one setting."""
+    canonical = json.dumps(json.loads(json.dumps(fields), parse_int=float), sort_keys=True)
+    return hashlib.sha256(canonical.encode()).hexdigest()[:12]
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,33 @@ class NodeConfig:
     def identity_shared_with(self, neighbour: str) -> str:
         """What both ends of a link call their tree. Each site has its own `identity`, so sites go by the name."""
         return self.topology if self.is_foreign(neighbour) else self.identity
+
+    @cached_property
+    def digest(self) -> str:
+        """Names this configuration. It is the same for whoever writes it and whoever reads it."""
+        return _digest(json.loads(self.to_json()))
+
+    @property
+    def fixed(self) -> dict[str, object]:
+        """All that a running process cannot change, each under the name that a refusal gives it."""
+        fixed: dict[str, object] = {
+            "the topology's name": self.topology,
+            "the topology's identity": self.identity,
+            "the datacenter's name": self.seat.name,
+            "cpuUnit": self.cpu_unit,
+            "the gateway": self.gateway and asdict(self.gateway),
+        }
+        if self.gateway:  # HAProxy's configuration holds these
+            settings, classes = self.seat.settings, self.seat.classes.values()
+            fixed["the lease or the overlap at a gateway"] = settings.lease_s, settings.overlap_s
+            fixed["a gateway's classes, or their assignPath"] = {
+                entry.name: entry.workload.get("assignPath") for entry in classes if entry.workload
+            }
+        return fixed
+
+    @property
+    def fixed_digest(self) -> str:
+        return _digest(self.fixed)
 
     def to_json(self) -> str:
         fields = {name: value for name, value in asdict(self).items() if value is not None}

@@ -12,6 +12,7 @@ from typing import Concatenate, ParamSpec
 
 from grpc import StatusCode
 
+from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
 from dasdec.node.alarm import Alarm
@@ -23,13 +24,25 @@ from dasdec.protocol.admission import Admission
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message
 from dasdec.protocol.output import Notice, Row, Timer
+from dasdec.protocol.tracking.reseating import needs_reload
 
 Arguments = ParamSpec("Arguments")
 
 
+def _admission(config: NodeConfig) -> Admission:
+    return Admission(
+        config.closed,
+        frozenset(config.closed_classes),
+        limits.MAX_USERS,
+        limits.MAX_CALLS,
+        limits.MAX_CALLS_A_SERVICE,
+        limits.MAX_QUEUED_CALLS,
+    )
+
+
 class Driver:
     def __init__(self, config: NodeConfig, store: Store, rows: Iterable[Row], metrics: Metrics, log: Log) -> None:
-        self._config = config
+        self.config = config
         self._store = store
         self._metrics = metrics
         self._log = log
@@ -46,18 +59,17 @@ class Driver:
         self.on_messages: list[Callable[[dict[str, list[Message]]], None]] = []
         self.on_notices: list[Callable[[list[Notice]], None]] = [metrics.on_notices]
         self.on_serving: list[Callable[[bool], None]] = []
+        self.on_config: list[Callable[[NodeConfig], None]] = []
 
     def _make_core(self, rows: Iterable[Row]) -> Datacenter:
-        config, now = self._config, monotonic()
-        admission = Admission(
-            config.closed,
-            frozenset(config.closed_classes),
-            limits.MAX_USERS,
-            limits.MAX_CALLS,
-            limits.MAX_CALLS_A_SERVICE,
-            limits.MAX_QUEUED_CALLS,
-        )
-        return Datacenter(config.seat, now, rows, epoch_s=time() - now, admission=admission)
+        now = monotonic()
+        core = Datacenter(self.config.seat, now, rows, epoch_s=time() - now, admission=_admission(self.config))
+        self._report_aside(core)
+        return core
+
+    def _report_aside(self, core: Datacenter) -> None:
+        if count := core.aside.user_count:
+            self._log.warning("stored users are kept aside", users=count, topology_lacks=core.aside.missing)
 
     @property
     def idle(self) -> bool:
@@ -81,6 +93,48 @@ class Driver:
 
     def close(self) -> None:
         self._alarm.close()
+
+    def check(self, config: NodeConfig) -> None:
+        """Raises InputError if it could not take that configuration now."""
+        if changed := [what for what, value in self.config.fixed.items() if config.fixed.get(what) != value]:
+            raise InputError(f"{changed[0]} cannot change while it runs; restart it to take that")
+        try:  # a file that was edited by hand may hold anything, and must not bring down a datacenter that runs
+            Datacenter(config.seat, 0.0, admission=_admission(config)).reseat(0.0, config.seat, _admission(config))
+        except Exception as error:
+            raise InputError(f"the datacenter's configuration is malformed: {error!r}") from None
+        self.flush()
+        if not self.serving:
+            raise InputError(f"it {self._outage}")
+        if objection := self.core.objection(config.seat):
+            raise InputError(objection)
+
+    def reconfigure(self, config: NodeConfig) -> None:
+        """Raises InputError, and then nothing has changed."""
+        self.check(config)
+        if reloads := needs_reload(self.config.seat, config.seat):
+            self._outage = "is taking a new configuration"
+            self._alarm.clear()
+            self._set_serving(False)
+        else:
+            aside = self.core.aside.user_count
+            self.apply(Datacenter.reseat, config.seat, _admission(config))
+            self.flush()
+            if self.core.aside.user_count > aside:
+                self._report_aside(self.core)
+        self.config = config
+        for follower in self.on_config:
+            follower(config)
+        if reloads:
+            self._restart()
+
+    def discard(self) -> int:
+        """Deletes what is kept aside, and returns the number of its users."""
+        count = self.stored().aside.user_count
+        self.apply(Datacenter.discard)
+        self.stored()
+        if count:
+            self._log.warning("stored users were discarded", users=count)
+        return count
 
     def stored(self) -> Datacenter:
         """The protocol's state, to be read at once, with nothing in it that a crash could take back."""

@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import uvloop
@@ -15,6 +16,7 @@ from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.text import read_text
 from dasdec.node.collector import calm_collector
+from dasdec.node.following import FileFollower
 from dasdec.node.gateway import GatewayPlace
 from dasdec.node.logs import Log, log_to_stderr
 
@@ -23,7 +25,11 @@ _MAX_CONFIG_BYTES = 64 * 2**20
 
 def _parser() -> argparse.ArgumentParser:
     """argparse, because typer would add to the memory of every datacenter."""
-    parser = argparse.ArgumentParser("dasdec node", description="Run one datacenter until SIGTERM.", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        "dasdec node",
+        description="Run one datacenter until SIGTERM. It follows its file as that changes.",
+        allow_abbrev=False,
+    )
     add = parser.add_argument
     source = parser.add_mutually_exclusive_group(required=True).add_argument
     source("--config", type=Path, metavar="FILE", help="This datacenter's configuration, as the operator writes it.")
@@ -49,13 +55,13 @@ def main(arguments: Sequence[str]) -> None:
     log_to_stderr(flags.log_level)
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # its own lines are not JSON; it reads this when first imported
     try:
-        uvloop.run(_serve(_configure(flags), flags))
+        uvloop.run(_serve(flags))
     except InputError as error:
         print(f"dasdec: {error}", file=sys.stderr)
         sys.exit(2)
 
 
-def _configure(flags: argparse.Namespace) -> NodeConfig:
+def _configure(flags: argparse.Namespace, *, again: bool = False) -> NodeConfig:
     from dasdec.node.transport import split_address
 
     if flags.config:
@@ -63,7 +69,7 @@ def _configure(flags: argparse.Namespace) -> NodeConfig:
             raise InputError("--name and --peer go with --topology, not with --config")
         config = NodeConfig.from_json(read_text(flags.config, _MAX_CONFIG_BYTES))
     else:
-        config = _from_topology(flags.topology, flags.name, flags.peer)
+        config = _from_topology(flags.topology, flags.name, flags.peer, again)
     seat = config.seat
     if seat.parent and seat.parent not in config.addresses:
         hint = "" if flags.config else f": give --peer {seat.parent}=HOST:PORT"
@@ -76,16 +82,19 @@ def _configure(flags: argparse.Namespace) -> NodeConfig:
     return config
 
 
-def _from_topology(path: Path, name: str | None, peers: list[str]) -> NodeConfig:
+def _from_topology(path: Path, name: str | None, peers: list[str], again: bool) -> NodeConfig:
+    """When the file is read `again`, a --peer may name a datacenter that has been removed."""
     from dasdec.model.topology import Topology
 
     topology = Topology.load(path)
+    if again and name not in topology.level:
+        raise InputError(f"{path} no longer has {name}; stop it when its users have gone")
     if name is None or name not in topology.level:
         raise InputError(f"--name must be one of the datacenters in {path}, such as {topology.root}")
     addresses = {}
     for peer in peers:
         neighbour, equals, addresses[neighbour] = peer.partition("=")
-        if not equals or neighbour not in topology.level:
+        if not equals or not (again or neighbour in topology.level):
             raise InputError(f"--peer {peer} is not NAME=HOST:PORT for a datacenter in {path}")
     config = NodeConfig(topology.name, topology.name, topology.seat(name), {}, gateway=topology.gateway(name))
     config = topology.with_sites(config)
@@ -106,9 +115,13 @@ def _data_dir(config: NodeConfig, flags: argparse.Namespace) -> Path | None:
     return own
 
 
-async def _serve(config: NodeConfig, flags: argparse.Namespace) -> None:
+async def _serve(flags: argparse.Namespace) -> None:
     from dasdec.node.server import DatacenterServer
 
+    path: Path = flags.config or flags.topology
+    follower = FileFollower(path, partial(_configure, flags, again=True))
+    config = _configure(flags)
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, follower.nudge)
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
@@ -125,6 +138,7 @@ async def _serve(config: NodeConfig, flags: argparse.Namespace) -> None:
     )
     await server.start()
     calm_collector()
-    await stopping.wait()
+    async with follower.following(server.reconfigure, server.refuse):
+        await stopping.wait()
     await server.stop()
     Log(config.seat.name).info("stopped")

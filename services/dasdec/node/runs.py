@@ -20,15 +20,20 @@ class Runs:
         self._driver = driver
         self._pool = Pool(config, data_dir, partial(open_runner, kind, config, data_dir), self._on_report)
         self._reports: dict[str, tuple[RunState, str]] = {}
+        self._launched: set[str] = set()
         self._unclaimed: set[str] = set()
-        driver.on_notices.append(self._on_notices)
-        if kind:
-            driver.on_flush.append(lambda: self._pool.set_open(not driver.core.draining))
+        self._kind = kind
 
     async def start(self, rows: Iterable[Row]) -> None:
-        """Before the driver starts."""
+        """Before the driver has launched anything."""
         self._unclaimed = {row.run for row in rows if isinstance(row, RunRow)}
         await self._pool.start(frozenset(self._unclaimed))
+        driver = self._driver
+        driver.on_notices.append(self._on_notices)
+        driver.on_serving.append(self._on_serving)
+        driver.on_config.append(self._pool.reconfigure)
+        if self._kind:
+            driver.on_flush.append(lambda: self._pool.set_open(not driver.core.draining))
 
     async def stop(self) -> None:
         await self._pool.stop()
@@ -43,20 +48,30 @@ class Runs:
                 for start in ("warm", "cold"):
                     yield "instance_starts", {"class": name, "start": start}, self._pool.starts[name, start]
 
+    def _on_serving(self, serving: bool) -> None:
+        if not serving:
+            self._unclaimed |= self._launched
+            self._launched.clear()
+
     def _on_notices(self, notices: list[Notice]) -> None:
         for notice in notices:
             if type(notice) is Launch:
                 run = notice.row.run
                 self._unclaimed.discard(run)
+                self._launched.add(run)
                 self._pool.launch(notice)
                 if report := self._reports.get(run):  # the driver has restarted, and the runner says each thing once
                     self._driver.apply(Datacenter.run_changed, run, *report)
             elif type(notice) is Halt:
-                self._reports.pop(notice.run, None)
-                self._pool.halt(notice.run)
+                self._halt(notice.run)
         # The first flush launches every stored run that the topology still allows.
         while self._unclaimed:
-            self._pool.halt(self._unclaimed.pop())
+            self._halt(self._unclaimed.pop())
+
+    def _halt(self, run: str) -> None:
+        self._launched.discard(run)
+        self._reports.pop(run, None)
+        self._pool.halt(run)
 
     def _on_report(self, run: str, state: RunState, detail: str) -> None:
         detail = detail.encode(errors="replace")[:MAX_TEXT_BYTES].decode(errors="ignore")

@@ -1,7 +1,7 @@
 """Puts one datacenter together. Many may share a process and its event loop."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from dasdec.node.access import Access
 from dasdec.node.calls.branch import SERVICE as PLACEMENT_SERVICE
 from dasdec.node.calls.router import Router
 from dasdec.node.calls.servicer import PlacementServicer
-from dasdec.node.calls.survey import Survey
+from dasdec.node.calls.survey import ConfigStatus
 from dasdec.node.doctor.patient import Patient
 from dasdec.node.doctor.servicer import SERVICE as DOCTOR_SERVICE
 from dasdec.node.doctor.servicer import DoctorServicer
@@ -26,6 +26,7 @@ from dasdec.node.gateway import GatewayPlace
 from dasdec.node.handlers import Handlers
 from dasdec.node.identity import datacenter_identity
 from dasdec.node.journal import Journal
+from dasdec.node.links.dialling import Dialling
 from dasdec.node.links.servicer import SERVICE as DATACENTER_SERVICE
 from dasdec.node.links.servicer import DatacenterServicer
 from dasdec.node.links.table import Links
@@ -62,7 +63,7 @@ class DatacenterServer:
         run_workloads: str | None = None,
         gateway: GatewayPlace | None = None,
     ) -> None:
-        self.config = config
+        self.config = config  # the one that runs
         self.metrics = Metrics()
         self.port = self.metrics_port = self.health_port = 0
         self._listen = listen
@@ -76,6 +77,9 @@ class DatacenterServer:
         self._gateway = gateway
         self._log = Log(config.seat.name)
         self._started = AsyncExitStack()
+        self._workloads = AsyncExitStack()
+        self._has_runs = False
+        self._changing = asyncio.Lock()
 
     async def start(self) -> None:
         """Raises InputError, and leaves nothing running, if a port, the store or a certificate cannot be used."""
@@ -84,7 +88,34 @@ class DatacenterServer:
             self._started = stack.pop_all()
 
     async def stop(self) -> None:
-        await self._started.aclose()
+        async with self._changing:
+            await self._started.aclose()
+
+    async def reconfigure(self, config: NodeConfig) -> None:
+        """Raises InputError, and goes on as it was, if that needs a restart or would strand users."""
+        async with self._changing:
+            try:
+                await self._apply(config)
+            except InputError as error:
+                self.refuse(str(error), config.digest)
+                raise
+            self._survey.config_status = ConfigStatus(config.digest)
+
+    def refuse(self, reason: str, digest: str = "") -> None:
+        """Shows in its status why it has not taken a newer configuration."""
+        status = self._survey.config_status
+        if (status.refused_digest, status.refusal) != (digest, reason):
+            self._log.warning("configuration refused", error=reason, running=status.digest)
+            self._survey.config_status = ConfigStatus(status.digest, digest, reason)
+
+    async def _apply(self, config: NodeConfig) -> None:
+        if config == self.config:
+            return
+        if not self._has_runs and _has_workloads(config):
+            self.driver.check(config)
+            await self._start_workloads([])
+        self.driver.reconfigure(config)
+        self._log.info("configuration taken", digest=config.digest)
 
     async def linked(self) -> None:
         """Waits for the parent and every child."""
@@ -117,7 +148,7 @@ class DatacenterServer:
         downlinks = Downlinks(self.links, dialler)
         stack.push_async_callback(downlinks.closed)
         placement = PlacementServicer(config, self.driver, self.links, downlinks, self.metrics)
-        self.watches = placement.watches
+        self.watches, self._survey = placement.watches, placement.survey
         readiness = health.Health(_SERVICES)
         self.driver.on_serving.append(readiness.set_serving)
 
@@ -141,20 +172,37 @@ class DatacenterServer:
             await _serve(probes, readiness, stack)
         await self._start_exporter(stack)
         await self._start_gateway(placement.router, stack)
-        await self._start_workloads(rows, placement.survey, stack)
+        await stack.enter_async_context(self._workloads)
+        if _has_workloads(config) or any(isinstance(row, RunRow) for row in rows):
+            await self._start_workloads(rows)
 
         self.driver.start()
         stack.push_async_callback(readiness.published)
         stack.callback(self.driver.stop)
-        if config.seat.parent:
-            listener = Listener(relayable, datacenter_identity(config.topology, config.seat.parent), log)
-            uplink = self._patient.uplink = Uplink(config, self.links, dialler, listener.run, log)
-            _keep_running(uplink.run(), stack)
+        dialling = Dialling(partial(self._dial_parent, dialler, relayable))
+        stack.push_async_callback(dialling.stop)
+        dialling.follow(config)
+        self.driver.on_config += [partial(self._on_config, dialler), dialling.follow]
         if tls:
             self.metrics.readers.append(tls.readings)
             _keep_running(tls.follow(partial(self._end_distrusted, handlers)), stack)
         await readiness.published()
         log.info("serving", port=self.port, tls=tls is not None, rows=len(rows))
+
+    def _on_config(self, dialler: transport.Dialler, config: NodeConfig) -> None:
+        old = self.config
+        self.config = self.access.config = dialler.config = config
+        for neighbour, session in list(self.links.sessions.items()):
+            if other_site(old, neighbour) != other_site(config, neighbour):
+                session.end(f"{neighbour} is now at another site, as which it must be let in anew")
+
+    async def _dial_parent(
+        self, dialler: transport.Dialler, relayable: Sequence[grpc.GenericRpcHandler], config: NodeConfig
+    ) -> None:
+        assert config.seat.parent
+        listener = Listener(relayable, datacenter_identity(config.topology, config.seat.parent), self._log)
+        uplink = self._patient.uplink = Uplink(config, self.links, dialler, listener.run, self._log)
+        await uplink.run()
 
     def _end_distrusted(self, handlers: Handlers, old: Trust, new: Trust) -> None:
         handlers.expel_unauthorised()
@@ -182,16 +230,19 @@ class DatacenterServer:
             self._patient.gateway = gateway
             await gateway.start(listen, stack)
 
-    async def _start_workloads(self, rows: list[Row], survey: Survey, stack: AsyncExitStack) -> None:
-        classes = self.config.seat.classes.values()
-        if any(entry.workload for entry in classes) or any(isinstance(row, RunRow) for row in rows):
-            from dasdec.node.runs import Runs
+    async def _start_workloads(self, rows: list[Row]) -> None:
+        from dasdec.node.runs import Runs
 
-            runs = Runs(self._run_workloads, self.config, self._data_dir, self.driver)
-            self.metrics.readers.append(runs.readings)
-            survey.is_winding_down = runs.is_winding_down
-            await runs.start(rows)
-            stack.push_async_callback(runs.stop)
+        runs = Runs(self._run_workloads, self.config, self._data_dir, self.driver)
+        await runs.start(rows)
+        self._has_runs = True
+        self.metrics.readers.append(runs.readings)
+        self._survey.is_winding_down = runs.is_winding_down
+        self._workloads.push_async_callback(runs.stop)
+
+
+def _has_workloads(config: NodeConfig) -> bool:
+    return any(entry.workload for entry in config.seat.classes.values())
 
 
 async def _serve(server: grpc.aio.Server, readiness: health.Health, stack: AsyncExitStack) -> None:

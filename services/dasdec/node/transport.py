@@ -93,11 +93,11 @@ def _try_binding(address: str) -> None:
 
 class Dialler:
     def __init__(self, config: NodeConfig, tls: TlsDirectory | None) -> None:
-        self._config = config
+        self.config = config
         self._tls = tls
 
     def knows(self, neighbour: str) -> bool:
-        return neighbour in self._config.addresses
+        return neighbour in self.config.addresses
 
     def dial(self, neighbour: str, *, ping: bool) -> RawChannel:
         """Each channel starts afresh: no backoff, no remembered address, and the newest certificate."""
@@ -110,19 +110,19 @@ class Dialler:
             "grpc.service_config_disable_resolution": 1,
             "grpc.enable_http_proxy": 0,
             "grpc.enable_retries": 0,
-            "grpc.primary_user_agent": addressee.user_agent(self._config, neighbour),
+            "grpc.primary_user_agent": addressee.user_agent(self.config, neighbour),
         }
         if ping:
             options["grpc.keepalive_time_ms"] = _ms(limits.PING_PARENT_AFTER_S)
-        address = self._config.addresses[neighbour]
+        address = self.config.addresses[neighbour]
         target = f"dns:///{address}" if _ADDRESS.fullmatch(address) else address
         if self._tls is None:
             return grpc.aio.insecure_channel(target, list(options.items()))
-        site = other_site(self._config, neighbour)
+        site = other_site(self.config, neighbour)
         if self._tls.trust.is_revoked(site):
-            refusal = f"{neighbour} is at site {site}, which {self._config.seat.name} has revoked"
+            refusal = f"{neighbour} is at site {site}, which {self.config.seat.name} has revoked"
             raise CallError(grpc.StatusCode.PERMISSION_DENIED, refusal)
-        options["grpc.ssl_target_name_override"] = datacenter_identity(self._config.topology, neighbour)
+        options["grpc.ssl_target_name_override"] = datacenter_identity(self.config.topology, neighbour)
         return grpc.aio.secure_channel(target, self._tls.for_channel(site), list(options.items()))
 
     @property
@@ -131,7 +131,7 @@ class Dialler:
 
     def confirm(self, neighbour: str, dialled_with: Trust | None) -> None:
         """Raises CallError if the trust that a channel was dialled with has been withdrawn since."""
-        site = other_site(self._config, neighbour)
+        site = other_site(self.config, neighbour)
         if self._tls and dialled_with and (reason := self._tls.trust.withdrawn_since(dialled_with, site)):
             raise CallError(grpc.StatusCode.PERMISSION_DENIED, reason)
 
@@ -139,7 +139,7 @@ class Dialler:
         """With the likely cause first, if it was the handshake that failed."""
         details = explain(error)
         if self._tls and isinstance(error, grpc.aio.AioRpcError) and error.code() is grpc.StatusCode.UNAVAILABLE:
-            cause = likely_cause(details, self._config, neighbour, *self._tls.trust)
+            cause = likely_cause(details, self.config, neighbour, *self._tls.trust)
             return f"{cause} ({details})" if cause else details
         return details
 

@@ -921,6 +921,11 @@ class Datacenter(_message.Message):
     SENT_FIELD_NUMBER: _builtins.int
     CAPACITY_RESOURCES_FIELD_NUMBER: _builtins.int
     AVAILABLE_RESOURCES_FIELD_NUMBER: _builtins.int
+    CONFIG_DIGEST_FIELD_NUMBER: _builtins.int
+    REFUSED_DIGEST_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    KEPT_ASIDE_FIELD_NUMBER: _builtins.int
+    TOPOLOGY_LACKS_FIELD_NUMBER: _builtins.int
     SITE_FIELD_NUMBER: _builtins.int
     LINK_REFUSALS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
@@ -951,6 +956,14 @@ class Datacenter(_message.Message):
     """Counts the changes to its users' placements since its process started. A watcher that has seen this revision has
     seen them all.
     """
+    config_digest: _builtins.str
+    """Names the configuration that it runs. Empty from a release that does not follow its configuration."""
+    refused_digest: _builtins.str
+    """Names a newer one that it has not taken. Empty if there is none, or if that could not be read."""
+    refusal: _builtins.str
+    """Why it has not taken the newer one, with the number of users if it would strand some."""
+    kept_aside: _builtins.int
+    """The users of whom it stores a record or a copy that its topology cannot explain. They are not served, nor lost."""
     site: _builtins.str
     """Empty in a tree without sites."""
     @_builtins.property
@@ -969,6 +982,10 @@ class Datacenter(_message.Message):
 
     @_builtins.property
     def available_resources(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]: ...
+    @_builtins.property
+    def topology_lacks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the topology would need for them to come back, such as "the class video". It lists 16 at most."""
+
     @_builtins.property
     def link_refusals(self) -> _containers.RepeatedCompositeFieldContainer[Global___LinkRefusal]:
         """Where its document and another site's disagree. The other may be a child that its own does not list."""
@@ -994,12 +1011,17 @@ class Datacenter(_message.Message):
         sent: Global___Traffic | None = ...,
         capacity_resources: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         available_resources: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        config_digest: _builtins.str = ...,
+        refused_digest: _builtins.str = ...,
+        refusal: _builtins.str = ...,
+        kept_aside: _builtins.int = ...,
+        topology_lacks: _abc.Iterable[_builtins.str] | None = ...,
         site: _builtins.str = ...,
         link_refusals: _abc.Iterable[Global___LinkRefusal] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["sent", b"sent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_cpu", b"available_cpu", "available_resources", b"available_resources", "capacity_cpu", b"capacity_cpu", "capacity_resources", b"capacity_resources", "draining", b"draining", "feasibility_mode", b"feasibility_mode", "idle", b"idle", "level", b"level", "link_refusals", b"link_refusals", "links", b"links", "name", b"name", "parent", b"parent", "placed", b"placed", "reserved", b"reserved", "revision", b"revision", "sent", b"sent", "site", b"site", "stuck", b"stuck", "topology", b"topology", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_cpu", b"available_cpu", "available_resources", b"available_resources", "capacity_cpu", b"capacity_cpu", "capacity_resources", b"capacity_resources", "config_digest", b"config_digest", "draining", b"draining", "feasibility_mode", b"feasibility_mode", "idle", b"idle", "kept_aside", b"kept_aside", "level", b"level", "link_refusals", b"link_refusals", "links", b"links", "name", b"name", "parent", b"parent", "placed", b"placed", "refusal", b"refusal", "refused_digest", b"refused_digest", "reserved", b"reserved", "revision", b"revision", "sent", b"sent", "site", b"site", "stuck", b"stuck", "topology", b"topology", "topology_lacks", b"topology_lacks", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1320,3 +1342,43 @@ class DrainResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DrainResponse: _TypeAlias = DrainResponse  # noqa: Y015
+
+@_typing.final
+class DiscardRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DATACENTER_FIELD_NUMBER: _builtins.int
+    datacenter: _builtins.str
+    """By default, the target."""
+    def __init__(
+        self,
+        *,
+        datacenter: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["datacenter", b"datacenter"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DiscardRequest: _TypeAlias = DiscardRequest  # noqa: Y015
+
+@_typing.final
+class DiscardResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USERS_FIELD_NUMBER: _builtins.int
+    users: _builtins.int
+    """How many users it has let go of."""
+    def __init__(
+        self,
+        *,
+        users: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["users", b"users"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DiscardResponse: _TypeAlias = DiscardResponse  # noqa: Y015

@@ -120,6 +120,11 @@ class PlacementServiceStub:
                 request_serializer=dasdec_dot_v1_dot_placement__pb2.DrainRequest.SerializeToString,
                 response_deserializer=dasdec_dot_v1_dot_placement__pb2.DrainResponse.FromString,
                 _registered_method=True)
+        self.Discard = channel.unary_unary(
+                '/dasdec.v1.PlacementService/Discard',
+                request_serializer=dasdec_dot_v1_dot_placement__pb2.DiscardRequest.SerializeToString,
+                response_deserializer=dasdec_dot_v1_dot_placement__pb2.DiscardResponse.FromString,
+                _registered_method=True)
 
 
 class PlacementServiceServicer:
@@ -240,6 +245,13 @@ class PlacementServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Discard(self, request, context):
+        """Deletes for good the stored users that one datacenter keeps aside because its topology cannot explain them.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_PlacementServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -307,6 +319,11 @@ def add_PlacementServiceServicer_to_server(servicer, server):
                     servicer.Drain,
                     request_deserializer=dasdec_dot_v1_dot_placement__pb2.DrainRequest.FromString,
                     response_serializer=dasdec_dot_v1_dot_placement__pb2.DrainResponse.SerializeToString,
+            ),
+            'Discard': grpc.unary_unary_rpc_method_handler(
+                    servicer.Discard,
+                    request_deserializer=dasdec_dot_v1_dot_placement__pb2.DiscardRequest.FromString,
+                    response_serializer=dasdec_dot_v1_dot_placement__pb2.DiscardResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -681,6 +698,33 @@ class PlacementService:
             '/dasdec.v1.PlacementService/Drain',
             dasdec_dot_v1_dot_placement__pb2.DrainRequest.SerializeToString,
             dasdec_dot_v1_dot_placement__pb2.DrainResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Discard(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dasdec.v1.PlacementService/Discard',
+            dasdec_dot_v1_dot_placement__pb2.DiscardRequest.SerializeToString,
+            dasdec_dot_v1_dot_placement__pb2.DiscardResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -86,6 +86,8 @@ class PlacementServiceStub:
     """Lists what the datacenters of a subtree have given their CPU to."""
     Drain: _grpc.UnaryUnaryMultiCallable[_placement_pb2.DrainRequest, _placement_pb2.DrainResponse]
     """Makes a datacenter take nothing new and move its services away. It answers when all that can go have gone."""
+    Discard: _grpc.UnaryUnaryMultiCallable[_placement_pb2.DiscardRequest, _placement_pb2.DiscardResponse]
+    """Deletes for good the stored users that one datacenter keeps aside because its topology cannot explain them."""
 
 @_typing.type_check_only
 class PlacementServiceAsyncStub(PlacementServiceStub):
@@ -145,6 +147,8 @@ class PlacementServiceAsyncStub(PlacementServiceStub):
     """Lists what the datacenters of a subtree have given their CPU to."""
     Drain: _aio.UnaryUnaryMultiCallable[_placement_pb2.DrainRequest, _placement_pb2.DrainResponse]  # type: ignore[assignment]
     """Makes a datacenter take nothing new and move its services away. It answers when all that can go have gone."""
+    Discard: _aio.UnaryUnaryMultiCallable[_placement_pb2.DiscardRequest, _placement_pb2.DiscardResponse]  # type: ignore[assignment]
+    """Deletes for good the stored users that one datacenter keeps aside because its topology cannot explain them."""
 
 class PlacementServiceServicer(metaclass=_abc_1.ABCMeta):
     """Places users' services, and reports on them. Every datacenter serves this.
@@ -279,5 +283,13 @@ class PlacementServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_placement_pb2.DrainResponse, _abc.Awaitable[_placement_pb2.DrainResponse]]:
         """Makes a datacenter take nothing new and move its services away. It answers when all that can go have gone."""
+
+    @_abc_1.abstractmethod
+    def Discard(
+        self,
+        request: _placement_pb2.DiscardRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_placement_pb2.DiscardResponse, _abc.Awaitable[_placement_pb2.DiscardResponse]]:
+        """Deletes for good the stored users that one datacenter keeps aside because its topology cannot explain them."""
 
 def add_PlacementServiceServicer_to_server(servicer: PlacementServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

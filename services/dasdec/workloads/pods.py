@@ -102,6 +102,10 @@ class PodRunner(Runner):
         else:
             self._touch(*self._pods)
 
+    def reconfigure(self, config: NodeConfig) -> None:
+        super().reconfigure(config)
+        self._touch(*self._wanted)
+
     async def _stop(self) -> None:
         tasks = [*self._workers.values(), *filter(None, [self._watcher])]
         for timer in self._scratch_timers.values():

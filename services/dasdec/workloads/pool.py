@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dasdec.model.node_config import NodeConfig
+from dasdec.model.seat import Seat
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch, RunRow
 from dasdec.workloads.assignment import Assignment, AssignmentError, Assignments, assign
@@ -38,25 +39,29 @@ class _Taken:
     telling: asyncio.Task[None] | None = None
 
 
+def _sizes(seat: Seat) -> dict[str, int]:
+    return {
+        name: size
+        for name, entry in seat.classes.items()
+        if (size := (entry.workload or {}).get("warm"))
+        and seat.level < len(entry.cpu)
+        and entry.cpu[seat.level] <= seat.capacity
+        and seat.resources.covers(entry.resources)
+    }
+
+
 class Pool:
     """Stands before a runner, and keeps its promises. A run for which no spare is ready passes straight through."""
 
     def __init__(
         self, config: NodeConfig, data_dir: Path | None, open_runner: Callable[[Reporter], Runner], report: Reporter
     ) -> None:
-        self._seat = seat = config.seat
+        self._seat = config.seat
         self._report = report
         self._runner = open_runner(self._on_report)
         self._files = Assignments(data_dir)
         self._disk = ThreadPoolExecutor(1)  # one, so that a removal never overtakes a save
-        self._sizes = {
-            name: size
-            for name, entry in seat.classes.items()
-            if (size := (entry.workload or {}).get("warm"))
-            and seat.level < len(entry.cpu)
-            and entry.cpu[seat.level] <= seat.capacity
-            and seat.resources.covers(entry.resources)
-        }
+        self._sizes = _sizes(config.seat)
         self._is_open = False
         self._inherited: dict[str, Assignment] = {}  # by run, until it is launched or halted
         self._instances: dict[str, str] = {}  # by run; a cold one has its run's id
@@ -79,6 +84,19 @@ class Pool:
                 await asyncio.to_thread(self._files.remove, run)
         self._instances = {run: self._inherited[run].instance if run in self._inherited else run for run in keep}
         await self._runner.start(set(self._instances.values()))
+
+    def reconfigure(self, config: NodeConfig) -> None:
+        """A spare that is not what its class now asks for is replaced."""
+        old, seat = self._seat, config.seat
+        self._seat, self._sizes = seat, _sizes(seat)
+        self._runner.reconfigure(config)
+        alike = {
+            name for name in self._sizes if old.level == seat.level and old.classes.get(name) == seat.classes[name]
+        }
+        for instance in [instance for instance, spare in self._spares.items() if spare.service_class not in alike]:
+            del self._spares[instance]
+            self._runner.halt(instance)
+        self._refill()
 
     def set_open(self, is_open: bool) -> None:
         """A datacenter that takes nothing new keeps no spares."""

@@ -63,10 +63,13 @@ class ProcessRunner(Runner):
     def incarnation(self, run: str) -> str:
         return self._instances[run].incarnation if run in self._instances else ""
 
+    def _command_of(self, name: str) -> Sequence[str] | None:
+        service_class = self._config.seat.classes.get(name)
+        return (service_class.workload or {}).get("command") if service_class else None
+
     def _launch(self, launch: Launch) -> None:
         run, name = launch.row.run, launch.row.service_class
-        service_class = self._config.seat.classes.get(name)
-        command = (service_class.workload or {}).get("command") if service_class else None
+        command = self._command_of(name)
         if not command:
             self._report(run, RunState.FAILED, f"class {name} has no workload.command; a template needs Kubernetes")
             return
@@ -113,7 +116,7 @@ class ProcessRunner(Runner):
             self._report(run, RunState.STARTING)
         failures = 0
         while not await _is_set_within(back_off_s(failures), halted):
-            began = time.monotonic()
+            began, command = time.monotonic(), self._command_of(launch.row.service_class) or command
             reason = await self._attempt(launch, command, instance, halted)
             if halted.is_set():
                 break

@@ -57,6 +57,10 @@ class Runner(ABC):
     async def start(self, keep: Set[str]) -> None:
         """Removes the instances that an earlier life left, save those in `keep`, which `launch` then adopts."""
 
+    def reconfigure(self, config: NodeConfig) -> None:
+        """An instance that runs is left alone. Its class, as it is now, applies from its next start."""
+        self._config = config
+
     def launch(self, launch: Launch) -> None:
         run = launch.row.run
         if run not in self._reported:

@@ -87,7 +87,7 @@ class _Job:
 
 class LegacyRouter:
     def __init__(self, seat: Seat, branches: Mapping[str, Branch]) -> None:
-        self._seat = seat
+        self.seat = seat
         self._branches = branches
         self._pipelines: dict[str, _Pipeline] = {}
         self._loop = asyncio.get_running_loop()
@@ -95,7 +95,7 @@ class LegacyRouter:
         self.unanswered = 0
 
     def takes(self, kind: str, call: Any) -> bool:
-        return call.poa in self._seat.poa_set or kind not in ("place", "move")
+        return call.poa in self.seat.poa_set or kind not in ("place", "move")
 
     def submit(self, command: pb.Command, kind: str, call: Any, reply: Reply) -> None:
         """Raises CallError if too many calls about the service are waiting."""
@@ -127,7 +127,7 @@ class LegacyRouter:
     def _begin(self, job: _Job) -> None:
         job.has_turn = True
         call = job.call
-        if call.poa not in self._seat.poa_set:
+        if call.poa not in self.seat.poa_set:
             call.poa = ""  # it was only a hint
         if call.poa and (job.kind != "move" or call.from_poa):
             self._forward(job)
@@ -140,9 +140,9 @@ class LegacyRouter:
         call = job.call
         if job.kind in ("place", "move") and call.HasField("wait_for_room"):
             # It may wait for an hour, and its user may leave meanwhile. It needs its turn only until the PoA has it.
-            handover_s = self._seat.settings.handover_timeout_s if job.kind == "move" else 0
+            handover_s = self.seat.settings.handover_timeout_s if job.kind == "move" else 0
             job.timer = self._loop.call_later(handover_s, self.end_turn, job)
-        self._pipeline(self._seat.routes[call.poa]).execute(job.command, job.finish)
+        self._pipeline(self.seat.routes[call.poa]).execute(job.command, job.finish)
 
     def _move_from(self, found: pb.Result, job: _Job) -> None:
         move, present = job.call, found.placement
@@ -183,5 +183,5 @@ class LegacyRouter:
                 return failure(error)
         if job.kind == "release":
             return pb.Result(released=False)
-        absent = f"no user {quote(job.service)} is attached beneath {self._seat.name}"
+        absent = f"no user {quote(job.service)} is attached beneath {self.seat.name}"
         return failure(CallError(StatusCode.NOT_FOUND, absent))

@@ -8,6 +8,7 @@ from functools import lru_cache
 from time import monotonic
 from typing import Any
 
+from dasdec.model.node_config import NodeConfig
 from dasdec.model.seat import Seat
 from dasdec.node import limits
 from dasdec.node.calls.branch import Branch
@@ -33,6 +34,7 @@ class Router:
         self._open: dict[int, tuple[str, Reply]] = {}  # each call's service, and who waits for it
         driver.on_notices.append(self._on_notices)
         driver.on_serving.append(self._on_serving)
+        driver.on_config.append(self._on_config)
 
     def submit(self, command: pb.Command, reply: Reply, caller: str = "", time_left_s: float = 0.0) -> int:
         """Each `caller` gets a fair share. Returns a ticket for `cancel`, or 0 if the command cannot be cancelled."""
@@ -69,6 +71,9 @@ class Router:
         """The command is still answered."""
         if waiting := self._open.get(ticket):
             self._driver.apply(Datacenter.cancel, ticket, waiting[0])
+
+    def _on_config(self, config: NodeConfig) -> None:
+        self._seat = self._legacy.seat = config.seat
 
     def _on_notices(self, notices: list[Notice]) -> None:
         for notice in notices:

@@ -29,11 +29,19 @@ class PlacementServicer:
     def __init__(
         self, config: NodeConfig, driver: Driver, links: Links, downlinks: Downlinks, metrics: Metrics
     ) -> None:
-        self._branches = {child: Branch(child, downlinks) for child in config.seat.children}
+        self._downlinks = downlinks
+        self._branches: dict[str, Branch] = {}
+        self._follow(config)
+        driver.on_config.append(self._follow)
         self.router = Router(config.seat, driver, self._branches)
         self._explainer = Explainer(driver, self.router)
         self.watches = Watches(driver, self._branches)
         self.survey = Survey(config.topology, driver, links, self._branches, self.watches, metrics)
+
+    def _follow(self, config: NodeConfig) -> None:
+        """In place, since every part shares this one mapping."""
+        self._branches.clear()
+        self._branches.update({child: Branch(child, self._downlinks) for child in config.seat.children})
 
     def handler(self, handlers: Handlers, access: Access) -> grpc.GenericRpcHandler:
         unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
@@ -50,6 +58,7 @@ class PlacementServicer:
             ("ListDatacenters", streaming, admin, survey.list_datacenters),
             ("ListAllocations", streaming, admin, survey.list_allocations),
             ("Drain", unary, admin, survey.drain),
+            ("Discard", unary, admin, survey.discard),
         ):
             handle = handlers.wrap(_parsing(name, serve), authorise, streams=shape is streaming, counted=True)
             methods[name] = shape(handle)

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import aclosing
 from itertools import islice
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 from grpc import StatusCode
 
+from dasdec.model.seat import Seat
 from dasdec.node import limits
 from dasdec.node.access import Context
 from dasdec.node.calls.branch import Branch
@@ -25,6 +26,13 @@ from dasdec.protocol.messages import Request
 from dasdec.v1 import placement_pb2 as pb
 
 _DRAIN_POLL_S = 0.02
+_MAX_LACKS_LISTED = 16
+
+
+class ConfigStatus(NamedTuple):
+    digest: str
+    refused_digest: str = ""
+    refusal: str = ""
 
 
 class Survey:
@@ -39,12 +47,16 @@ class Survey:
     ) -> None:
         self._topology = topology
         self._driver = driver
-        self._seat = driver.core.seat
         self._links = links
         self._branches = branches
         self._watches = watches
         self._metrics = metrics
+        self.config_status = ConfigStatus(driver.config.digest)
         self.is_winding_down: Callable[[], bool] = lambda: False  # the runner's, where there is one
+
+    @property
+    def _seat(self) -> Seat:
+        return self._driver.config.seat
 
     async def get_datacenter(self, request: pb.GetDatacenterRequest, _: Context) -> bytes:
         if child := child_toward(self._seat, request.datacenter):
@@ -75,6 +87,11 @@ class Survey:
             raise CallError(StatusCode.ABORTED, f"the drain of {self._seat.name} was cancelled")
         stuck = [self._allocation(service, False) for service in core.stuck()[: limits.MAX_STUCK_LISTED]]
         return pb.DrainResponse(datacenter=self._status(core), stuck=stuck).SerializeToString()
+
+    async def discard(self, request: pb.DiscardRequest, _: Context) -> bytes:
+        if child := child_toward(self._seat, request.datacenter):
+            return await self._branches[child].call("Discard", request)
+        return pb.DiscardResponse(users=self._driver.discard()).SerializeToString()
 
     def _is_emptying(self, core: Datacenter) -> bool:
         """An old instance serves until its successor is ready, and its service may yet come back to it."""
@@ -132,6 +149,11 @@ class Survey:
             placed={name: counts.get((name, "placed"), 0) for name in seat.classes},
             reserved=sum(counts.get((name, "reserved"), 0) for name in seat.classes),
             users=core.user_count,
+            config_digest=self.config_status.digest,
+            refused_digest=self.config_status.refused_digest,
+            refusal=self.config_status.refusal,
+            kept_aside=core.aside.user_count,
+            topology_lacks=core.aside.missing[:_MAX_LACKS_LISTED],
             draining=core.draining,
             stuck=len(core.stuck()),
             feasibility_mode=core.in_feasibility_mode(monotonic()),

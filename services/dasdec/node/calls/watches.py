@@ -6,6 +6,7 @@ from contextlib import aclosing
 
 from grpc import StatusCode
 
+from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
 from dasdec.node.access import Context
 from dasdec.node.calls.branch import Branch
@@ -54,13 +55,15 @@ class _Watcher:
 class Watches:
     def __init__(self, driver: Driver, branches: Mapping[str, Branch]) -> None:
         self._driver = driver
-        self._seat = driver.core.seat
+        self._seat = driver.config.seat
+        self._children_changed = asyncio.Event()
         self._branches = branches
         self._watchers: dict[str, set[_Watcher]] = {}  # by service, and under "" those of all
         self.revision = 0
         self.count = 0
         driver.on_notices.append(self._on_notices)
         driver.on_serving.append(self._on_serving)
+        driver.on_config.append(self._on_config)
 
     async def serve(self, request: pb.WatchRequest, context: Context) -> None:
         if request.service:
@@ -75,9 +78,19 @@ class Watches:
             sources = [self._feed(request.service, funnel)]
         self.count += 1
         try:
-            await funnel.run(sources)
+            await funnel.run([*sources, self._end_when_children_change(self._children_changed)])
         finally:
             self.count -= 1
+
+    async def _end_when_children_change(self, changed: asyncio.Event) -> None:
+        await changed.wait()
+        raise CallError(StatusCode.UNAVAILABLE, f"the children of {self._seat.name} have changed; watch again")
+
+    def _on_config(self, config: NodeConfig) -> None:
+        if config.seat.children != self._seat.children:
+            self._children_changed.set()
+            self._children_changed = asyncio.Event()
+        self._seat = config.seat
 
     async def _follow(self, branch: Branch, request: pb.WatchRequest, funnel: Funnel) -> None:
         told = False

@@ -9,6 +9,7 @@ import grpc
 
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
+from dasdec.model.seat import Seat
 from dasdec.node import limits
 from dasdec.node.access import Access, Context
 from dasdec.node.driver import Driver
@@ -34,12 +35,15 @@ def _session_name(context: Context) -> str | None:
 class DatacenterServicer:
     def __init__(self, config: NodeConfig, driver: Driver, links: Links, access: Access) -> None:
         self._identity = config.identity
-        self._seat = config.seat
         self._driver = driver
         self._links = links
         self._access = access
         self._named: dict[str, tuple[str, Session]] = {}
         self.on_link: list[Callable[[LinkRequest], None]] = []
+
+    @property
+    def _seat(self) -> Seat:
+        return self._driver.config.seat
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
         wrapped = {"Link": handlers.wrap(self._link, self._access.require_any_child, streams=True)}

@@ -1,18 +1,24 @@
 """The present session with each neighbour, and the protocol's view of them."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
+from grpc import StatusCode
+
 from dasdec.model.errors import InputError
+from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
+from dasdec.node.errors import CallError
 from dasdec.node.links.session import Session
 from dasdec.node.links.vetting import Vetter
 from dasdec.node.logs import Log
 from dasdec.node.metrics import Metrics
 from dasdec.protocol.datacenter import Datacenter
-from dasdec.protocol.messages import Inventory, Message
+from dasdec.protocol.messages import Message
+from dasdec.protocol.output import Notice, Unlink
 from dasdec.protocol.paper_size import paper_bits
 
 
@@ -21,15 +27,21 @@ class Links:
         self._driver = driver
         self._metrics = metrics
         self._log = log
-        self._seat = seat = driver.core.seat
-        self.neighbours = (seat.parent, *seat.children) if seat.parent else seat.children
-        self._up = {neighbour: asyncio.Event() for neighbour in self.neighbours}
+        self._follow(driver.config)
+        self._up: defaultdict[str, asyncio.Event] = defaultdict(asyncio.Event)
         self.sessions: dict[str, Session] = {}
         self.on_down: list[Callable[[str], None]] = []
         # Each is told whether a batch was sent or received, the neighbour, and the messages.
         self.on_traffic: list[Callable[[bool, str, list[Message]], None]] = []
         driver.on_messages.append(self._send)
         driver.on_serving.append(self._on_serving)
+        driver.on_notices.append(self._on_notices)
+        driver.on_config.append(self._follow)
+
+    def _follow(self, config: NodeConfig) -> None:
+        self._seat = seat = config.seat
+        self.neighbours = (seat.parent, *seat.children) if seat.parent else seat.children
+        self._vetters = {neighbour: Vetter(seat, neighbour) for neighbour in self.neighbours}
 
     async def wait_until_up(self, neighbour: str) -> None:
         while neighbour not in self.sessions:
@@ -43,11 +55,13 @@ class Links:
             old.end("a new session took its place")
         if not self._driver.serving:
             raise self._driver.unavailable()
+        if neighbour not in self._vetters:  # it was when the handshake began
+            raise CallError(StatusCode.FAILED_PRECONDITION, f"{neighbour} is no neighbour of {self._seat.name} now")
         session = self.sessions[neighbour] = Session(
             upward=neighbour == self._seat.parent,
             metrics=self._metrics,
             ask_for_stream=ask_for_stream,
-            deliver=partial(self._receive, neighbour, Vetter(self._seat, neighbour)),
+            deliver=partial(self._receive, neighbour),
             on_end=partial(self._on_end, neighbour),
         )
         self._up[neighbour].set()
@@ -62,6 +76,11 @@ class Links:
     def _on_serving(self, serving: bool) -> None:
         if not serving:
             self.end_all(str(self._driver.unavailable()))
+
+    def _on_notices(self, notices: list[Notice]) -> None:
+        for notice in notices:
+            if type(notice) is Unlink and (session := self.sessions.get(notice.neighbour)):
+                session.end(f"the topology has changed at {self._seat.name}")
 
     def _on_end(self, neighbour: str, reason: str) -> None:
         del self.sessions[neighbour]
@@ -80,21 +99,17 @@ class Links:
                     follower(True, neighbour, messages)
                 session.send(messages)
 
-    def _receive(self, neighbour: str, vetter: Vetter, arrived: float, messages: list[Message]) -> None:
+    def _receive(self, neighbour: str, arrived: float, messages: list[Message]) -> None:
         """A bad message is dropped and the link kept: while a new topology rolls out, honest neighbours disagree."""
         for follower in self.on_traffic:
             follower(False, neighbour, messages)
-        sound: list[Message] = []
-        for message in messages:
-            try:
-                vetter.check(message)
-            except InputError as error:
-                self._refuse(neighbour, message, error)
-            else:
-                sound.append(vetter.trim(message) if type(message) is Inventory else message)
+        sound, refused = self._vetters[neighbour].sift(messages)
+        for message, error in refused:
+            self._refuse(neighbour, message, error)
         self._driver.receive(arrived, neighbour, sound)
 
     def _refuse(self, neighbour: str, message: Message, error: InputError) -> None:
+        self._driver.apply(Datacenter.mishear, neighbour)
         count = self._metrics.invalid_messages = self._metrics.invalid_messages + 1
         if count <= 100 or count.bit_count() == 1:  # a flood must not fill the disk with logs
             kind = type(message).__name__

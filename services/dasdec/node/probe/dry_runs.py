@@ -36,8 +36,11 @@ class DryRuns:
     def __init__(self, driver: Driver, links: Links) -> None:
         self._driver = driver
         self._links = links
-        self._seat = driver.core.seat
         self._budget = Budget()
+
+    @property
+    def _seat(self) -> Seat:
+        return self._driver.config.seat
 
     async def answer(self, request: Any) -> list[pb.Step]:
         """The request is any of the `DryRun` requests."""

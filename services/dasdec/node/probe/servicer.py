@@ -8,6 +8,7 @@ from typing import Any
 import grpc
 from google.protobuf.message import Message
 
+from dasdec.model.seat import Seat
 from dasdec.node.access import Access, Context
 from dasdec.node.calls.checks import child_toward
 from dasdec.node.driver import Driver
@@ -27,11 +28,15 @@ SERVICE: str = _DESCRIPTOR.full_name
 
 class ProbeServicer:
     def __init__(self, driver: Driver, links: Links, downlinks: Downlinks) -> None:
-        self._seat = driver.core.seat
+        self._driver = driver
         self._downlinks = downlinks
         self._traces = Traces(self._seat.name, links)
         self._open_traces = 0
         self._dry_runs = DryRuns(driver, links)
+
+    @property
+    def _seat(self) -> Seat:
+        return self._driver.config.seat
 
     def handler(self, handlers: Handlers, access: Access) -> grpc.GenericRpcHandler:
         wrap = partial(handlers.wrap, authorise=access.require_admin, counted=True)
