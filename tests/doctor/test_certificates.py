@@ -4,6 +4,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 import time_machine
+from cryptography import x509
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
+from cryptography.x509.oid import ExtendedKeyUsageOID as Usage
 from tests.doctor.rig import EVERYONE, SPEC, ask, finds, misdirect
 from tests.node.tree import eventually
 
@@ -90,7 +94,7 @@ async def test_a_certificate_whose_renewal_is_overdue(secure, authority, give, a
     await give("park", issued(authority, named("park"), days_ago=61))
     await give("home", issued(authority, named("home"), days_ago=80))
     (found,) = await finds(secure.addresses["cloud"], "CertificateExpiring@home", tls_dir=admin)
-    assert f"the certificate of home expires at {datetime.now(UTC).year}"[:-2] in found.message
+    assert found.message.startswith("the certificate of home expires at")
     assert (found.warning, "Renew it before then" in found.advice) == (True, True)
 
 
@@ -109,6 +113,24 @@ async def test_a_certificate_that_is_another_datacenters(secure, authority, give
     assert own.advice == f"Issue one that has {named('metro')} among its DNS names."
     assert f"reached one whose certificate is for {named('park')}" in childs.message
     assert "metro was given another's topology or certificate" in childs.advice
+
+
+@pytest.mark.parametrize(("usage", "lacking"), [(Usage.SERVER_AUTH, "client"), (Usage.CLIENT_AUTH, "server")])
+async def test_a_certificate_for_one_end_of_a_connection_only(secure, authority, give, admin, usage, lacking):
+    good = authority.issue(named("metro"))
+    old = x509.load_pem_x509_certificate(good.certificate)
+    builder = x509.CertificateBuilder(
+        old.issuer, old.subject, old.public_key(), 1, old.not_valid_before_utc, old.not_valid_after_utc
+    )
+    for extension in old.extensions:
+        value = x509.ExtendedKeyUsage([usage]) if type(extension.value) is x509.ExtendedKeyUsage else extension.value
+        builder = builder.add_extension(value, extension.critical)
+    narrow = builder.sign(load_pem_private_key(authority.key_pem, None), SHA256())
+    await give("metro", good._replace(certificate=narrow.public_bytes(Encoding.PEM)))
+    below = ["CertificateWrongUsage@home"] if lacking == "server" else []
+    found, *_ = await finds(secure.addresses["cloud"], "CertificateWrongUsage@metro", *below, tls_dir=admin)
+    assert found.message == f"the certificate of metro may not be used by a {lacking}"
+    assert "both server and client authentication" in found.advice
 
 
 async def test_a_certificate_from_another_authority(secure, authority, give, admin):

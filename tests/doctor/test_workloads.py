@@ -53,7 +53,7 @@ async def test_a_host_that_does_not_run_workloads(plant):
     tree = plant(WITH_WORKLOAD)
     await tree.start()
     await tree.settled()
-    hosts = [f"WorkloadsDisabled@{name}" for name in ("metro", "home", "park")]  # the class may not go on cloud
+    hosts = [f"WorkloadsNotRun@{name}" for name in ("metro", "home", "park")]  # the class may not go on cloud
     found, *_ = await finds(tree.addresses["cloud"], *hosts)
     assert found.message == "metro may host app, and does not run workloads"
     assert found.advice == "Restart metro with --run-workloads."

@@ -540,7 +540,7 @@ spec:
                 description: The generation described here.
               conditions:
                 type: array
-                description: Ready, Accepted, Drained, SchemaCurrent and, with several sites, SitesLinked.
+                description: Ready, Accepted, Drained, the doctor's checks, and others that the manual lists.
                 items:
                   type: object
                   required:

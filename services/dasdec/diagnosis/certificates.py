@@ -3,9 +3,12 @@
 from datetime import UTC, datetime
 
 from cryptography import x509
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from dasdec.diagnosis.clocks import moment
 from dasdec.diagnosis.faults import Fault, Finding, who
+
+_USAGES = {"server": ExtendedKeyUsageOID.SERVER_AUTH, "client": ExtendedKeyUsageOID.CLIENT_AUTH}
 
 
 def first_in(pem: bytes) -> x509.Certificate | None:
@@ -34,6 +37,17 @@ def check_names(datacenter: str, what: str, certificate: x509.Certificate, *want
         return []
     message = f"{what} is for {', '.join(names[:3]) or 'no DNS name'}, and not for {missing}"
     return [Fault.CERTIFICATE_MISNAMED.at(datacenter, message, name=missing)]
+
+
+def check_usage(datacenter: str, what: str, certificate: x509.Certificate, *roles: str) -> list[Finding]:
+    """One that states no usage is good for any."""
+    try:
+        usages = certificate.extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
+    except (x509.ExtensionNotFound, x509.DuplicateExtension, ValueError):
+        return []
+    if not (missing := " or ".join(role for role in roles if _USAGES[role] not in usages)):
+        return []
+    return [Fault.CERTIFICATE_WRONG_USAGE.at(datacenter, f"{what} may not be used by a {missing}")]
 
 
 def check_dates(datacenter: str, what: str, start: datetime, end: datetime) -> list[Finding]:

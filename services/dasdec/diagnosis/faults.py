@@ -82,6 +82,10 @@ class Fault(Enum):
         "Set the clock that is wrong, at {who} or at the issuer. If it was the issuer's, issue the certificate again.",
     )
     CERTIFICATE_MISNAMED = (Check.CERTIFICATES, "Issue one that has {name} among its DNS names.")
+    CERTIFICATE_WRONG_USAGE = (
+        Check.CERTIFICATES,
+        "Issue one for both server and client authentication: a datacenter answers calls, and dials its parent.",
+    )
     CERTIFICATE_UNTRUSTED = (
         Check.CERTIFICATES,
         "Use certificates from one authority, or add that one to ca.crt at {who}. If it is another site's, enrol that "
@@ -128,7 +132,7 @@ class Fault(Enum):
         "Traffic between sites follows the tree, on a second connection from each child to its parent's address. "
         "Upgrade the datacenter at the hop that fails, or let it make that connection.",
     )
-    WORKLOADS_DISABLED = (Check.WORKLOADS, "Restart {who} with --run-workloads.")
+    WORKLOADS_NOT_RUN = (Check.WORKLOADS, "Restart {who} with --run-workloads.")
     GATEWAY_DOWN = (
         Check.WORKLOADS,
         "Start HAProxy with the haproxy.cfg in the --gateway-dir of {who}, or read its log.",

@@ -106,6 +106,7 @@ class Way:
             raise self._blocked(Fault.TLS_ON_ONE_SIDE, message, plain=self.other)
         what = f"the certificate of {self._there}"
         found = self._check_name(what, certificate, tls.name)
+        found = found or certificates.check_usage(self.datacenter, what, certificate, "server")
         found += certificates.check_dates(self.datacenter, what, *certificates.life_of(certificate))
         if found := found or await self._verify(peer, what, tls):
             raise _BlockedError(*found)

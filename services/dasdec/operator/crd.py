@@ -78,7 +78,7 @@ _STATUS = {
         "observedGeneration": {"type": "integer", "format": "int64", "description": "The generation described here."},
         "conditions": {
             "type": "array",
-            "description": "Ready, Accepted, Drained, SchemaCurrent and, with several sites, SitesLinked.",
+            "description": "Ready, Accepted, Drained, the doctor's checks, and others that the manual lists.",
             "items": _CONDITION,
             **_keyed_by("type"),
         },

@@ -29,7 +29,9 @@ def _check_certificates(patient: Patient, tls: TlsDirectory) -> Iterator[Finding
     own = f"the certificate of {name}"
     if certificate := certificates.first_in(tls.trust.credentials.certificate):
         identity = datacenter_identity(patient.config.topology, name)
-        yield from certificates.check_names(name, own, certificate, identity, ANY_DATACENTER)
+        roles = ("server", "client") if patient.config.seat.parent else ("server",)
+        misnamed = certificates.check_names(name, own, certificate, identity, ANY_DATACENTER)
+        yield from misnamed or certificates.check_usage(name, own, certificate, *roles)
     for life in lifetimes(*tls.trust):
         authority = f"the authority of site {life.site}, as {name} has it," if life.site else f"the authority of {name}"
         what = own if life.certificate == "datacenter" else authority

@@ -38,7 +38,7 @@ def _check_setup(patient: Patient) -> Iterator[Finding]:
         if entry.workload and seat.level < len(entry.cpu) and entry.cpu[seat.level] <= seat.capacity
     ]
     if hosted and not patient.runs_workloads:
-        yield Fault.WORKLOADS_DISABLED.at(name, f"{name} may host {', '.join(hosted)}, and does not run workloads")
+        yield Fault.WORKLOADS_NOT_RUN.at(name, f"{name} may host {', '.join(hosted)}, and does not run workloads")
     if patient.gateway and not patient.gateway.is_up:
         yield Fault.GATEWAY_DOWN.at(name, f"the gateway of {name} takes no traffic: its HAProxy does not answer")
 
