@@ -1,3 +1,5 @@
+import asyncio
+import inspect
 import os
 import shutil
 import signal
@@ -5,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from pytest_asyncio import is_async_test
 
 ROOT = Path(__file__).parent.parent
 
@@ -14,6 +17,23 @@ settings.load_profile("dasdec")
 
 # A shell starts a background job with SIGINT ignored, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+async def grpc_finished():
+    """Lets gRPC's own tasks, which are compiled, end before the loop does: they outlive a server or a channel a little.
+
+    One that is cut short has its last event delivered to a closed loop, which logs an error in the next test.
+    """
+    yield
+    if tasks := [task for task in asyncio.all_tasks() if not inspect.iscoroutine(task.get_coro())]:
+        await asyncio.wait(tasks, timeout=5)
+
+
+@pytest.fixture(autouse=True)
+def _async_tests_let_grpc_finish(request):
+    if is_async_test(request.node):
+        request.getfixturevalue("grpc_finished")
 
 
 def _path_from(variable, what):

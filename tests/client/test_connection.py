@@ -1,5 +1,8 @@
+import asyncio
 import os
 import signal
+import subprocess
+import sys
 from contextlib import suppress
 
 import grpc
@@ -74,3 +77,27 @@ async def test_a_missing_or_damaged_tls_file_is_named(tmp_path, name):
             spoil(tmp_path / name)
             with pytest.raises(InputError, match=name):
                 Client(target, tls_dir=tmp_path)
+
+
+ONE_LOOP_A_CALL = """
+import asyncio, sys
+from dasdec.client import Client
+
+clients = []  # they keep gRPC's queue alive from one loop to the next
+
+async def call():
+    async with Client(sys.argv[1]) as client:
+        clients.append(client)
+        await client.release("nobody")
+
+for _ in range(60):
+    asyncio.run(call())
+"""
+
+
+async def test_a_closed_client_seldom_leaves_grpc_an_event_for_a_closed_loop():
+    """Most did, when closing did not wait. gRPC has no way to wait for the very last event of a cancelled call."""
+    async with running(ONE) as (_, client):
+        command = [sys.executable, "-c", ONE_LOOP_A_CALL, client.target]
+        run = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, check=True)
+    assert run.stderr.count("RuntimeError: Event loop is closed") < 15

@@ -1,4 +1,4 @@
-"""Opens the connection to a target."""
+"""Opens and closes the connection to a target."""
 
 import re
 import ssl
@@ -44,6 +44,16 @@ def open_channel(target: str, tls_dir: Path | None) -> grpc.aio.Channel:
     # Every datacenter's certificate has this name, so a port-forward needs no name of its own.
     options["grpc.ssl_target_name_override"] = ANY_DATACENTER
     return grpc.aio.secure_channel(uri, _credentials(tls_dir), list(options.items()))
+
+
+async def close_channel(channel: grpc.aio.Channel) -> None:
+    """Closing cancels the calls, but gRPC reports their ends later, by way of a queue that all event loops share.
+
+    If this loop had closed by then, the process's next one would log an error. So wait for a report from behind them.
+    """
+    await channel.close()
+    async with grpc.aio.insecure_channel("dns:///localhost") as idle:  # it never connects, so it answers at once
+        await idle.wait_for_state_change(grpc.ChannelConnectivity.READY)
 
 
 def _credentials(directory: Path) -> grpc.ChannelCredentials:

@@ -11,7 +11,7 @@ import grpc
 from google.protobuf.duration_pb2 import Duration
 
 from dasdec.client import errors, history, records
-from dasdec.client.channel import open_channel
+from dasdec.client.channel import close_channel, open_channel
 from dasdec.client.pipeline import Pipeline
 from dasdec.client.records import Allocation, DatacenterStatus, Drained, Item, Listing, Placement, State, Update
 from dasdec.model.errors import InputError
@@ -49,7 +49,7 @@ class Client:
 
     async def close(self) -> None:
         await self._pipeline.close()
-        await self._channel.close()
+        await close_channel(self._channel)
 
     async def place(
         self,

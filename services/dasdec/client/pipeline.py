@@ -36,6 +36,7 @@ class Pipeline:
         self._has_unsent = asyncio.Event()
         self._answers: dict[int, asyncio.Future[pb.Result | errors.CallError]] = {}
         self._stream: asyncio.Task[None] | None = None
+        self._call: _Call | None = None
         self._closed = False
 
     async def execute(self, command: pb.Command, timeout_s: float, changes: str = "") -> pb.Result:
@@ -94,12 +95,14 @@ class Pipeline:
     async def close(self) -> None:
         self._closed = True
         if stream := self._stream:
-            stream.cancel()
+            # Its read then returns when gRPC has really ended the call, which must be before the event loop closes.
+            if not (self._call and self._call.cancel()):
+                stream.cancel()
             await asyncio.wait([stream])
         self._fail_all(errors.CallError(grpc.StatusCode.CANCELLED, "the client was closed"))
 
     async def _run(self) -> None:
-        call = self._open_stream()
+        call = self._call = self._open_stream()
         writer = asyncio.create_task(self._write(call))
         try:
             async for response in call:
@@ -109,7 +112,7 @@ class Pipeline:
         except grpc.aio.AioRpcError as error:
             self._fail_all(errors.from_rpc(error, self._target))
         finally:
-            self._stream = None
+            self._stream = self._call = None
             writer.cancel()
             call.cancel()
 
