@@ -14,6 +14,7 @@ from dasdec import cli
 from dasdec.evaluation import runs
 from dasdec.evaluation.paper import MONACO
 from dasdec.model import extras
+from dasdec.sim.baselines import POLICIES
 from dasdec.sim.run import ALGORITHMS, PROTOCOLS
 
 SCENARIO = ("--topology", "city/topology.yaml", "--trace", "city/trace.csv")
@@ -89,6 +90,14 @@ def test_a_poa_file_imports_over_an_antloc(dasdec):
     Path("a.antloc").write_text("4,0,0\n5,900,900\n")
     dasdec("import", "paper", "a.poa", "--antennas", "a.antloc", "--seconds", 2, "--rt-share", 0, "--out", "city")
     assert Path("city/trace.csv").read_text().splitlines()[1:] == ["0,arrive,u0,poa-4,non-rt", "1,move,u0,poa-5,"]
+
+
+def test_compare_runs_a_baseline_that_has_only_been_named(dasdec, monkeypatch):
+    monkeypatch.setitem(POLICIES, "mine", POLICIES["first-fit"])
+    for module in ("sim.run", "evaluation.sweep"):
+        monkeypatch.setattr(f"dasdec.{module}.ALGORITHMS", (*ALGORITHMS, "mine"))
+    dasdec("compare", *SCENARIO, "--out", "out", "--jobs", 1, "--algorithm", "mine", "--rt-share", "trace")
+    assert {row["algorithm"] for row in rows("out/cost.csv")} == {"mine"}
 
 
 def test_compare_resumes_and_refreshes_only_what_is_asked(dasdec, monkeypatch):

@@ -24,6 +24,7 @@ _STYLES = {
     "lbound": ("#000000", "."),
     OPTIMUM: ("#888888", "x"),
 }
+_OTHER_STYLE = ("#f0e442", "*")
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 4)))
 _WIDTH_INCHES = 9.5
 _PANELS_IN_A_ROW = 4
@@ -78,7 +79,7 @@ def load_over_time(topology: Topology, loads: Mapping[str, Sequence[Sequence[int
 def _lines(axes: Axes, shares: Sequence[float], series: Sequence[Series]) -> None:
     delays = list(dict.fromkeys(line.delay for line in series))
     for index, line in enumerate(series):
-        colour, marker = _STYLES[line.algorithm]
+        colour, marker = _STYLES.get(line.algorithm, _OTHER_STYLE)
         dashes = _DASHES[delays.index(line.delay) % len(_DASHES)]
         axes.plot(
             shares, _gaps(line.ours), color=colour, marker=marker, linestyle=dashes, label=line.label, zorder=50 - index
@@ -87,7 +88,7 @@ def _lines(axes: Axes, shares: Sequence[float], series: Sequence[Series]) -> Non
 
 
 def _bars(axes: Axes, series: Sequence[Series]) -> None:
-    colours = [_STYLES[line.algorithm][0] for line in series]
+    colours = [_STYLES.get(line.algorithm, _OTHER_STYLE)[0] for line in series]
     bars = axes.barh([line.label for line in series], [line.ours[0] or 0 for line in series], color=colours)
     axes.bar_label(bars, ["rejects" if line.ours[0] is None else f"{line.ours[0]:,.0f}" for line in series], padding=3)
     axes.margins(x=0.12)

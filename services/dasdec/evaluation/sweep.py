@@ -24,8 +24,6 @@ MAX_DELAY_S = 1.0
 COST_CAPACITIES = (1.25, 1.5, 2.0)  # times the whole-service optimum, unless the grid lists its own
 SIGNALLING_CAPACITY = 1.1  # the paper's: times the fractional bound of the most demanding mix
 
-_CHEAP_FIRST = ("first-fit", "cpvnf", "multiscaler", "bupu", "lbound", "dasdec-paper", "dasdec")
-
 
 @dataclass(frozen=True)
 class Grid:
@@ -87,6 +85,11 @@ class Findings:
         return [name for name in ALGORITHMS if name in self.grid.algorithms]
 
 
+def _cheap_first(algorithm: str) -> tuple[bool, bool, str]:
+    """The baselines, then the bound, and then the protocols."""
+    return algorithm in PROTOCOLS, algorithm == "lbound", algorithm
+
+
 def sweep(runs: Runs, grid: Grid, workers: Workers) -> Findings:
     grid.check(runs.topology)
     mixes = [Mix(*pair) for pair in product(grid.rt_shares, grid.seeds)]
@@ -99,7 +102,7 @@ def sweep(runs: Runs, grid: Grid, workers: Workers) -> Findings:
     )
 
     jobs: dict[Cell, Callable[[], Bracket | Outcome]] = {}
-    for algorithm in (name for name in _CHEAP_FIRST if name in grid.algorithms):
+    for algorithm in sorted(set(grid.algorithms), key=_cheap_first):
         for mix, leaf_cpu in product(cost_mixes, cost_leaf_cpus):
             jobs[Cell(algorithm, mix, leaf_cpu)] = partial(runs.until_rejection, algorithm, mix, leaf_cpu)
         for mix, delay in product(mixes, grid.delays if algorithm in PROTOCOLS else ()):
