@@ -22,7 +22,7 @@ from dasdec.v1 import datacenter_pb2 as pb
 from dasdec.wire import frames
 from dasdec.wire.frames import MAX_FRAME_BYTES, Assembler, FrameError, decode, encode
 from dasdec.wire.schema import RPCS, SLOT_OF, slots
-from dasdec.wire.size import TYPICAL_SEQUENCE, frame_sizes
+from dasdec.wire.size import TYPICAL_SEQUENCE, batch_size, frame_sizes
 
 REQUEST = Request("u1", "poa-0", "rt", 1)
 LONGEST = Request("é" * 128, "p" * 63, "c" * 63, 2**63, pinned=True)
@@ -67,6 +67,13 @@ def test_a_batch_arrives_as_sent_whichever_frame_comes_first(batch, chance):
 def test_computed_sizes_equal_the_real_encoding(batch):
     upward, messages = batch
     assert frame_sizes(messages) == real_sizes(messages, upward)
+
+
+def test_a_batch_is_not_given_the_framing_of_another_with_its_kinds_that_was_split_otherwise():
+    for count in (1, 3000, 0, 200, 1023, 1024):
+        messages = [Placed(Copy(REQUEST, "cloud", 1)), Inventory("metro", 2, (Copy(REQUEST, "h", 1),) * count)]
+        sizes = [size for _, size in real_sizes(messages, False)]
+        assert batch_size(messages) == (len(sizes), sum(sizes))
 
 
 def test_interleaved_messages_take_one_frame_for_each_rpc():

@@ -12,7 +12,7 @@ from dasdec.protocol.messages import RPC_OF, Message, Sync
 from dasdec.protocol.output import Notice, Output, Timer
 from dasdec.protocol.paper_size import paper_bits
 from dasdec.sim.processor import Processor
-from dasdec.wire.size import HEADER_BYTES, LONE_SIZERS, frame_sizes
+from dasdec.wire.size import HEADER_BYTES, LONE_SIZERS, batch_size
 
 _PAPER_KINDS = frozenset(kind for kind, rpc in RPC_OF.items() if rpc in ("Sfs", "PushUp", "PushDown"))
 
@@ -141,5 +141,5 @@ class Network:
         if len(batch) == 1 and kind in LONE_SIZERS:
             bits = paper_bits(batch, self._classes) if kind in _PAPER_KINDS else 0
             return message, 1, HEADER_BYTES + LONE_SIZERS[kind](message), bits
-        frames = frame_sizes(batch)
-        return None, len(frames), sum([size for _, size in frames]), paper_bits(batch, self._classes)
+        frames, wire_bytes = batch_size(batch)
+        return None, frames, wire_bytes, paper_bits(batch, self._classes)

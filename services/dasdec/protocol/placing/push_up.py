@@ -41,7 +41,7 @@ class PushUps:
 
     def pass_on(self, offers: list[Offer], feasibility_mode: bool) -> None:
         context = self._context
-        if context.variant.trade:
+        if offers and context.variant.trade:
             for offer in offers:
                 self._fallback_level[offer.request] = offer.fallback_level
             offers = appraise(offers, context, self._ledger)
@@ -69,10 +69,12 @@ class PushUps:
         context, ledger = self._context, self._ledger
         if not context.variant.search_with_claim:
             return False
-        movers = [request for request, generation, holder, _ in self._open if generation > 1 and holder != context.name]
-        return bool(movers) and not ledger.available.covers(
-            Amounts.total(ledger.needs[r.service_class] for r in movers)
-        )
+        needs = [
+            ledger.needs[request.service_class]
+            for request, generation, holder, _ in self._open
+            if generation > 1 and holder != context.name
+        ]
+        return bool(needs) and not ledger.available.covers(Amounts.total(needs))
 
     def on_timer(self) -> None:
         self._pausing = False

@@ -38,14 +38,11 @@ class Waiting:
         self._round: set[str] = set()  # the classes that are still to be searched for
         self._stirred = False  # another round is due after this one
         self._reordered = False
+        self.needs_review = False  # some wait, or one has just stopped
 
     @property
     def idle(self) -> bool:
         return not (self._waiters.by_request and (self._stirred or self._round))
-
-    @property
-    def needs_review(self) -> bool:
-        return self._reordered or bool(self._waiters.by_request)
 
     # Joining and leaving
 
@@ -59,7 +56,7 @@ class Waiting:
             # Room may have come since it was refused, unless the search for another like it is watching.
             self._stirred |= not any(waiter.request.poa == request.poa for waiter in line)
             self._waiters.add(request, generation, context.now - waited_s)
-        self._reordered = True
+        self._reordered = self.needs_review = True
         if self._goes_higher(request):
             context.send(context.parent, wait)
 
@@ -99,6 +96,7 @@ class Waiting:
             self._reordered = False
         if self._waiters.by_request and not self._room.being_made_for_waiters:
             self._search()
+        self.needs_review = self._reordered or bool(self._waiters.by_request)
 
     def _give_room(self) -> None:
         ledger, waiters = self._ledger, self._waiters

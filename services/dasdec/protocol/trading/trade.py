@@ -4,7 +4,6 @@ A trade is a `Pull` down to the seller and its `Bid` back, and then, if there is
 datacenter that has some. Every step is an ordinary move that makes the new copy first.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -28,6 +27,9 @@ class Way(NamedTuple):
     charge: float
     shed_class: str
     child: str
+
+
+_FREE_ROOM = Way(0, "", "")
 
 
 class Bargain(NamedTuple):
@@ -69,7 +71,7 @@ class Trader:
         return not (self._deal or (self._timer_set and self._review_would_act()))
 
     def _review_would_act(self) -> bool:
-        best = max(self._bargains(), default=None)
+        best = self._best_bargain()
         buys = best is not None and (self._vacancy_lasted or not self._ledger.has_room(best.service_class))
         return buys or self._unpublished() is not None
 
@@ -118,7 +120,7 @@ class Trader:
 
     def _open_deal(self) -> None:
         context, ledger, prices = self._context, self._ledger, self._prices
-        best = max(self._bargains(), default=None)
+        best = self._best_bargain()
         vacant = best is not None and ledger.has_room(best.service_class)
         if not vacant:
             self._vacancy.cancel(None)
@@ -138,12 +140,14 @@ class Trader:
         least = prices.cost[best.service_class] + best.charge
         self._ask(best.child, Pull(context.name, best.service_class, least, self._batch))
 
-    def _bargains(self) -> Iterator[Bargain]:
-        ledger = self._ledger
+    def _best_bargain(self) -> Bargain | None:
+        ledger, bargains = self._ledger, []
         for service_class, gain, child in () if ledger.draining else self._prices.gains:
             way = self._cheapest_room(service_class)
             if way and gain > way.charge:
-                yield Bargain((gain - way.charge) / ledger.size[service_class], service_class, way.charge, child)
+                gain_for_size = (gain - way.charge) / ledger.size[service_class]
+                bargains.append(Bargain(gain_for_size, service_class, way.charge, child))
+        return max(bargains) if bargains else None
 
     def _on_vacancy_lasted(self, _: None) -> None:
         self._vacancy_lasted = True
@@ -152,7 +156,7 @@ class Trader:
     def _cheapest_room(self, service_class: str) -> Way | None:
         ledger = self._ledger
         if ledger.has_room(service_class):
-            return Way(0, "", "")
+            return _FREE_ROOM
         if service_class in ledger.avoided:
             return None
         ways = [
@@ -162,7 +166,7 @@ class Trader:
             and (lacking := ledger.lacking(service_class)).keys() <= need.keys()
             and (count := lacking.count_of(need)) <= len(ledger.placed_by_class[name])
         ]
-        return min(ways, default=None)
+        return min(ways) if ways else None
 
     def _ask(self, child: str, message: Pull | Shed) -> None:
         self._context.send(child, message)
