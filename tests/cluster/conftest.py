@@ -49,23 +49,35 @@ def image(build_image):
 
 
 @pytest.fixture(scope="module")
-def namespace(request, tool, image, is_testcluster):
-    """A `Release` that is yet to be installed, in a namespace that enforces the `restricted` Pod Security level."""
+def namespaces(request, tool, image, is_testcluster):
+    """Makes a `Release`, yet to be installed, in a namespace that enforces the `restricted` Pod Security level."""
     flags = []
     if image != "dasdec:dev":
         repository, tag = image.rsplit(":", 1)
         flags += ["--set-string", f"image.repository={repository},image.tag={tag}"]
     prometheus = "monitoring.prometheus.image"
     stand_ins = ["--set", f"{prometheus}.repository=localhost/prometheus,{prometheus}.tag=test"]
-    release = Release(KUBECONFIG, f"dasdec-test-{secrets.token_hex(3)}", tool, flags, stand_ins * is_testcluster)
-    release.kubectl("create", "namespace", release.namespace)
     levels = [f"pod-security.kubernetes.io/{mode}=restricted" for mode in ("enforce", "warn")]
-    release.kubectl("label", "namespace", release.namespace, *levels)
-    request.module.release_to_report = release
-    yield release
-    release.close_forwards()
-    release.kubectl("delete", "namespace", release.namespace, "--wait=false")
-    release.kubectl("wait", "--for=delete", "pods", "--all", "--timeout=5m")
+    releases = request.module.releases_to_report = []
+
+    def make():
+        release = Release(KUBECONFIG, f"dasdec-test-{secrets.token_hex(3)}", tool, flags, stand_ins * is_testcluster)
+        release.kubectl("create", "namespace", release.namespace)
+        releases.append(release)
+        release.kubectl("label", "namespace", release.namespace, *levels)
+        return release
+
+    yield make
+    for release in releases:
+        release.close_forwards()
+        release.kubectl("delete", "namespace", release.namespace, "--wait=false")
+    for release in releases:
+        release.kubectl("wait", "--for=delete", "pods", "--all", "--timeout=5m")
+
+
+@pytest.fixture(scope="module")
+def namespace(namespaces):
+    return namespaces()
 
 
 @pytest.fixture(scope="module")
@@ -81,9 +93,10 @@ def install(namespace):
 def pytest_runtest_makereport(item):
     """A failure comes with what the cluster had to say, since the namespace is about to go."""
     report = yield
-    if report.failed and (release := getattr(item.module, "release_to_report", None)):
+    for release in getattr(item.module, "releases_to_report", []) if report.failed else []:
         for question in (
             "get edgetopologies,pods --output wide",
+            "get edgetopologies --output jsonpath={..conditions}",
             "get events --field-selector type=Warning",
             "logs --selector app.kubernetes.io/name=dasdec --prefix --tail 25 --ignore-errors",
         ):

@@ -79,11 +79,20 @@ class Release:
         pods = self.get("pods", selector=f"{naming.TOPOLOGY_LABEL}={topology},{naming.DATACENTER_LABEL}")
         return {pod["metadata"]["labels"][naming.DATACENTER_LABEL]: pod["metadata"]["uid"] for pod in pods}
 
+    def lives(self):
+        """Each pod's uid, and how often its containers have restarted."""
+        return {
+            pod["metadata"]["name"]: (
+                pod["metadata"]["uid"],
+                sum(each["restartCount"] for each in pod["status"].get("containerStatuses", [])),
+            )
+            for pod in self.get("pods", selector="app.kubernetes.io/component!=test")
+        }
+
     def names(self, topology="dasdec"):
         """The name of each datacenter's Service, and so of its other objects."""
-        services = [
-            service["metadata"] for service in self.get("services", selector=f"{naming.TOPOLOGY_LABEL}={topology}")
-        ]
+        selector = f"{naming.TOPOLOGY_LABEL}={topology},{naming.DATACENTER_LABEL}"
+        services = [service["metadata"] for service in self.get("services", selector=selector)]
         return {service["labels"][naming.DATACENTER_LABEL]: service["name"] for service in services}
 
     def set_spec(self, spec):

@@ -154,13 +154,13 @@ def test_the_tree_grows_though_the_operator_is_killed_in_the_middle(release):
     release.kubectl("delete", "pods", "--selector", OPERATOR, "--grace-period=0", "--force")
     release.kubectl("delete", "service/dasdec-m1", "--ignore-not-found")
     release.wait_ready()
-    assert restarted(release, before) == {"cloud"}
+    assert restarted(release, before) == set()
     witness = Witness(release)
     assert witness.place("alice", "p3", "high") == "cloud"
     witness.check(Topology.from_spec(tree(GROWN)))
 
 
-def test_draining_lowering_and_shrinking_under_traffic_drop_nobody(release):
+def test_draining_lowering_and_shrinking_under_traffic_drop_nobody_and_restart_nothing(release):
     witness = Witness(release)
     for index in range(8):
         witness.place(f"resident-{index}", f"p{index % 3}", ("low", "low", "low", "high")[index % 4])
@@ -171,11 +171,10 @@ def test_draining_lowering_and_shrinking_under_traffic_drop_nobody(release):
 
     smaller = tree("cloud m0<cloud p0<m0 p1<m0 p2<m0")
     with witness.traffic(["p0", "p1", "p2"]):
-        before = release.pods()
+        before = release.lives()
         release.set_spec(tree(GROWN, {"m0": {"draining": True}, "cloud": {"cpu": 17}}))
         release.wait_for("Drained", "Drained")
         release.wait_ready()
-        assert restarted(release, before) == {"m0", "cloud"}
         eventually(lambda: list(witness.hosts().values()).count("cloud") <= 1)
         assert "m0" not in witness.hosts().values()
 
@@ -187,3 +186,4 @@ def test_draining_lowering_and_shrinking_under_traffic_drop_nobody(release):
     witness.check(Topology.from_spec(smaller))
     eventually(lambda: {name for _, name in versions(release)} == {f"dasdec-{dc}" for dc in release.pods()})
     assert release.pods().keys() == {"cloud", "m0", "p0", "p1", "p2"}
+    assert release.lives().items() <= before.items()

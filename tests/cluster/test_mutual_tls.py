@@ -82,7 +82,6 @@ def test_a_deleted_certificate_is_issued_anew_and_served_without_a_restart(relea
     release.kubectl("delete", "secret/dasdec-cloud-tls")
     new = eventually(lambda: (credentials("cloud-tls") / "tls.crt").read_text())
     assert new != old
-    release.kubectl("annotate", "pod/dasdec-cloud-0", "test/sync=now")  # or the kubelet takes up to a minute and a half
     eventually(lambda: served_certificate(release.address("cloud"), admin) == ssl.PEM_cert_to_DER_cert(new))
     assert release.pods() == before
     witness.check(TOPOLOGY)

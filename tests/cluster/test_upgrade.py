@@ -1,4 +1,4 @@
-"""The first release's chart and image are upgraded to these. Then a reinstall finds the store that they left."""
+"""Each released chart and image are upgraded to these. Then a reinstall finds the store that they left."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from tests.operator.trees import service_class, spec
 
 from dasdec.model.topology import Topology
 
-RELEASED = "b6ba0e38b8d91efa6a4e32099e8bf04b20058166"
+RELEASES = {"first": "b6ba0e38b8d91efa6a4e32099e8bf04b20058166", "second": "21a465c77af03129e404a15f939e9c2686144974"}
 # Installed today, `grafana` would get a spare name, as the chart keeps the usual one for itself.
 SPEC = spec(
     "cloud p0<cloud grafana<cloud", leafCpu=170, serviceClasses=[service_class("low", 1), service_class("high", 2)]
@@ -26,15 +26,16 @@ print(*store.execute("SELECT identity FROM owner"), *store.execute("SELECT key F
 """
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def released(request, tmp_path_factory):
     """The released source, from this clone's history."""
     if os.environ.get("DASDEC_TEST_IMAGE"):
         pytest.skip("the released image cannot be loaded into a cluster that is neither kind nor minikube")
+    commit = RELEASES[request.param]
     folder = tmp_path_factory.mktemp("released")
-    archive = ["git", "-C", ROOT, "archive", "--output", folder / "source.tar", RELEASED]
+    archive = ["git", "-C", ROOT, "archive", "--output", folder / "source.tar", commit]
     if subprocess.run(archive, capture_output=True, check=False).returncode:
-        pytest.skip(f"this clone lacks the released commit {RELEASED[:7]}; `git fetch --unshallow` brings it")
+        pytest.skip(f"this clone lacks the released commit {commit[:7]}; `git fetch --unshallow` brings it")
     run("tar", "-C", folder, "-xf", folder / "source.tar")
     return folder
 
@@ -44,7 +45,8 @@ def apply_crd(release, chart):
 
 
 @pytest.fixture(scope="module")
-def release(released, namespace, build_image):
+def release(released, namespaces, build_image):
+    namespace = namespaces()
     build_image("dasdec:released", released)
     apply_crd(namespace, released / "helm/dasdec")
     flags = ["--values=-", "--set=image.tag=released", "--wait", "--timeout=5m"]
@@ -53,6 +55,8 @@ def release(released, namespace, build_image):
         yield namespace
     finally:
         apply_crd(namespace, CHART)
+        namespace.close_forwards()
+        namespace.helm("uninstall", "dasdec", "--ignore-not-found")
 
 
 def volumes(release):
@@ -78,8 +82,12 @@ def test_a_released_install_upgrades_with_its_users_and_volumes(release, image):
     release.wait_ready()
     eventually(lambda: witness.hosts() == hosts)
     assert volumes(release) == before
-    witness.move("alice", "grafana")
-    witness.check(Topology.from_spec(SPEC))
+    lives = release.lives()
+    release.set_spec(grown := SPEC | {"datacenters": [*SPEC["datacenters"], {"name": "p1", "parent": "cloud"}]})
+    release.wait_ready()
+    assert lives.items() < release.lives().items()
+    witness.move("alice", "p1")
+    witness.check(Topology.from_spec(grown))
 
 
 def test_a_reinstall_starts_beside_the_store_of_the_install_before(release):

@@ -8,10 +8,12 @@ import copy
 import dataclasses
 import itertools
 import json
+from contextlib import suppress
 
 from tests.operator.trees import NAMES, OWNER
 
 from dasdec.client import Client
+from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.server import DatacenterServer
 from dasdec.node.trust.credentials import Credentials, replace_file
@@ -65,6 +67,12 @@ class MemoryApi:
         self.objects[key][pointer.lstrip("/")] = copy.deepcopy(value)
         return self.get(*key)
 
+    def annotate(self, live, annotations):
+        key = live["kind"], live["metadata"]["name"]
+        self._note("annotate", *key)
+        if key in self.objects:
+            self.objects[key]["metadata"].setdefault("annotations", {}).update(annotations)
+
     def delete(self, live):
         key = live["kind"], live["metadata"]["name"]
         self._note("delete", *key)
@@ -100,6 +108,7 @@ class StandIn:
         self.addresses = addresses
         self.servers = {}
         self.unschedulable = set()
+        self._mounted = {}  # each pod's annotations at its last sync, and the configuration that it got then
         self._directory = directory
         directory.mkdir()
         self.restart_operator(options)
@@ -166,12 +175,29 @@ class StandIn:
             await self.stop(name)
         for name, live in sets.items():
             revision = json.dumps(live["spec"]["template"])
-            if live.get("status", {}).get("updateRevision") != revision or name not in self.servers:
+            if live.get("status", {}).get("updateRevision") != revision or not self._is_running(name):
                 await self._start(name, live, revision)
+            else:
+                await self._sync(name, live)
 
-    def sync_certificates(self):
-        for name in self.servers:
+    def _is_running(self, name):
+        return name in self.servers and ("Pod", name) in self.api.objects
+
+    async def _sync(self, name, live):
+        """This kubelet brings a pod new files only when the pod has changed. A real one would also do so in time."""
+        annotations = self.api.get("Pod", name)["metadata"].get("annotations")
+        if self._mounted[name][0] != annotations:
+            self._mounted[name] = annotations, self._config(live)
             self._tls_dir(NAMES.secret(name))
+        with suppress(InputError):
+            await self.servers[name].reconfigure(self._mounted[name][1])
+
+    def _config(self, live):
+        """With addresses as DNS would resolve them, which makes it no other configuration."""
+        written = NodeConfig.from_json(self.api.get("ConfigMap", live["metadata"]["name"])["data"][CONFIG_FILE])
+        config = dataclasses.replace(written, addresses=self.addresses)
+        vars(config)["digest"] = written.digest
+        return config
 
     async def stop(self, name):
         self.api.objects.pop(("Pod", name), None)
@@ -187,9 +213,9 @@ class StandIn:
         else:
             claim["status"] = {"phase": "Bound"}
             condition = {"type": "Ready", "status": "True"}
-            config = NodeConfig.from_json(self.api.get("ConfigMap", live["metadata"]["name"])["data"][CONFIG_FILE])
+            self._mounted[name] = None, self._config(live)
             server = self.servers[name] = DatacenterServer(
-                dataclasses.replace(config, addresses=self.addresses),
+                self._mounted[name][1],
                 listen=self.addresses[name],
                 data_dir=self._directory / claim["metadata"]["uid"],
                 fsync=False,
@@ -197,9 +223,8 @@ class StandIn:
             )
             await server.start()
         labels = live["spec"]["template"]["metadata"]["labels"] | {"controller-revision-hash": revision}
-        self.api.store(
-            {"kind": "Pod", "metadata": {"name": name, "labels": labels}, "status": {"conditions": [condition]}}
-        )
+        pod = {"kind": "Pod", "metadata": {"name": name, "labels": labels}, "spec": live["spec"]["template"]["spec"]}
+        self.api.store(pod | {"status": {"conditions": [condition]}})
         live["status"] = {"observedGeneration": live["metadata"]["generation"], "updateRevision": revision}
 
     def _tls_dir(self, secret):

@@ -82,7 +82,6 @@ async def test_two_clusters_link_once_they_enrol_each_other_and_part_on_a_revoca
     async def trusting(cluster, **trust):
         await reconciled(cluster, city(**trust))
         await cluster.run_pods()
-        cluster.sync_certificates()
 
     await trusting(core, north={"authority": north.status["authority"]})
     await trusting(north, core={"authority": core.status["authority"]})

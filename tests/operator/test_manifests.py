@@ -51,14 +51,16 @@ def test_sorting_the_configuration_keeps_its_routes():
     [
         (tree(" ".join(reversed(SEVEN.split()))), set()),
         (tree(linkDelay="1ms"), set()),
-        (tree(entries={"m0": {"cpu": 5}}), {"m0"}),
+        (tree(entries={"m0": {"cpu": 5}}), set()),
         (tree(entries={"p2": {"nodeSelector": {"zone": "b"}}}), {"p2"}),
-        (tree(f"{SEVEN} p4<m1"), {"m1", "cloud"}),
-        (tree(SEVEN.replace(" p3<m1", "")), {"p3"}),
+        (tree(f"{SEVEN} p4<m1"), set()),
+        (tree(SEVEN.replace(" p3<m1", "")), set()),
+        (tree(f"{SEVEN} far<m1", {"cloud": {"site": "core"}, "far": {"site": "north"}}, site="core"), set()),
+        (tree(cpuUnit="1m"), set(tree().level)),
     ],
-    ids=["order", "the simulator's field", "capacity", "node selector", "growth", "closing a PoA"],
+    ids=["order", "the simulator's field", "capacity", "node selector", "growth", "closing a PoA", "a site", "unit"],
 )
-def test_a_change_restarts_only_what_it_touches(target, touched):
+def test_a_change_restarts_only_a_pod_that_cannot_take_it_as_it_runs(target, touched):
     assert restarted(tree(), next_stage(tree(), target)[0]) == touched
 
 

@@ -3,7 +3,8 @@ import copy
 import pytest
 from tests.operator.trees import OPTIONS, OWNER, service_class, spec
 
-from dasdec.operator import crd
+from dasdec.model.node_config import NodeConfig
+from dasdec.operator import crd, syncing
 from dasdec.operator.api import ApiError
 from dasdec.operator.reconciler import TROUBLED_S
 
@@ -24,6 +25,45 @@ async def test_it_is_ready_only_once_every_pod_of_this_generation_is(cluster):
     await cluster.reconcile()
     assert cluster.condition("Ready")["message"] == "waiting for p1"
     assert (cluster.status["observedGeneration"], cluster.status["readyDatacenters"]) == (2, 2)
+
+
+async def test_growing_shrinking_and_resizing_restart_no_datacenter(cluster):
+    await cluster.become(spec(THREE))
+    before = dict(cluster.servers)
+    await cluster.become(spec(f"{THREE} m0<cloud p2<m0", {"p0": {"cpu": 99}}))
+    async with cluster.client() as client:
+        assert (await client.place("alice", poa="p2", service_class="rt")).datacenter == "cloud"
+        assert (await client.datacenter("p0")).capacity_cpu == 99
+        await client.move("alice", poa="p0")
+    await cluster.become(spec(THREE))
+    assert cluster.servers == before
+
+
+async def test_a_pod_is_reminded_of_new_files_twice_and_more_often_while_it_lacks_them(cluster, monkeypatch):
+    async def reminders(passes):
+        cluster.api.writes.clear()
+        for _ in range(passes):
+            await cluster.reconcile()
+        return [name for verb, _, name in cluster.api.writes if verb == "annotate"]
+
+    await cluster.become(spec(THREE))
+    monkeypatch.setattr(syncing, "APART_S", 3600)
+    cluster.set_spec(spec(THREE, {"p1": {"cpu": 1}}))
+    assert await reminders(3) == ["p1"]
+    await cluster.run_pods()
+    monkeypatch.setattr(syncing, "APART_S", 0)
+    assert await reminders(3) == ["p1"]
+    cluster.set_spec(spec(THREE, {"p1": {"cpu": 2}}))
+    assert await reminders(12) == ["p1"] * 10
+
+
+async def test_a_datacenter_that_refuses_its_configuration_is_quoted(cluster):
+    await cluster.become(spec(THREE))
+    cluster.set_spec(spec(THREE, {"p1": {"cpu": 1}}))
+    await cluster.reconcile()
+    written = NodeConfig.from_json(cluster.api.get("ConfigMap", "edge-p1")["data"]["config.json"])
+    cluster.servers["p1"].refuse("its disk is full", written.digest)
+    assert await cluster.until("ConfigRefused") == "p1 refuses its new configuration: its disk is full"
 
 
 async def test_pods_that_are_up_but_not_linked_are_not_ready(cluster):
@@ -93,7 +133,7 @@ async def test_no_pod_restarts_into_a_configuration_that_could_not_be_written(cl
     await cluster.become(spec(THREE))
     cluster.api.forbidden.add(("ConfigMap", "edge-p0"))
     cluster.api.writes.clear()
-    cluster.set_spec(spec(THREE, leafCpu=50))
+    cluster.set_spec(spec(THREE, cpuUnit="1m"))
     assert "exceeded quota" in await cluster.until("ApplyFailed")
     assert {name for _, kind, name in cluster.api.writes if kind == "StatefulSet"} == {"edge-cloud", "edge-p1"}
 

@@ -112,6 +112,17 @@ async def test_only_an_annotation_for_this_generation_forces_a_removal(cluster):
     assert await hosts(cluster) == {}
 
 
+async def test_the_users_of_a_class_removed_by_force_come_back_with_it(cluster):
+    both = spec(FIVE, serviceClasses=[*LOW, service_class("old", 1)])
+    await cluster.become(both)
+    await place(cluster, "alice", "p0", "old")
+    cluster.set_spec(spec(FIVE, serviceClasses=LOW), **{"dasdec.io/skip-drain": "2"})
+    await cluster.settle()
+    assert await hosts(cluster) == {}
+    await cluster.become(both)
+    assert await hosts(cluster) == {"alice": "p0"}
+
+
 async def test_a_datacenter_that_never_ran_is_not_waited_for(cluster):
     await cluster.become(spec(FIVE))
     cluster.unschedulable.add("p2")
@@ -125,6 +136,7 @@ async def test_a_datacenter_that_never_ran_is_not_waited_for(cluster):
 async def test_a_datacenter_that_has_run_and_cannot_be_asked_blocks_its_removal(cluster):
     await cluster.become(spec(FIVE))
     cluster.unschedulable.add("p1")
+    await cluster.stop("p1")
     cluster.set_spec(spec("cloud m0<cloud p0<m0"))
     assert "p1 cannot start: Unschedulable" in await cluster.until("RemovalBlocked")
 

@@ -24,9 +24,10 @@ rules:
     verbs: [get]
   {{- end }}
   # It deletes a datacenter's pod that is stuck on an old template, and the workloads of one removed by force.
+  # It patches a pod's annotation, so that the kubelet brings it a changed ConfigMap or Secret at once.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch, delete]
+    verbs: [list, watch, patch, delete]
   # It lists them to learn why a pod was refused.
   - apiGroups: [""]
     resources: [events]

@@ -74,6 +74,14 @@ class Api:
         ]
         return self._call("patch", path, body=patch, content_type="application/json-patch+json", field_manager=MANAGER)
 
+    def annotate(self, live: Manifest, annotations: dict[str, str]) -> None:
+        path, patch = self._path(live["kind"], live["metadata"]["name"]), {"metadata": {"annotations": annotations}}
+        try:
+            self._call("patch", path, body=patch, content_type="application/merge-patch+json", field_manager=MANAGER)
+        except ApiError as error:
+            if error.code != 404:
+                raise
+
     def delete(self, live: Manifest) -> None:
         options = {"preconditions": {"uid": live["metadata"]["uid"]}, "propagationPolicy": "Background"}
         try:

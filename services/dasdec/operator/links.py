@@ -29,6 +29,8 @@ def down_between_sites(topology: Topology, statuses: Statuses) -> list[str]:
             cause = status
         elif any(link.up and link.neighbour == theirs for link in status.links):
             continue
+        elif refused := [refusal.detail for refusal in status.link_refusals if refusal.neighbour == theirs]:
+            cause = refused[0]
         elif topology.parent[ours] == theirs:
             cause = f"it dials {topology.entries[theirs].address}"
         else:

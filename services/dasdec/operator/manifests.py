@@ -1,6 +1,5 @@
 """Renders the Kubernetes objects of a datacenter."""
 
-import hashlib
 import json
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,7 +64,7 @@ class Owner:
 def render(owner: Owner, names: Names, stage: Stage, datacenter: str, options: Options) -> list[Manifest]:
     """In the order to apply them: a pod must not start before its configuration is there."""
     name = names.of(datacenter)
-    config = node_config(owner, names, stage, datacenter).to_json()
+    config = node_config(owner, names, stage, datacenter)
     selector = owner.selector(datacenter)
 
     # Not a volumeClaimTemplate: the claim must outlive a StatefulSet deleted by mistake, and yet go with the topology.
@@ -97,14 +96,14 @@ def render(owner: Owner, names: Names, stage: Stage, datacenter: str, options: O
         "template": {
             "metadata": {
                 "labels": owner.labels(datacenter),
-                # A datacenter reads its configuration once, so a change must restart it.
-                "annotations": {"dasdec.io/config-digest": hashlib.sha256(config.encode()).hexdigest()[:16]},
+                # A datacenter follows its ConfigMap as it runs, in all but the few things that this covers.
+                "annotations": {"dasdec.io/config-digest": config.fixed_digest},
             },
             "spec": _pod(names, stage, datacenter, options),
         },
     }
     return [
-        owner.manifest("ConfigMap", name, datacenter, data={CONFIG_FILE: config}),
+        owner.manifest("ConfigMap", name, datacenter, data={CONFIG_FILE: config.to_json()}),
         owner.manifest("PersistentVolumeClaim", name, datacenter, spec=claim),
         owner.manifest("Service", name, datacenter, spec=service),
         owner.manifest("StatefulSet", name, datacenter, spec=stateful_set),
@@ -129,7 +128,7 @@ def exposures(owner: Owner, names: Names, stage: Stage, options: Options) -> lis
 
 def node_config(owner: Owner, names: Names, stage: Stage, datacenter: str) -> NodeConfig:
     seat = stage.topology.seat(datacenter)
-    # Sorted, so that listing the same tree in another order restarts nothing.
+    # Sorted, so that listing the same tree in another order changes nothing.
     seat = replace(
         seat,
         children=tuple(sorted(seat.children)),

@@ -2,21 +2,23 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
-from dasdec.operator import admission, crd, enrolment, links, naming, sites, status, survey, tls
+from dasdec.operator import admission, crd, enrolment, links, naming, sites, status, survey, syncing, tls
 from dasdec.operator.admission import RefusedError
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.applier import Applier
 from dasdec.operator.diagnosis import Diagnosis
-from dasdec.operator.manifests import Manifest, Owner, exposures, render
+from dasdec.operator.manifests import Manifest, Owner, exposures, node_config, render
 from dasdec.operator.naming import Names
 from dasdec.operator.observed import Observed, label
 from dasdec.operator.options import Options
+from dasdec.operator.rollout import Rollout
 from dasdec.operator.survey import Holdup
 from dasdec.operator.transition import Losses, Stage, next_stage
 
@@ -55,6 +57,8 @@ class Reconciler:
             for reserved, topology in self._reserved.copy().items():
                 if topology == name:
                     del self._reserved[reserved]
+        if findings.is_syncing:
+            return SETTLING_S
         if findings.refusal or findings.failures or any(holdup.stuck for holdup in findings.holdups):
             return TROUBLED_S
         if findings.holdups or (findings.broken_links and not findings.unready):
@@ -80,6 +84,8 @@ class _Pass:
         self._now = datetime.now(UTC)
         self._observed = Observed(self._api, self._owner, self._options, partial(reconciler.reserve, self._owner.name))
         self._findings = status.Findings()
+        # It names a generation, so that a forgotten annotation cannot force a later change.
+        self._is_forced = body["metadata"].get("annotations", {}).get(status.FORCE_ANNOTATION) == str(self._generation)
         self._enrolments = enrolment.enrolments(self._observed, self._owner, body["spec"], self._options)
 
     def run(self) -> status.Findings:
@@ -92,18 +98,23 @@ class _Pass:
             self._findings.refusal = refusal
             if running and self._can_run(running):
                 self._converge(running)
-            self._report(running)
+            self._report(running, self._roll_out(running) if running else None)
             return self._findings
 
         self._converge(stage)
-        self._findings.holdups = self._holdups(stage, losses)
+        rollout = self._roll_out(stage)
+        self._findings.holdups = self._holdups(stage, losses, rollout)
         if losses and not self._findings.holdups:
             _log.info("%s: nobody is in the way of generation %d any more", self._owner.name, self._generation)
             stage, losses = Stage(target), Losses()
             self._converge(stage)
-            self._findings.holdups = self._holdups(stage, losses)
+            rollout = self._roll_out(stage)
+            self._findings.holdups = self._holdups(stage, losses, rollout)
+        if self._is_forced:  # a datacenter starts on any configuration, and keeps aside the users that it would strand
+            for pod in filter(None, map(self._observed.pod, rollout.refusals)):
+                self._applier.delete(pod)
         self._findings.in_transition = bool(losses)
-        self._report(stage)
+        self._report(stage, rollout)
         return self._findings
 
     def _enrol(self) -> None:
@@ -127,9 +138,7 @@ class _Pass:
 
     def _plan(self, running: Stage | None, target: Topology) -> tuple[Stage, Losses]:
         admission.check_cluster(self._api, self._observed, self._owner, target, self._options)
-        # It names a generation, so that a forgotten annotation cannot force a later change.
-        forced = self._body["metadata"].get("annotations", {}).get(status.FORCE_ANNOTATION) == str(self._generation)
-        if running is None or forced:
+        if running is None or self._is_forced:
             return Stage(target), Losses()
         try:
             return next_stage(running.topology, target)
@@ -181,18 +190,25 @@ class _Pass:
             return str(error)
         return None
 
-    def _holdups(self, stage: Stage, losses: Losses) -> list[Holdup]:
+    def _roll_out(self, stage: Stage) -> Rollout:
+        observed = self._observed
+        digests = {name: node_config(self._owner, observed.names, stage, name).digest for name in stage.own}
+        rollout = Rollout.of(observed, self._survey(), digests)
+        for name in rollout.statuses:
+            if pod := observed.pod(name):
+                now_s, lags = int(time.time()), name in rollout.lagging
+                self._findings.is_syncing |= syncing.hasten(self._api, observed, pod, now_s, lags=lags)
+        return rollout
+
+    def _holdups(self, stage: Stage, losses: Losses, rollout: Rollout) -> list[Holdup]:
         """During a transition, only what is in its way. Otherwise, what is left on datacenters that are draining."""
         observed = self._observed
         names = [name for name in survey.concerned(stage, losses) if not observed.has_never_run(name)]
         if losses and self._findings.failures:
             return [Holdup(self._findings.failures[0], stuck=True)]
         # An answer counts only from a pod that is already closed or draining: any other could yet take a newcomer.
-        if unready := {name: observed.trouble(name) for name in names if not observed.is_ready(name)}:
-            return [
-                Holdup(f"{name} cannot start: {trouble}" if trouble else f"waiting for {name} to start", bool(trouble))
-                for name, trouble in unready.items()
-            ]
+        if behind := rollout.holdups(names):
+            return behind
         holdups = self._survey().holdups(names, stage, losses)
         # A datacenter that goes without a drain keeps its warm pods to the end, and they serve nobody.
         draining = {name for name, entry in stage.topology.entries.items() if entry.draining}
@@ -212,20 +228,26 @@ class _Pass:
             credentials = {name: files.get(name, b"") for name in tls.FILES}
         return survey.Survey(self._loop, partial(self._address, self._observed.names), credentials)
 
-    def _report(self, stage: Stage | None) -> None:
+    def _report(self, stage: Stage | None, rollout: Rollout | None) -> None:
         findings, observed = self._findings, self._observed
         fields: Manifest = {"observedGeneration": self._generation}
-        if stage:
-            topology, names = stage.topology, stage.own
+        if stage and rollout:
+            topology, names, statuses = stage.topology, stage.own, rollout.statuses
             findings.datacenters = len(names)
-            findings.unready = {name: observed.trouble(name) for name in names if not observed.is_ready(name)}
-            statuses = self._survey().statuses([name for name in names if name not in findings.unready])
+            findings.unready = {**rollout.starting, **dict.fromkeys([*rollout.lagging, *rollout.refusals])}
+            findings.config_refusals = list(rollout.refusals.values())
             findings.broken_links = links.down_within_site(topology, statuses)
             if sites.crossings(topology):
                 findings.broken_crossings = links.down_between_sites(topology, statuses)
-            circumstances = self._owner.uid, self._generation, findings.broken_links, findings.broken_crossings
+            circumstances = (
+                self._owner.uid,
+                self._generation,
+                findings.unready,
+                findings.broken_links,
+                findings.broken_crossings,
+            )
             parents = {name: topology.parent[name] for name in names}
-            findings.diagnosis = self._diagnosis.conditions(self._survey(), parents, findings.unready, circumstances)
+            findings.diagnosis = self._diagnosis.conditions(self._survey(), parents, rollout.starting, circumstances)
             fields |= {
                 "datacenters": len(names),
                 "readyDatacenters": len(names) - len(findings.unready),
@@ -233,7 +255,7 @@ class _Pass:
             }
         neighbours = {stage.topology.sites[theirs] for _, theirs in sites.crossings(stage.topology)} if stage else set()
         findings.enrolment = self._enrolments.conditions(neighbours, self._options)
-        if self._options.tls and self._options.site:
+        if self._options.tls and (self._options.site or self._body["spec"].get("site")):
             fields["authority"] = enrolment.own_authority(observed, self._owner)
         served = self._api.served_schema()
         findings.missing_fields = crd.missing_fields(served) if served else []

@@ -11,6 +11,7 @@ from dasdec.operator.survey import Holdup
 FORCE_ANNOTATION = "dasdec.io/skip-drain"
 _WARNINGS = {
     "ApplyFailed",
+    "ConfigRefused",
     "RemovalBlocked",
     "DrainBlocked",
     "CrdOutdated",
@@ -41,6 +42,8 @@ class Findings:
     refusal: RefusedError | None = None
     datacenters: int = 0
     unready: dict[str, str | None] = field(default_factory=dict)  # with the trouble, if there is any
+    config_refusals: Sequence[str] = ()
+    is_syncing: bool = False  # a pod is to be reminded of its new files
     broken_links: Sequence[str] = ()
     broken_crossings: Sequence[str] | None = None  # links to other sites; None if there are no such links
     failures: list[str] = field(default_factory=list)  # objects that could not be applied
@@ -62,6 +65,8 @@ class Findings:
             return Condition("Ready", False, "ApplyFailed", join(self.failures))
         if self.in_transition:
             return drained._replace(type="Ready")
+        if self.config_refusals:
+            return Condition("Ready", False, "ConfigRefused", join(self.config_refusals))
         if self.unready:
             troubles = [f"{name}: {trouble}" for name, trouble in self.unready.items() if trouble]
             waiting = f"waiting for {join(self.unready, ', ')}"
