@@ -76,12 +76,16 @@ class PriceBook:
 
     # What this datacenter could give up
 
-    def sellable(self, service_class: str) -> Iterator[Request]:
+    def sellable(self, service_class: str, most: int) -> list[Request]:
         """Newest first: a user who has just moved is most likely to move again, which a high host survives."""
         ledger, bids = self._ledger, self._bids.deadlines
+        found: list[Request] = []
         for request in reversed(ledger.placed_by_class[service_class]):
+            if len(found) == most:
+                break
             if not request.pinned and ledger.placed[request] < MAX_GENERATION and request not in bids:
-                yield request
+                found.append(request)
+        return found
 
     def bid(self, request: Request) -> None:
         """Keep the service for one buyer, so that two do not both make room for it."""
@@ -128,7 +132,7 @@ class PriceBook:
     def saving(self, service_class: str) -> Quote | None:
         """The cost that the subtree is rid of when its best service of this class goes, chains included."""
         ledger, best = self._ledger, self._savings_below.get(service_class)
-        if ledger.placed_by_class[service_class] and any(self.sellable(service_class)):
+        if ledger.placed_by_class[service_class] and self.sellable(service_class, 1):
             refill = 0.0
             for name, gain, _ in () if ledger.draining else self.gains:
                 if gain > refill and (lacking := ledger.lacking(name)) and ledger.needs[service_class].covers(lacking):

@@ -244,7 +244,7 @@ class Trader:
         elif quote.source != context.name:
             context.send(quote.source, pull)
         else:
-            requests = list(islice(prices.sellable(pull.service_class), min(pull.limit, MAX_BATCH)))
+            requests = prices.sellable(pull.service_class, min(pull.limit, MAX_BATCH))
             for request in requests:
                 prices.bid(request)
             cpu = ledger.cpu[pull.service_class]
