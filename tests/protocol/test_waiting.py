@@ -256,3 +256,17 @@ def test_a_full_subtree_is_searched_again_only_where_it_has_changed():
     assert tree.status("third").state is State.REJECTED
     tree.leave("low c")
     assert (searched_for("fourth"), tree.host("fourth")) == ({"c"}, "root")
+
+
+def test_a_waiter_searches_again_if_it_shared_its_search_with_a_lift_that_was_refused(grow):
+    """When `b` lets its held room go, it tries to lift `low`, and meanwhile takes nothing in its place."""
+    tree = grow("root:1 a<root:1 b<root:2", {"small": [1, 1], "large": [2]})
+    for service, poa, host in (("high", "b", "root"), ("low", "b", "b"), ("other", "a", "a")):
+        tree.given(service, poa, host, pinned=True)
+    queue(tree, "first b large", "second a small")
+    assert not tree.host("second")
+    tree.run(LEAST_SPELL_S + 1)
+    assert (tree.host("high"), tree.host("second")) == ("b", "root")
+    tree.sent.clear()
+    tree.run(100)
+    assert tree.sent == []

@@ -46,6 +46,7 @@ class Room:
         self._searcher = searcher
         self._delay_s = (context.level + 1) * context.settings.push_down_delay_s
         self._searched: list[Request] = []
+        self._searched_for_lift = False
         self._search_due = False
         self._short_until = -math.inf
         self.homeless: dict[Request, Homeless] = {}
@@ -100,6 +101,7 @@ class Room:
         if entries:
             self._context.counts["push_down_started"] += 1
             self._searched = [entry.request for entry in entries]
+            self._searched_for_lift = any(entry.cause is Cause.LIFT for entry in entries)
             deficit = Amounts.total(ledger.needs[request.service_class] for request in self._searched)
             order = PushDown(0, self._context.level, deficit[CPU], tuple(entries))
             self._searcher.start(self._with_watch(order), deficit, self._on_search_end)
@@ -135,13 +137,15 @@ class Room:
         for waiting in left:
             waiting.searches += 1
             waiting.refused_lifts += lift_refused and waiting.searches > 1
+            # A lifted service's host offers none of its room meanwhile, and will not say when the lift is given up.
+            inconclusive = result.busy or (waiting.is_waiter and self._searched_for_lift)
             if waiting.searches >= (_MAX_SEARCHES_FOR_WAITER if waiting.is_waiter else MAX_SEARCHES):
                 self._refuse(waiting)
-                if waiting.seek.watch and result.busy:
+                if waiting.seek.watch and inconclusive:
                     context.post(Stirred())
             elif can_lift and waiting.refused_lifts < MAX_REFUSED_LIFTS:
                 lift = True
-            elif result.busy:
+            elif inconclusive:
                 context.counts["push_down_repeated"] += 1
             elif context.variant.patient_search and not waiting.found_full:
                 waiting.found_full = True  # look once more: the release that makes room may be on its way
