@@ -38,15 +38,15 @@ def status(
         return await client.datacenters(subtree), await client.placements(subtree)
 
     listing, users = call(target, tls_dir, timeout, survey)
-    unreachable = sorted({*listing.unreachable, *users.unreachable})
+    unreachable = sorted(set(listing.unreachable).difference(listing.withheld).union(users.unreachable))
     unserved = [user for user in users.items if user.state in _UNSERVED]
     unserved.sort(key=lambda user: (_UNSERVED.index(user.state), user.service))
     statuses = sorted(listing.items, key=lambda each: (-each.level, each.name))
     if as_json:
-        datacenters = list(map(asdict, statuses))
-        print_json({"datacenters": datacenters, "unreachable": unreachable, "unserved": list(map(fields, unserved))})
+        gaps = {"unreachable": unreachable} | ({"withheld": sorted(listing.withheld)} if listing.withheld else {})
+        print_json({"datacenters": list(map(asdict, statuses)), **gaps, "unserved": list(map(fields, unserved))})
     elif statuses:
-        _draw(statuses, unserved, depth)
+        _draw(statuses, unserved, listing.withheld, depth)
         for detail in dict.fromkeys(refusal.detail for each in statuses for refusal in each.link_refusals):
             print(f"  refused: {detail}")
         _print_changes(statuses)
@@ -107,7 +107,7 @@ def _print_changes(statuses: list[DatacenterStatus]) -> None:
         print("  Put that back to serve those users again, or let them go with `dasdec discard`.")
 
 
-def _draw(statuses: list[DatacenterStatus], unserved: list[Placement], depth: int | None) -> None:
+def _draw(statuses: list[DatacenterStatus], unserved: list[Placement], withheld: list[str], depth: int | None) -> None:
     console, top = Console(highlight=False, soft_wrap=True), statuses[0]
     by_name = {each.name: each for each in statuses}
     depths = {top.name: 0}
@@ -130,6 +130,8 @@ def _draw(statuses: list[DatacenterStatus], unserved: list[Placement], depth: in
             used = each.capacity_cpu - each.available_cpu
             line += load_bar(used, each.capacity_cpu, console)
             line += f"  {used:{cpu_width}}/{each.capacity_cpu:<{cpu_width}}  {', '.join(_notes(each, troubles))}"
+        elif name in withheld:
+            line.append("linked; its site does not share its status", "bright_black")
         else:
             line.append("unreachable", "red")
         line.rstrip()

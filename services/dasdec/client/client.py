@@ -213,6 +213,7 @@ class Client:
             async for page in call:
                 listing.items.extend(items_of(page))
                 listing.unreachable.extend(page.unreachable)
+                listing.withheld.extend(getattr(page, "withheld", ()))
         except grpc.aio.AioRpcError as error:
             raise errors.from_rpc(error, self.target) from None
         return listing

@@ -149,6 +149,7 @@ class Listing(Generic[Item]):
 
     items: list[Item]
     unreachable: list[str]
+    withheld: list[str] = field(default_factory=list)  # those of `unreachable` whose site keeps this to itself
 
 
 def placement(message: pb.Placement) -> Placement:

@@ -12,6 +12,7 @@ from dasdec.local import LocalCluster
 from dasdec.model.activity import UNREACHABLE, Activity
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
+from dasdec.replay.inspection import require_shared
 
 _REWATCH_DELAY_S = 0.2
 
@@ -61,6 +62,7 @@ async def _check_topology(root: Client, topology: Topology) -> None:
     if target.parent:
         raise InputError(f"{root.target} is {target.name}, which has a parent; a replay's target must be the root")
     listing = await root.datacenters()
+    require_shared(listing)
     differs = f"the cluster at {root.target} does not run this topology"
     for status in listing.items:
         name = status.name

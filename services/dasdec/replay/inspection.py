@@ -6,12 +6,20 @@ from collections.abc import Mapping
 import grpc
 
 from dasdec.check.promises import Attached, Breach, Held, Holdings, User, check_settled
-from dasdec.client import Client, Listing, State, Traffic, UnavailableError
+from dasdec.client import CallError, Client, Listing, State, Traffic, UnavailableError
 from dasdec.client.records import Item
 from dasdec.model.topology import Topology
 
 
+def require_shared(listing: Listing[Item]) -> None:
+    if listing.withheld:
+        names = ", ".join(sorted(listing.withheld))
+        advice = "its site must enrol the one above it as an admin"
+        raise CallError(grpc.StatusCode.PERMISSION_DENIED, f"cannot read {names}: {advice}")
+
+
 def whole(listing: Listing[Item]) -> list[Item]:
+    require_shared(listing)
     if listing.unreachable:
         raise UnavailableError(grpc.StatusCode.UNAVAILABLE, f"cannot reach {', '.join(sorted(listing.unreachable))}")
     return listing.items

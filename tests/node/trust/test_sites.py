@@ -1,6 +1,7 @@
 """Real datacenters of three owners, each of whom may sign whatever it likes."""
 
 import asyncio
+import re
 import time
 from datetime import UTC, datetime, timedelta
 
@@ -9,16 +10,20 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from grpc import StatusCode
+from tests.live.rig import dasdec
 from tests.node.calls import hello, place, seek
 from tests.node.tree import eventually, failure
 from tests.node.trust.owners import datacenter
 
+from dasdec.client import CallError, Client
 from dasdec.node.certificates import issue_all
 from dasdec.node.identity import admin_identity, client_identity
 from dasdec.node.links.servicer import DatacenterServicer
 from dasdec.node.trust.authority import Authority
 from dasdec.node.trust.enrolment import SITES_FILE
 from dasdec.node.trust.signers import is_signed_by
+from dasdec.replay import remote_access
+from dasdec.replay.inspection import inspect
 from dasdec.v1 import datacenter_pb2 as wire
 from dasdec.v1 import placement_pb2 as pb
 
@@ -115,6 +120,18 @@ async def test_the_site_above_administers_only_while_it_is_granted_that(joined):
     await eventually(lambda: joined.tree["cloud"].metrics.link_failures["east"])
     await joined.tree.settled()
     await is_refused()
+
+
+async def test_a_site_that_shares_no_status_is_not_shown_as_down_nor_audited_as_empty(joined):
+    joined.enrol("core", at="south", admin=True)
+    await joined.taken_up()
+    target, admin = joined.tree.addresses["cloud"], joined["core"].path / "admin"
+    shown = await asyncio.to_thread(dasdec, "status", "--target", target, "--tls-dir", admin)
+    assert re.search(r"east +linked; its site does not share its status\n.*west", shown.stdout)
+    async with Client(target, tls_dir=admin) as client:
+        for audit in (remote_access(client, joined.tree.topology), inspect(client, joined.tree.topology, {})):
+            with pytest.raises(CallError, match="cannot read east: its site must enrol"):
+                await audit
 
 
 async def test_a_revoked_site_loses_its_open_link_and_is_refused_until_it_is_enrolled_again(joined):

@@ -114,10 +114,12 @@ class Survey:
                     async for part in parts:
                         await funnel.put(part)
             except CallError as error:
-                # A branch at another site may keep its figures to itself, and the rest are still listed.
-                if error.code not in (StatusCode.UNAVAILABLE, StatusCode.PERMISSION_DENIED):
+                gap = response(unreachable=[branch.child])
+                if error.code is StatusCode.PERMISSION_DENIED and hasattr(gap, "withheld"):
+                    gap.withheld.append(branch.child)  # another site may keep its figures to itself
+                elif error.code is not StatusCode.UNAVAILABLE:
                     raise
-                await funnel.put(response(unreachable=[branch.child]).SerializeToString())
+                await funnel.put(gap.SerializeToString())
 
         if child := child_toward(self._seat, request.subtree):
             await funnel.run([put_branch(self._branches[child], request)])
