@@ -6,7 +6,7 @@ from dasdec.protocol.messages import Copy, Entry, Request
 
 
 def describe(value: object) -> str:
-    """A request reads `service@poa/version`, a generation `#n`. Fields at their defaults are left out."""
+    """A request reads `service@poa/version`, a generation `#n`. Fields at their defaults are left out, and keys."""
     match value:
         case Request():
             return f"{value.service}@{value.poa}/{value.version}"
@@ -23,7 +23,7 @@ def describe(value: object) -> str:
             parts = [
                 describe(item) if isinstance(item, Request | Copy) else f"{name}={describe(item)}"
                 for name, item in zip(fields, value, strict=True)
-                if name not in defaults or item != defaults[name]
+                if name != "key" and (name not in defaults or item != defaults[name])
             ]
             return f"{type(value).__name__}({', '.join(parts)})"
         case tuple() | list():

@@ -127,6 +127,16 @@ async def test_a_create_whose_answer_is_lost_makes_one_pod(runner, server, repor
     assert len(server.events) == 1
 
 
+async def test_a_caller_is_known_by_its_pods_ip_also_if_it_calls_before_the_pod_is_listed(runner, reports):
+    await runner.start(set())
+    runner.launch(launch_of("1"))
+    await reports.next("1", RunState.READY)
+    runner.launch(launch_of("2", "bob"))
+    datacenter = ("192.0.2.200", 7702)
+    assert await runner.find_caller(("192.0.2.2", 4000), datacenter, ["1", "2"]) == "2"
+    assert await runner.find_caller(("192.0.2.2", 4000), datacenter, ["1"]) == ""
+
+
 async def test_a_busy_server_is_left_alone_for_as_long_as_it_asks(runner, server, reports):
     server.is_busy = True
     await runner.start(set())

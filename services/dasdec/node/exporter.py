@@ -55,6 +55,8 @@ FAMILIES = {
     "instance_starts": ("counter", "Instances given to services here: warm from the pool, or started cold."),
     "certificate_expiry_timestamp_seconds": ("gauge", "When a certificate that this datacenter depends on ends."),
     "certificate_lifetime_seconds": ("gauge", "How long that certificate lasts, from its start to its end."),
+    "tunnels": ("gauge", "Connections to instances at other sites that begin here, pass or end here."),
+    "tunnel_refusals": ("counter", "Tunnels that began here, and could not be opened."),
     "gateway_up": ("gauge", "1 while this PoA's HAProxy answers, and has its routes."),
     "gateway_routes": ("gauge", "Credentials that the gateway routes without asking."),
     "gateway_requests": ("counter", "Requests that the gateway has received."),

@@ -24,8 +24,18 @@ PING_CALLER_AFTER_S = 3.0  # the child's ping comes first, and puts this one off
 PING_TIMEOUT_S = 3.0
 CONNECT_TIMEOUT_S = 3.0
 HANDSHAKE_TIMEOUT_S = 30.0  # for a session or one of its streams to open; pings find a dead peer sooner
+IDLE_CONNECTION_S = 30.0  # one with no calls has no pings, so it is closed before a NAT forgets it
 FIRST_REDIAL_S = 0.05
 LAST_REDIAL_S = 1.0
+
+# Tunnels
+MAX_TUNNELS = 4096  # that begin at a datacenter, pass it or end there
+MAX_TUNNELS_A_USER = 256  # from one gateway
+MAX_UNKNOWN_CALLERS = 256  # connections for a predecessor whose instance has yet to be found
+TUNNEL_LINGER_S = 300.0  # of silence, once one end has no more to send
+LATE_TUNNEL_S = 2.0  # for which an instance that was replaced can be reached, by requests that were on their way
+PAUSE_S = 10.0  # for which a gateway holds a user's requests while its state crosses between sites
+PAUSE_DRAIN_S = 2.0  # for which the state waits for the requests under way
 
 # The gateway
 MAX_HELD = 4096  # requests that wait for an instance

@@ -1,13 +1,17 @@
 """Passes the protocol's launches and halts to a workload runner, and the runner's reports back."""
 
+import asyncio
+import hmac
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
-from dasdec.node.limits import MAX_TEXT_BYTES
+from dasdec.node.limits import LATE_TUNNEL_S, MAX_TEXT_BYTES
 from dasdec.node.metrics import Reading
+from dasdec.node.tunnel.predecessors import Predecessors
+from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Halt, Launch, Notice, Row, RunRow
@@ -16,12 +20,17 @@ from dasdec.workloads.pool import Pool
 
 
 class Runs:
-    def __init__(self, kind: str | None, config: NodeConfig, data_dir: Path | None, driver: Driver) -> None:
+    def __init__(
+        self, kind: str | None, config: NodeConfig, data_dir: Path | None, driver: Driver, tunnels: Tunnels
+    ) -> None:
         self._driver = driver
         self._pool = Pool(config, data_dir, partial(open_runner, kind, config, data_dir), self._on_report)
         self._reports: dict[str, tuple[RunState, str]] = {}
         self._launched: set[str] = set()
         self._unclaimed: set[str] = set()
+        self._predecessors = Predecessors(driver, self._pool, tunnels, data_dir)
+        self._ready: dict[str, tuple[str, str]] = {}  # each run's key and address
+        tunnels.address_of = self._address_of
         self._kind = kind
 
     async def start(self, rows: Iterable[Row]) -> None:
@@ -36,6 +45,7 @@ class Runs:
             driver.on_flush.append(lambda: self._pool.set_open(not driver.core.draining))
 
     async def stop(self) -> None:
+        await self._predecessors.stop()
         await self._pool.stop()
 
     def is_winding_down(self) -> bool:
@@ -59,9 +69,9 @@ class Runs:
                 run = notice.row.run
                 self._unclaimed.discard(run)
                 self._launched.add(run)
-                self._pool.launch(notice)
+                self._pool.launch(self._predecessors.adapt(notice))
                 if report := self._reports.get(run):  # the driver has restarted, and the runner says each thing once
-                    self._driver.apply(Datacenter.run_changed, run, *report)
+                    self._on_report(run, *report)
             elif type(notice) is Halt:
                 self._halt(notice.run)
         # The first flush launches every stored run that the topology still allows.
@@ -71,9 +81,22 @@ class Runs:
     def _halt(self, run: str) -> None:
         self._launched.discard(run)
         self._reports.pop(run, None)
+        self._predecessors.forget(run)
         self._pool.halt(run)
+        if run in self._ready:
+            asyncio.get_running_loop().call_later(LATE_TUNNEL_S, self._ready.pop, run, None)
+
+    def _address_of(self, run: str, key: str) -> str:
+        own_key, address = self._ready.get(run, ("", ""))
+        return address if hmac.compare_digest(own_key.encode(), key.encode()) else ""
 
     def _on_report(self, run: str, state: RunState, detail: str) -> None:
         detail = detail.encode(errors="replace")[:MAX_TEXT_BYTES].decode(errors="ignore")
         self._reports[run] = state, detail
-        self._driver.apply(Datacenter.run_changed, run, state, detail)
+        key = site = ""
+        if state is RunState.READY:
+            key, site = self._pool.key_of(run), self._driver.config.site or ""
+            self._ready[run] = key, detail
+        else:
+            self._ready.pop(run, None)
+        self._driver.apply(Datacenter.run_changed, run, state, detail, key, site)

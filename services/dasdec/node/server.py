@@ -38,12 +38,15 @@ from dasdec.node.probe.servicer import ProbeServicer
 from dasdec.node.relay.downlinks import SERVICE as BRANCH_SERVICE
 from dasdec.node.relay.downlinks import Downlinks
 from dasdec.node.relay.listener import Listener
+from dasdec.node.relay.sideline import Sideline
 from dasdec.node.store import Owner, Store, StoreError
 from dasdec.node.tls import TlsDirectory, Trust
 from dasdec.node.trust.enrolment import other_site
+from dasdec.node.tunnel.tunnels import SERVICE as TUNNEL_SERVICE
+from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.output import Row, RunRow
 
-_SERVICES = (BRANCH_SERVICE, DATACENTER_SERVICE, DOCTOR_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE)
+_SERVICES = (BRANCH_SERVICE, DATACENTER_SERVICE, DOCTOR_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE, TUNNEL_SERVICE)
 
 
 class DatacenterServer:
@@ -147,6 +150,10 @@ class DatacenterServer:
         dialler = transport.Dialler(config, tls)
         downlinks = Downlinks(self.links, dialler)
         stack.push_async_callback(downlinks.closed)
+        sideline = self._sideline = Sideline(dialler)
+        stack.push_async_callback(sideline.closed)
+        self.tunnels = Tunnels(self.driver, self.links, downlinks, sideline)
+        self.metrics.readers.append(self.tunnels.readings)
         placement = PlacementServicer(config, self.driver, self.links, downlinks, self.metrics)
         self.watches, self._survey = placement.watches, placement.survey
         readiness = health.Health(_SERVICES)
@@ -160,7 +167,12 @@ class DatacenterServer:
         probe = ProbeServicer(self.driver, self.links, downlinks)
         self._patient = Patient(self.driver, self.links, dialler, access, tls, bool(self._run_workloads))
         doctor = DoctorServicer(self._patient, downlinks)
-        relayable = placement.handler(handlers, access), probe.handler(handlers, access), doctor.handler(handlers)
+        relayable = (
+            placement.handler(handlers, access),
+            probe.handler(handlers, access),
+            doctor.handler(handlers),
+            self.tunnels.handler(handlers, neighbours.child_of),
+        )
         server.add_generic_rpc_handlers(
             (neighbours.handler(handlers), downlinks.handler(handlers, neighbours.child_of), *relayable)
         )
@@ -200,7 +212,8 @@ class DatacenterServer:
         self, dialler: transport.Dialler, relayable: Sequence[grpc.GenericRpcHandler], config: NodeConfig
     ) -> None:
         assert config.seat.parent
-        listener = Listener(relayable, datacenter_identity(config.topology, config.seat.parent), self._log)
+        identity = datacenter_identity(config.topology, config.seat.parent)
+        listener = Listener(relayable, config.seat.parent, identity, self._sideline, self._log)
         uplink = self._patient.uplink = Uplink(config, self.links, dialler, listener.run, self._log)
         await uplink.run()
 
@@ -225,7 +238,9 @@ class DatacenterServer:
             from dasdec.node.gateway.gateway import Gateway
 
             listen, folder = self._gateway
-            gateway = Gateway(self.config.seat, self.config.gateway, folder, self.driver, router, self._log)
+            gateway = Gateway(
+                self.config.seat, self.config.gateway, folder, self.driver, router, self.tunnels, self._log
+            )
             self.metrics.readers.append(gateway.readings)
             self._patient.gateway = gateway
             await gateway.start(listen, stack)
@@ -233,7 +248,7 @@ class DatacenterServer:
     async def _start_workloads(self, rows: list[Row]) -> None:
         from dasdec.node.runs import Runs
 
-        runs = Runs(self._run_workloads, self.config, self._data_dir, self.driver)
+        runs = Runs(self._run_workloads, self.config, self._data_dir, self.driver, self.tunnels)
         await runs.start(rows)
         self._has_runs = True
         self.metrics.readers.append(runs.readings)

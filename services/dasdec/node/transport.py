@@ -110,6 +110,7 @@ class Dialler:
             "grpc.service_config_disable_resolution": 1,
             "grpc.enable_http_proxy": 0,
             "grpc.enable_retries": 0,
+            "grpc.client_idle_timeout_ms": _ms(limits.IDLE_CONNECTION_S),
             "grpc.primary_user_agent": addressee.user_agent(self.config, neighbour),
         }
         if ping:

@@ -289,9 +289,11 @@ class Datacenter:
         self.context.now = now
         self.aside.discard()
 
-    def run_changed(self, now: float, run: str, state: RunState, detail: str = "") -> None:
+    def run_changed(
+        self, now: float, run: str, state: RunState, detail: str = "", key: str = "", site: str = ""
+    ) -> None:
         self.context.now = now
-        self.workloads.run_changed(run, state, detail)
+        self.workloads.run_changed(run, state, detail, key, site)
         self._hand_on_events()
 
     def receive(self, now: float, neighbour: str, batch: Iterable[Message]) -> None:

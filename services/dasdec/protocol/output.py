@@ -104,6 +104,7 @@ class Launch(NamedTuple):
 
     row: RunRow
     cpu: int
+    key: str = ""  # the instance's, which its driver chooses
 
 
 class Halt(NamedTuple):

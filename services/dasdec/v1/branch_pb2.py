@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x64\x61sdec/v1/branch.proto\x12\tdasdec.v1\"\x0f\n\rListenRequest\"?\n\x0eListenResponse\x12\x0c\n\x04\x63\x61ll\x18\x01 \x01(\x04\x12\x0e\n\x06method\x18\x02 \x01(\t\x12\x0f\n\x07request\x18\x03 \x01(\x0c\"U\n\x0cServeRequest\x12\x15\n\x08response\x18\x01 \x01(\x0cH\x00\x88\x01\x01\x12!\n\x06\x65nding\x18\x02 \x01(\x0b\x32\x11.dasdec.v1.EndingB\x0b\n\t_response\" \n\rServeResponse\x12\x0f\n\x07request\x18\x01 \x01(\x0c\"\'\n\x06\x45nding\x12\x0c\n\x04\x63ode\x18\x01 \x01(\r\x12\x0f\n\x07message\x18\x02 \x01(\t2\x90\x01\n\rBranchService\x12?\n\x06Listen\x12\x18.dasdec.v1.ListenRequest\x1a\x19.dasdec.v1.ListenResponse0\x01\x12>\n\x05Serve\x12\x17.dasdec.v1.ServeRequest\x1a\x18.dasdec.v1.ServeResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x64\x61sdec/v1/branch.proto\x12\tdasdec.v1\"\x0f\n\rListenRequest\"M\n\x0eListenResponse\x12\x0c\n\x04\x63\x61ll\x18\x01 \x01(\x04\x12\x0e\n\x06method\x18\x02 \x01(\t\x12\x0f\n\x07request\x18\x03 \x01(\x0c\x12\x0c\n\x04\x62ulk\x18\x04 \x01(\x08\"U\n\x0cServeRequest\x12\x15\n\x08response\x18\x01 \x01(\x0cH\x00\x88\x01\x01\x12!\n\x06\x65nding\x18\x02 \x01(\x0b\x32\x11.dasdec.v1.EndingB\x0b\n\t_response\" \n\rServeResponse\x12\x0f\n\x07request\x18\x01 \x01(\x0c\"\'\n\x06\x45nding\x12\x0c\n\x04\x63ode\x18\x01 \x01(\r\x12\x0f\n\x07message\x18\x02 \x01(\t2\x90\x01\n\rBranchService\x12?\n\x06Listen\x12\x18.dasdec.v1.ListenRequest\x1a\x19.dasdec.v1.ListenResponse0\x01\x12>\n\x05Serve\x12\x17.dasdec.v1.ServeRequest\x1a\x18.dasdec.v1.ServeResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,13 +34,13 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTENREQUEST']._serialized_start=37
   _globals['_LISTENREQUEST']._serialized_end=52
   _globals['_LISTENRESPONSE']._serialized_start=54
-  _globals['_LISTENRESPONSE']._serialized_end=117
-  _globals['_SERVEREQUEST']._serialized_start=119
-  _globals['_SERVEREQUEST']._serialized_end=204
-  _globals['_SERVERESPONSE']._serialized_start=206
-  _globals['_SERVERESPONSE']._serialized_end=238
-  _globals['_ENDING']._serialized_start=240
-  _globals['_ENDING']._serialized_end=279
-  _globals['_BRANCHSERVICE']._serialized_start=282
-  _globals['_BRANCHSERVICE']._serialized_end=426
+  _globals['_LISTENRESPONSE']._serialized_end=131
+  _globals['_SERVEREQUEST']._serialized_start=133
+  _globals['_SERVEREQUEST']._serialized_end=218
+  _globals['_SERVERESPONSE']._serialized_start=220
+  _globals['_SERVERESPONSE']._serialized_end=252
+  _globals['_ENDING']._serialized_start=254
+  _globals['_ENDING']._serialized_end=293
+  _globals['_BRANCHSERVICE']._serialized_start=296
+  _globals['_BRANCHSERVICE']._serialized_end=440
 # @@protoc_insertion_point(module_scope)

@@ -38,22 +38,26 @@ class ListenResponse(_message.Message):
     CALL_FIELD_NUMBER: _builtins.int
     METHOD_FIELD_NUMBER: _builtins.int
     REQUEST_FIELD_NUMBER: _builtins.int
+    BULK_FIELD_NUMBER: _builtins.int
     call: _builtins.int
     """The call's number."""
     method: _builtins.str
     """The method's full name, such as `/dasdec.v1.PlacementService/Watch`."""
     request: _builtins.bytes
     """The call's request or, if it takes a stream of them, the first."""
+    bulk: _builtins.bool
+    """It may carry much data, so the child serves it on its second connection."""
     def __init__(
         self,
         *,
         call: _builtins.int = ...,
         method: _builtins.str = ...,
         request: _builtins.bytes = ...,
+        bulk: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["call", b"call", "method", b"method", "request", b"request"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bulk", b"bulk", "call", b"call", "method", b"method", "request", b"request"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

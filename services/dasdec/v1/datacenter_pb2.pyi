@@ -1607,20 +1607,28 @@ class Endpoint(_message.Message):
     HOST_FIELD_NUMBER: _builtins.int
     RUN_FIELD_NUMBER: _builtins.int
     ADDRESS_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    SITE_FIELD_NUMBER: _builtins.int
     host: _builtins.str
     run: _builtins.str
     """Unique at its host."""
     address: _builtins.str
+    key: _builtins.str
+    """A secret, which lets its holder reach the instance through a tunnel, and take its state."""
+    site: _builtins.str
+    """The site on whose network the address is. Empty in a tree without sites."""
     def __init__(
         self,
         *,
         host: _builtins.str = ...,
         run: _builtins.str = ...,
         address: _builtins.str = ...,
+        key: _builtins.str = ...,
+        site: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "host", b"host", "run", b"run"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "host", b"host", "key", b"key", "run", b"run", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2186,12 +2194,17 @@ class Report(_message.Message):
     STATE_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
     FAILURES_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    SITE_FIELD_NUMBER: _builtins.int
     run: _builtins.str
     state: Global___RunState.ValueType
     detail: _builtins.str
     """Its address if ready, or the reason if failed."""
     failures: _builtins.int
     """How often it has failed since it was last ready for a whole `hostGrace`."""
+    key: _builtins.str
+    """This and the next are for its Endpoint."""
+    site: _builtins.str
     @_builtins.property
     def copy(self) -> Global___Copy: ...
     def __init__(
@@ -2202,10 +2215,12 @@ class Report(_message.Message):
         state: Global___RunState.ValueType = ...,
         detail: _builtins.str = ...,
         failures: _builtins.int = ...,
+        key: _builtins.str = ...,
+        site: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "detail", b"detail", "failures", b"failures", "run", b"run", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "detail", b"detail", "failures", b"failures", "key", b"key", "run", b"run", "site", b"site", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -18,10 +18,13 @@ class AssignmentError(Exception):
     pass
 
 
-async def assign(address: str, path: str, row: RunRow) -> None:
+async def assign(address: str, path: str, row: RunRow, key: str) -> None:
     """Returns once the instance has answered 2xx. Not http.client, whose thread could not be cancelled."""
     body = json.dumps({"service": row.service, "predecessor": row.predecessor.address if row.predecessor else ""})
     head = f"Host: {address}\r\nContent-Type: application/json\r\nContent-Length: {len(body)}\r\nConnection: close"
+    head += f"\r\nDasdec-Key: {key}"
+    if row.predecessor and row.predecessor.key:
+        head += f"\r\nDasdec-Predecessor-Key: {row.predecessor.key}"
     host, _, port = address.rpartition(":")
     try:
         async with asyncio.timeout(TIMEOUT_S):

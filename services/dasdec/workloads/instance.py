@@ -60,6 +60,11 @@ def _free_port(preferred: int) -> int:
         return int(probe.getsockname()[1])
 
 
+def _plain(address: Any) -> tuple[str, int] | None:
+    """A socket of both families spells an IPv4 address as IPv6."""
+    return (address.ip.removeprefix("::ffff:"), address.port) if address else None
+
+
 class Instance:
     """Methods that are not coroutines may touch the disk, and belong on a thread. Its properties are cheap."""
 
@@ -193,12 +198,15 @@ class Instance:
         return set(filter(_is_alive, found))
 
     def _owns_port(self) -> bool:
+        return any(each.status == psutil.CONN_LISTEN and each.laddr[1:] == (self.port,) for each in self._sockets())
+
+    def has_connected(self, origin: tuple[str, int], target: tuple[str, int]) -> bool:
+        return any((_plain(each.laddr), _plain(each.raddr)) == (origin, target) for each in self._sockets())
+
+    def _sockets(self) -> Iterator[Any]:
         for process in self._family():
             with suppress(psutil.Error):
-                sockets = process.net_connections("tcp")
-                if any(s.status == psutil.CONN_LISTEN and s.laddr[1:] == (self.port,) for s in sockets):
-                    return True
-        return False
+                yield from process.net_connections("tcp")
 
     def _write(self, record: Mapping[str, Any]) -> None:
         draft = self._record.with_suffix(".tmp")

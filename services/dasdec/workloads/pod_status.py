@@ -23,6 +23,12 @@ def incarnation_of(pod: Pod) -> str:
     return f"{pod['metadata']['uid']} {sum(each['restartCount'] for each in statuses if each['name'] == name)}"
 
 
+def ips_of(pod: Pod) -> set[str]:
+    """A pod that has ended still lists the addresses that it has given back."""
+    status = {} if has_ended(pod) else pod.get("status", {})
+    return set(filter(None, (status.get("podIP"), *(each["ip"] for each in status.get("podIPs", ())))))
+
+
 def awaits_scratch(pod: Pod) -> bool:
     """Whether it has no node yet, and nothing is known to be in the way but that its scratch volume is being made."""
     spec = pod["spec"]

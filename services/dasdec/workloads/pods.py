@@ -8,8 +8,10 @@ import asyncio
 import json
 import logging
 import os
+import socket
 from collections import Counter
-from collections.abc import Set
+from collections.abc import Sequence, Set
+from contextlib import suppress
 from typing import Self
 
 from dasdec.model.errors import InputError
@@ -28,10 +30,12 @@ from dasdec.workloads.pod_manifest import (
     host_labels,
     pod_name,
 )
-from dasdec.workloads.pod_status import awaits_scratch, has_ended, incarnation_of, run_state
-from dasdec.workloads.runner import Reporter, Runner, back_off_s
+from dasdec.workloads.pod_status import awaits_scratch, has_ended, incarnation_of, ips_of, run_state
+from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s
 
 SCRATCH_PATIENCE_S = 30.0
+HANDOFF_PORT = 7702
+CALLER_PATIENCE_S = 10.0  # a program can run before its pod's status has an IP
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +86,21 @@ class PodRunner(Runner):
     def incarnation(self, run: str) -> str:
         pod = self._pods.get(self._names.get(run, ""))
         return incarnation_of(pod) if pod else ""
+
+    def host_address(self) -> Address:
+        """The kubelet lists a pod's own name, with its IP, in its hosts file."""
+        return str(socket.getaddrinfo(socket.gethostname(), None, type=socket.SOCK_STREAM)[0][4][0]), HANDOFF_PORT
+
+    async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(CALLER_PATIENCE_S):
+                while True:
+                    ips = {run: ips_of(self._pods.get(self._names[run], {})) for run in runs if run in self._names}
+                    caller = next((run for run in ips if origin[0] in ips[run]), "")
+                    if caller or all(ips.values()):
+                        return caller
+                    await asyncio.sleep(0.05)
+        return ""
 
     def name_owner(self, run: str, service: str) -> None:
         self._owners[self._names[run]] = service

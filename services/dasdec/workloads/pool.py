@@ -9,7 +9,7 @@ import asyncio
 import logging
 import secrets
 from collections import Counter
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +19,8 @@ from dasdec.model.seat import Seat
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch, RunRow
 from dasdec.workloads.assignment import Assignment, AssignmentError, Assignments, assign
-from dasdec.workloads.runner import Reporter, Runner, back_off_s
+from dasdec.workloads.keys import Keys
+from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s
 
 REFILL_DELAY_S = 0.1  # a program that starts would take CPU from the handover that it follows
 
@@ -59,6 +60,7 @@ class Pool:
         self._seat = config.seat
         self._report = report
         self._runner = open_runner(self._on_report)
+        self._keys = Keys(data_dir)
         self._files = Assignments(data_dir)
         self._disk = ThreadPoolExecutor(1)  # one, so that a removal never overtakes a save
         self._sizes = _sizes(config.seat)
@@ -75,6 +77,16 @@ class Pool:
 
     def ready_spares(self, service_class: str) -> list[str]:
         return [name for name, spare in self._spares.items() if spare.service_class == service_class and spare.address]
+
+    def key_of(self, run: str) -> str:
+        return self._keys.of(self._instances.get(run, run))
+
+    def host_address(self) -> Address:
+        return self._runner.host_address()
+
+    async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
+        by_instance = {self._instances[run]: run for run in runs if run in self._instances}
+        return by_instance.get(await self._runner.find_caller(origin, target, list(by_instance)), "")
 
     async def start(self, keep: Set[str]) -> None:
         for run, assignment in (await asyncio.to_thread(self._files.load)).items():
@@ -113,7 +125,7 @@ class Pool:
             self._launch_blank(assignment.instance, service_class, launch.cpu)
         elif run in self._instances:  # a repeat, or a cold one from an earlier life
             if self._instances[run] not in self._taken:
-                self._runner.launch(launch)
+                self._launch(launch)
         elif ready := self.ready_spares(service_class):
             instance = self._instances[run] = ready[0]
             path = (self._seat.classes[service_class].workload or {})["assignPath"]
@@ -149,12 +161,15 @@ class Pool:
                 self._launch_blank(instance, name, self._seat.classes[name].cpu[self._seat.level])
 
     def _launch_blank(self, instance: str, service_class: str, cpu: int) -> None:
-        self._runner.launch(Launch(RunRow(instance, "", service_class, None), cpu))
+        self._launch(Launch(RunRow(instance, "", service_class, None), cpu))
+
+    def _launch(self, launch: Launch) -> None:
+        self._runner.launch(launch._replace(key=self._keys.of(launch.row.run)))
 
     def _start_cold(self, launch: Launch) -> None:
         self._instances[launch.row.run] = launch.row.run
         self.starts[launch.row.service_class, "cold"] += 1
-        self._runner.launch(launch)
+        self._launch(launch)
 
     def _on_report(self, instance: str, state: RunState, detail: str) -> None:
         if spare := self._spares.get(instance):
@@ -183,7 +198,7 @@ class Pool:
         failures = 0
         while True:
             try:
-                await assign(address, path, row)
+                await assign(address, path, row, self._keys.of(instance))
                 await asyncio.wrap_future(self._disk.submit(self._files.save, row.run, assignment))
                 break
             except (AssignmentError, OSError) as error:

@@ -11,7 +11,7 @@ from dasdec.model.node_config import NodeConfig
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
 from dasdec.workloads.instance import IP, POLL_S, Instance, marked_processes
-from dasdec.workloads.runner import Reporter, Runner, back_off_s, environment
+from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s, environment
 
 FOLDER = "workloads"
 GRACE_S = 30.0  # a pod's default
@@ -62,6 +62,11 @@ class ProcessRunner(Runner):
 
     def incarnation(self, run: str) -> str:
         return self._instances[run].incarnation if run in self._instances else ""
+
+    async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
+        instances = {run: self._instances[run] for run in runs if run in self._instances}
+        callers = (run for run, instance in instances.items() if instance.has_connected(origin, target))
+        return await asyncio.to_thread(lambda: next(callers, ""))
 
     def _command_of(self, name: str) -> Sequence[str] | None:
         service_class = self._config.seat.classes.get(name)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 from decimal import Decimal
 
 from dasdec.model.node_config import NodeConfig
@@ -12,6 +12,7 @@ from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
 
 Reporter = Callable[[str, RunState, str], None]
+Address = tuple[str, int]
 
 MAX_DETAIL_CHARACTERS = 400
 FIRST_RETRY_S = 0.25
@@ -35,8 +36,10 @@ def environment(config: NodeConfig, launch: Launch) -> dict[str, str]:
     predecessor = launch.row.predecessor
     variables = {
         "DASDEC_DATACENTER": config.seat.name,
+        "DASDEC_KEY": launch.key,
         "DASDEC_MILLICPU": str(millicpu(launch.cpu, config.cpu_unit)),
         "DASDEC_PREDECESSOR": predecessor.address if predecessor else "",
+        "DASDEC_PREDECESSOR_KEY": predecessor.key if predecessor else "",
     }
     return variables | {"DASDEC_SERVICE": launch.row.service} if launch.row.service else variables
 
@@ -82,6 +85,14 @@ class Runner(ABC):
 
     def incarnation(self, run: str) -> str:
         """Tells one start of an instance's program from the next, across restarts of the datacenter too."""
+        return ""
+
+    def host_address(self) -> Address:
+        """Where its instances can reach the datacenter. Port 0 is any. Raises OSError if that cannot be told."""
+        return "127.0.0.1", 0
+
+    async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
+        """Which of these runs made the connection from `origin` to `target`. Empty if none did."""
         return ""
 
     def name_owner(self, run: str, service: str) -> None:  # noqa: B027

@@ -40,9 +40,14 @@ def messages_told(steps):
 
 
 @given(st.one_of(map(instances, RPC_OF)))
-def test_a_step_carries_any_kind_of_message_whole(message):
+def test_a_step_carries_any_kind_of_message_whole_but_for_an_instances_key(message):
     step, unpacked = message_step("a", pb.ACTION_SEND, "b", message), getattr(wire, type(message).__name__)()
     assert step.message.Unpack(unpacked)
+    for field in ("serving", "predecessor"):
+        if endpoint := getattr(message, field, None):
+            message = message._replace(**{field: endpoint._replace(key="")})
+    if hasattr(message, "key"):
+        message = message._replace(key="")
     assert (decoder(type(message))(unpacked), step.rpc) == (message, RPC_OF[type(message)])
 
 

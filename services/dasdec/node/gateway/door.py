@@ -22,6 +22,7 @@ from dasdec.node.calls.router import Router
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError
 from dasdec.node.gateway.credentials import NEVER, Problem, RefusedError, identifier
+from dasdec.node.gateway.destinations import Destinations
 from dasdec.node.gateway.metrics import GatewayMetrics
 from dasdec.node.gateway.routes import Route, Routes
 from dasdec.protocol.output import State, Status
@@ -69,6 +70,7 @@ class Door:
         driver: Driver,
         router: Router,
         routes: Routes,
+        destinations: Destinations,
         metrics: GatewayMetrics,
     ) -> None:
         self._poa = seat.name
@@ -79,6 +81,7 @@ class Door:
         self._newcomers = _Allowance(settings.new_ids_per_second)
         self._retries = _Allowance(settings.new_ids_per_second)  # apart, so that rejected users keep nobody out
         self._driver, self._router, self._routes, self._metrics = driver, router, routes, metrics
+        self._destinations = destinations
         self._queues: dict[str, _Queue] = {}
         self._held = 0
 
@@ -100,6 +103,10 @@ class Door:
                 queue.had_instance |= bool(status.endpoint) and status.state is not State.READY
                 queue.wake()
 
+    def wake(self, service: str) -> None:
+        if queue := self._queues.get(service):
+            queue.wake()
+
     def wake_all(self) -> None:
         for queue in self._queues.values():
             queue.wake()
@@ -120,7 +127,7 @@ class Door:
                     status = await self._served(service, service_class, queue)
             except TimeoutError:
                 raise RefusedError(Problem.NOT_READY, "the service's instance is not ready yet") from None
-        route = Route.to(status, expiry)
+        route = self._destinations.route(status, expiry)
         if route is None:
             raise RefusedError(Problem.NOT_READY, "the service's instance has no port")
         if status.state is not State.REJECTED:
@@ -163,7 +170,8 @@ class Door:
             status = self._status(service)
             if status and status.request.service_class not in ("", *self._classes) and not queue.is_moving:
                 raise self._class_needed()
-            if status and status.endpoint and service_class in ("", status.request.service_class):
+            is_paused = self._destinations.is_paused(service)
+            if status and status.endpoint and not is_paused and service_class in ("", status.request.service_class):
                 if is_first:
                     self._metrics.gap_s["handover" if queue.had_instance else "arrival"].observe(monotonic() - began)
                 return status

@@ -2,7 +2,7 @@
 
 import asyncio
 import hashlib
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
 
@@ -13,20 +13,32 @@ from dasdec.node import limits
 from dasdec.node.calls.router import Router
 from dasdec.node.driver import Driver
 from dasdec.node.gateway import setup
+from dasdec.node.gateway.destinations import Destinations
 from dasdec.node.gateway.door import Door
 from dasdec.node.gateway.metrics import GatewayMetrics
+from dasdec.node.gateway.pauses import Pauses
 from dasdec.node.gateway.routes import Routes, traffic_tag
 from dasdec.node.gateway.runtime import COMMANDS_A_CALL, Runtime
 from dasdec.node.logs import Log
 from dasdec.node.metrics import Reading
+from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.output import Notice, Status
 
 _RENEWALS_A_LEASE = 4
 
+_Serve = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
+
 
 class Gateway:
     def __init__(
-        self, seat: Seat, settings: GatewaySettings, folder: Path, driver: Driver, router: Router, log: Log
+        self,
+        seat: Seat,
+        settings: GatewaySettings,
+        folder: Path,
+        driver: Driver,
+        router: Router,
+        tunnels: Tunnels,
+        log: Log,
     ) -> None:
         self._seat, self._settings, self._folder = seat, settings, folder.absolute()
         self._driver, self._log = driver, log
@@ -36,8 +48,11 @@ class Gateway:
         # A host that has lost touch with this PoA keeps an instance for the overlap at least.
         least_s, most_s = limits.ROUTE_LAPSE_S
         lapse_s = min(max(least_s, seat.settings.overlap_s), most_s)
-        self._routes = Routes(self._runtime, self._folder / setup.MAP_FILE, stamp, lapse_s)
-        self._door = Door(seat, settings, driver, router, self._routes, self._metrics)
+        self._destinations = destinations = Destinations(driver, tunnels)
+        self._routes = Routes(self._runtime, destinations.route, self._folder / setup.MAP_FILE, stamp, lapse_s)
+        self._door = Door(seat, settings, driver, router, self._routes, destinations, self._metrics)
+        self._pauses = Pauses(destinations, self._routes, self._runtime, self._door.wake)
+        tunnels.on_pause = self._pauses.pause
         self._is_answering = False
 
     @property
@@ -50,14 +65,8 @@ class Gateway:
         await self._routes.adopt()
         self._driver.on_serving.append(self._on_serving)
         self._driver.on_notices.append(self._on_notices)
-        path = self._folder / setup.DOOR_SOCKET
-        try:
-            path.unlink(missing_ok=True)
-            server = await asyncio.start_unix_server(self._door.serve, path, backlog=limits.MAX_HELD)
-            path.chmod(0o660)
-        except OSError as error:
-            raise InputError(f"cannot listen on {path}: {error.strerror}") from None
-        stack.callback(server.close)
+        await self._listen(setup.DOOR_SOCKET, self._door.serve, stack)
+        await self._listen(setup.TUNNEL_SOCKET, self._destinations.crossings.serve, stack)
         tasks = [asyncio.create_task(self._tend())]
         if self._seat.settings.lease_s:
             tasks.append(asyncio.create_task(self._renew_leases()))
@@ -80,7 +89,19 @@ class Gateway:
     def _on_notices(self, notices: list[Notice]) -> None:
         statuses = [notice for notice in notices if type(notice) is Status]
         self._routes.follow(statuses)
+        self._destinations.on_statuses(statuses)
+        self._pauses.on_statuses(statuses)
         self._door.on_statuses(statuses)
+
+    async def _listen(self, name: str, serve: _Serve, stack: AsyncExitStack) -> None:
+        path = self._folder / name
+        try:
+            path.unlink(missing_ok=True)
+            server = await asyncio.start_unix_server(serve, path, backlog=limits.MAX_HELD)
+            path.chmod(0o660)
+        except OSError as error:
+            raise InputError(f"cannot listen on {path}: {error.strerror}") from None
+        stack.callback(server.close)
 
     async def _tend(self) -> None:
         while True:

@@ -58,7 +58,15 @@ class Route(NamedTuple):
 class Routes:
     """`stamp` names the settings under which credentials were checked, and `lapse_s` how long a vouching lasts."""
 
-    def __init__(self, runtime: Runtime, map_file: Path, stamp: str, lapse_s: float) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        route_of: Callable[[Status, int], Route | None],
+        map_file: Path,
+        stamp: str,
+        lapse_s: float,
+    ) -> None:
+        self._route_of = route_of
         self._runtime = runtime
         self._map = map_file
         self._stamp = stamp
@@ -104,6 +112,9 @@ class Routes:
             del self._wanted[changed[-1]]
         self.install(changed)
 
+    def remove(self, service: str) -> None:
+        self.install(self._follow(service, None))
+
     def vouch(self) -> None:
         """A new HAProxy has no such entry to set, which is how its restart shows."""
         self._change([f"set map {self._map} {self._voucher()}"])
@@ -121,7 +132,7 @@ class Routes:
         keys = list(self._keys.get(service, ()))
         for key in keys:
             old = self._wanted.pop(key)
-            new = Route.to(status, old.expiry) if status and status.state not in _UNROUTED else None
+            new = self._route_of(status, old.expiry) if status and status.state not in _UNROUTED else None
             if new and new.service_class == old.service_class:
                 self._wanted[key] = new
             else:

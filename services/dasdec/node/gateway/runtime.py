@@ -41,6 +41,11 @@ class Runtime:
         found = _TRAFFIC_ENTRY.findall(await self._ask(f"show table {TRAFFIC_TABLE}"))
         return {tag: requests != "0" for tag, requests in found}
 
+    async def is_busy(self, tag: str) -> bool:
+        """Whether that user has a request under way."""
+        found = _TRAFFIC_ENTRY.findall(await self._ask(f"show table {TRAFFIC_TABLE} key {tag}"))
+        return any(requests != "0" for _, requests in found)
+
     async def statistics(self) -> dict[str, dict[str, str]]:
         """The row of each frontend and backend, by its name."""
         rows = csv.DictReader((await self._ask("show stat -1 3 -1")).removeprefix("# ").splitlines())

@@ -3,6 +3,7 @@
 import re
 import socket
 from importlib.resources import files
+from ipaddress import IPv6Network
 from pathlib import Path
 from string import Template
 
@@ -16,6 +17,8 @@ CONFIG_FILE = "haproxy.cfg"
 MAP_FILE = "routes.map"
 RUNTIME_SOCKET = "haproxy.sock"
 DOOR_SOCKET = "door.sock"
+TUNNEL_SOCKET = "tunnel.sock"
+FAR_NETWORK = IPv6Network("100::/64")  # for addresses that are never routed (RFC 6666)
 TRAFFIC_TABLE = "traffic"
 VOUCH_KEY = "vouched"
 
@@ -54,6 +57,8 @@ def _configuration(folder: Path, listen: str, seat: Seat, settings: GatewaySetti
         map=folder / MAP_FILE,
         runtime_socket=RUNTIME_SOCKET,
         door_socket=DOOR_SOCKET,
+        tunnel_socket=TUNNEL_SOCKET,
+        far_network=FAR_NETWORK,
         vouch_key=VOUCH_KEY,
         credential_header="authorization" if settings.auth == "jwt" else "dasdec-service",
         patience_s=round(settings.hold_timeout_s) + 2,

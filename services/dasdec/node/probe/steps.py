@@ -39,7 +39,7 @@ def message_step(
     text = f"{datacenter} {what}: {describe(message)}" + (f", and {omitted:,} more items" if omitted else "")
     step = pb.Step(text=text, datacenter=datacenter, action=action, neighbour=neighbour, rpc=slot.rpc, omitted=omitted)
     frame = frame_class(slot.rpc, kind in UPWARD)()
-    _encoder(kind)(message, frame)
+    _encoder(kind)(_without_keys(message), frame)
     step.message.Pack(getattr(frame, slot.name)[0])
     return step
 
@@ -48,6 +48,15 @@ def room_step(datacenter: str, action: pb.Action.ValueType, request: Request) ->
     step = pb.Step(text=f"{datacenter} {_VERBS[action]} {describe(request)}", datacenter=datacenter, action=action)
     step.message.Pack(datacenter_pb2.Request(**request._asdict()))
     return step
+
+
+def _without_keys(value: Any) -> Any:
+    """An instance's key would let whoever traces take its state."""
+    if not isinstance(value, tuple):
+        return value
+    if fields := getattr(value, "_fields", None):
+        return type(value)(*("" if name == "key" else _without_keys(getattr(value, name)) for name in fields))
+    return (*map(_without_keys, value),)
 
 
 def _shortened(message: Any, service: str) -> tuple[Message, int]:

@@ -1,4 +1,4 @@
-"""A call to a child, as its parent holds it."""
+"""A call to a neighbour, as its caller holds it."""
 
 from contextlib import closing
 from typing import Protocol
@@ -29,7 +29,7 @@ async def only_response(call: Call) -> bytes:
     return response or b""
 
 
-def failure_of(child: str, code: StatusCode, message: str) -> CallError:
+def failure_of(neighbour: str, code: StatusCode, message: str) -> CallError:
     if code in _BREAKDOWNS:
-        return CallError(StatusCode.UNAVAILABLE, f"by way of {child}: {message}")
+        return CallError(StatusCode.UNAVAILABLE, f"by way of {neighbour}: {message}")
     return CallError(code, message)

@@ -124,12 +124,14 @@ class Downlinks:
         if hello.serves_branch:
             self._lines[hello.datacenter] = _Line(hello.datacenter)
 
-    def open(self, child: str, method: str, request: bytes, *, more_requests: bool = False) -> Call:
+    def open(self, child: str, method: str, request: bytes, *, more_requests: bool = False, bulk: bool = False) -> Call:
         """The caller must close it. Raises CallError if the child cannot be called."""
         if len(request) > limits.MAX_RELAYED_REQUEST_BYTES:
             raise invalid(f"a request that is relayed may have at most {limits.MAX_RELAYED_REQUEST_BYTES} bytes")
         if line := self._lines.get(child):
-            return _CarriedCall(line, ListenResponse(call=next(self._numbers), method=method, request=request))
+            return _CarriedCall(
+                line, ListenResponse(call=next(self._numbers), method=method, request=request, bulk=bulk)
+            )
         if child in self._links.sessions:
             return self._legacy.open(child, method, request, more_requests)
         raise unreachable(child)

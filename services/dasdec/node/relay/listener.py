@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import grpc
 from google.protobuf.message import DecodeError
 
-from dasdec.node.errors import quote
+from dasdec.node.errors import CallError, quote
 from dasdec.node.links.servicer import SESSION_KEY
 from dasdec.node.logs import Log
 from dasdec.node.relay.downlinks import CALL_KEY, SERVICE
+from dasdec.node.relay.sideline import Sideline
 from dasdec.node.relayed import RelayedContext
 from dasdec.node.transport import RawChannel
 from dasdec.v1.branch_pb2 import ListenResponse
@@ -23,10 +24,13 @@ class _Lookup(NamedTuple):
 
 
 class Listener:
-    def __init__(self, services: Sequence[Any], parent_identity: str, log: Log) -> None:
+    def __init__(
+        self, services: Sequence[Any], parent: str, parent_identity: str, sideline: Sideline, log: Log
+    ) -> None:
         """`services` are the generic handlers that the parent may call."""
         self._services = services
-        self._parent_identity = parent_identity
+        self._parent, self._parent_identity = parent, parent_identity
+        self._sideline = sideline
         self._log = log
 
     async def run(self, channel: RawChannel, session: str) -> None:
@@ -34,13 +38,17 @@ class Listener:
         metadata = ((SESSION_KEY, session),)
         listening = channel.unary_stream(f"/{SERVICE}/Listen")(b"", metadata=metadata)
         serving: set[asyncio.Task[None]] = set()
+        self._sideline.begin(self._parent, session)
         try:
             while (data := await listening.read()) is not grpc.aio.EOF:
                 summons = ListenResponse.FromString(data)
                 named = (*metadata, (CALL_KEY, str(summons.call)))
-                stream = channel.stream_stream(f"/{SERVICE}/Serve")(metadata=named)
+                carrier = self._sideline.channel() if summons.bulk else channel
+                stream = carrier.stream_stream(f"/{SERVICE}/Serve")(metadata=named)
                 serving.add(task := asyncio.create_task(self._serve(summons, stream)))
                 task.add_done_callback(serving.discard)
+        except CallError:
+            return  # the parent is no longer trusted, and the session ends with this
         except DecodeError:
             raise FrameError("the parent sent what is not a ListenResponse") from None
         except grpc.aio.AioRpcError as error:
@@ -48,6 +56,7 @@ class Listener:
                 raise
             await asyncio.Event().wait()  # a parent of an older release dials instead
         finally:
+            self._sideline.end(session)
             for task in serving:
                 task.cancel()
 

@@ -40,6 +40,8 @@ class Endpoint(NamedTuple):
     host: str
     run: str
     address: str
+    key: str = ""  # a secret, which lets its holder reach the instance and take its state
+    site: str = ""  # whose network the address is on
 
 
 class Motive(StrEnum):

@@ -38,6 +38,8 @@ class Report(NamedTuple):
     state: RunState
     detail: str = ""
     failures: int = 0  # since it was last ready for a whole `hostGrace`
+    key: str = ""  # this and the next are for its `Endpoint`
+    site: str = ""
 
 
 class Retire(NamedTuple):

@@ -41,7 +41,7 @@ class Serving:
             self._workloads.on_start(Start(user.copy, user.serving))
 
     def on_report(self, report: Report) -> None:
-        copy, run, state, detail, _ = report
+        copy, run, state, detail, _, key, site = report
         user = self._users.attached.get(copy.request.service)
         if user is None or user.request != copy.request:
             return
@@ -50,7 +50,7 @@ class Serving:
             return
         before = user.status()
         if state is RunState.READY:
-            self._switch(user, Endpoint(copy.host, run, detail))
+            self._switch(user, Endpoint(copy.host, run, detail, key, site))
         elif user.serving and user.serving[:2] == (copy.host, run):
             self._overlaps.cancel((copy.request.service, user.serving))
             user.serving = None

@@ -15,6 +15,8 @@ class Run:
     request: Request | None = None  # None while it lingers
     state: RunState | None = None  # None until the runner has spoken
     detail: str = ""
+    key: str = ""
+    site: str = ""
     since: float = 0.0  # when the runner last spoke
     failures: int = 0
     version: int = 0  # of the last request that it served
@@ -93,12 +95,12 @@ class Workloads:
         self._context.output.notices.append(Launch(row, self._ledger.cpu[row.service_class]))
         return run
 
-    def run_changed(self, run_id: str, state: RunState, detail: str) -> None:
+    def run_changed(self, run_id: str, state: RunState, detail: str, key: str, site: str) -> None:
         if run := self.runs.get(run_id):
             now = self._context.now
             if run.state is RunState.READY and now - run.since >= self._context.settings.host_grace_s:
                 run.failures = 0
-            run.state, run.detail, run.since = state, detail, now
+            run.state, run.detail, run.key, run.site, run.since = state, detail, key, site, now
             run.failures += state is RunState.FAILED
             self._report(run)
 
@@ -116,7 +118,7 @@ class Workloads:
     def _report(self, run: Run) -> None:
         if run.request and run.state is not None:
             copy = Copy(run.request, self._context.name, self._ledger.placed[run.request])
-            self.on_report(Report(copy, run.row.run, run.state, run.detail, run.failures))
+            self.on_report(Report(copy, run.row.run, run.state, run.detail, run.failures, run.key, run.site))
 
     def on_report(self, report: Report) -> None:
         self._context.deliver(report.copy.request.poa, report)

@@ -1,0 +1,1 @@
+"""TCP connections to workload instances at other sites, carried along the tree."""

@@ -1,0 +1,191 @@
+"""`TunnelService`: opens tunnels, passes them on toward their host, and joins them to an instance there.
+
+A tunnel names an instance, never an address, and its host asks for that instance's key. So it leads nowhere else.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+
+import grpc
+
+from dasdec.model.errors import InputError
+from dasdec.node import limits
+from dasdec.node.access import Context
+from dasdec.node.driver import Driver
+from dasdec.node.errors import CallError, invalid, parse, quote
+from dasdec.node.handlers import Handlers
+from dasdec.node.links.table import Links
+from dasdec.node.metrics import Reading
+from dasdec.node.relay.call import Call, only_response
+from dasdec.node.relay.downlinks import Downlinks
+from dasdec.node.relay.sideline import Sideline
+from dasdec.node.relayed import RelayedContext
+from dasdec.node.transport import read_to_the_end, split_address
+from dasdec.node.tunnel import streams
+from dasdec.node.tunnel.streams import NoTunnelError
+from dasdec.protocol.messages import Endpoint
+from dasdec.v1.tunnel_pb2 import OpenRequest, OpenResponse, PauseRequest
+
+SERVICE = "dasdec.v1.TunnelService"
+OPEN = f"/{SERVICE}/Open"
+
+
+class Tunnels:
+    def __init__(self, driver: Driver, links: Links, downlinks: Downlinks, sideline: Sideline) -> None:
+        self._driver = driver
+        self._links = links
+        self._downlinks = downlinks
+        self._sideline = sideline
+        self.count = 0
+        self._refusals = 0
+        # The runner and the gateway set these, where there is one.
+        self.address_of: Callable[[str, str], str] = lambda run, key: ""
+        self.on_pause: Callable[[str, str], Awaitable[None]] | None = None
+
+    def handler(self, handlers: Handlers, child_of: Callable[[Context], str]) -> grpc.GenericRpcHandler:
+        def caller_of(context: Context) -> str:
+            return self._driver.core.seat.parent or "" if isinstance(context, RelayedContext) else child_of(context)
+
+        serve = handlers.wrap(lambda _, context: self._serve(caller_of(context), context), caller_of, streams=True)
+        methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
+            "Open": grpc.stream_stream_rpc_method_handler(serve),
+            "Pause": grpc.unary_unary_rpc_method_handler(handlers.wrap(self._pause, _require_parent, streams=False)),
+        }
+        return grpc.method_handlers_generic_handler(SERVICE, methods)
+
+    def readings(self) -> Iterator[Reading]:
+        yield "tunnels", {}, self.count
+        yield "tunnel_refusals", {}, self._refusals
+
+    def is_far(self, endpoint: Endpoint) -> bool:
+        """Whether its address belongs to another site's network."""
+        config = self._driver.config
+        if endpoint.host in config.sites:
+            return config.is_foreign(endpoint.host)
+        return bool(endpoint.site) and endpoint.site != config.site
+
+    async def carry(
+        self, endpoint: Endpoint, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, first: bytes = b""
+    ) -> None:
+        """Joins a socket to that instance until either ends. Raises NoTunnelError, and then leaves the socket open."""
+        request = OpenRequest(host=endpoint.host, run=endpoint.run, key=endpoint.key, data=first)
+        try:
+            with self._counted(), closing(self._open(request)) as call, suppress(CallError, OSError):
+                await streams.carry_for_caller(call, reader, writer)
+        except NoTunnelError:
+            self._refusals += 1
+            raise
+        except asyncio.CancelledError:
+            streams.reset(writer)
+            raise
+        streams.reset(writer)
+
+    async def check(self, host: str) -> None:
+        """Raises CallError, which names the hop that fails, unless a tunnel can reach that datacenter."""
+        if host != self._driver.core.seat.name:
+            try:
+                with closing(self._open(OpenRequest(host=host))) as call:
+                    await streams.next_response(call)
+            except NoTunnelError as error:
+                raise CallError(grpc.StatusCode.UNAVAILABLE, str(error)) from None
+
+    async def pause(self, poa: str, service: str, key: str) -> None:
+        """Raises CallError if that PoA, which is here or beneath, cannot be asked."""
+        if child := self._driver.core.seat.routes.get(poa):
+            request = PauseRequest(poa=poa, service=service, key=key).SerializeToString()
+            await only_response(self._downlinks.open(child, f"/{SERVICE}/Pause", request))
+        elif self.on_pause:
+            await self.on_pause(service, key)
+
+    async def _pause(self, data: bytes, _: Context) -> bytes:
+        request = parse(PauseRequest, data)
+        with suppress(NoTunnelError), self._counted():
+            await self.pause(request.poa, request.service, request.key)
+        return b""
+
+    @contextmanager
+    def _counted(self) -> Iterator[None]:
+        if self.count >= limits.MAX_TUNNELS:
+            raise NoTunnelError(f"{self._driver.core.seat.name} has {limits.MAX_TUNNELS} tunnels open")
+        self.count += 1
+        try:
+            yield
+        finally:
+            self.count -= 1
+
+    def _open(self, request: OpenRequest, caller: str = "") -> Call:
+        seat, data = self._driver.core.seat, request.SerializeToString()
+        onward = seat.routes.get(request.host, seat.parent)
+        if not onward or onward == caller:
+            raise NoTunnelError(f"{seat.name} knows no way to {quote(request.host)}")
+        if onward not in self._links.sessions:
+            raise NoTunnelError(f"the link between {seat.name} and {onward} is down")
+        try:
+            if onward == seat.parent:
+                return self._sideline.open(OPEN, data)
+            return self._downlinks.open(onward, OPEN, data, more_requests=True, bulk=True)
+        except CallError as error:
+            raise NoTunnelError(str(error)) from None
+
+    async def _serve(self, caller: str, context: Context) -> None:
+        """A tunnel ends with the caller's session, which a revocation ends."""
+        if session := self._links.sessions.get(caller):
+            await streams.until_one_ends(self._take(caller, context), session.ended())
+
+    async def _take(self, caller: str, context: Context) -> None:
+        try:
+            with self._counted():
+                first = parse(OpenRequest, await _first_request(context))
+                if first.host != self._driver.core.seat.name:
+                    await self._pass_on(first, caller, context)
+                elif first.run:
+                    await streams.carry_for_instance(first, context, *await self._connect(first))
+                else:
+                    await _answer_last(context, streams.END)
+        except NoTunnelError as error:
+            await _answer_last(context, OpenResponse(refusal=str(error)).SerializeToString())
+
+    async def _pass_on(self, first: OpenRequest, caller: str, context: Context) -> None:
+        async def requests() -> None:
+            while (data := await read_to_the_end(context)) is not None:
+                await call.write(data)
+
+        async def responses() -> None:
+            while (data := await call.read()) is not None:
+                await context.write(data)
+
+        with closing(self._open(first, caller)) as call:
+            await streams.until_one_ends(requests(), responses())
+
+    async def _connect(self, request: OpenRequest) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        address = self.address_of(request.run, request.key)
+        if not address:
+            raise NoTunnelError(f"{request.host} runs no such instance, or the key is not its")
+        try:
+            async with asyncio.timeout(limits.CONNECT_TIMEOUT_S):
+                return await asyncio.open_connection(*split_address(address))
+        except (OSError, InputError):
+            raise NoTunnelError(f"{request.host} cannot connect to its instance") from None
+
+
+def _require_parent(context: Context) -> None:
+    if not isinstance(context, RelayedContext):
+        raise CallError(grpc.StatusCode.PERMISSION_DENIED, "only the parent may call this, through BranchService")
+
+
+async def _first_request(context: Context) -> bytes:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
+            if (data := await read_to_the_end(context)) is not None:
+                return data
+    raise invalid("a call to Open must begin with an OpenRequest")
+
+
+async def _answer_last(context: Context, response: bytes) -> None:
+    """The caller ends the call. A status that met one of its writes would hide the response."""
+    await context.write(response)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
+            while await read_to_the_end(context) is not None:
+                pass
