@@ -21,7 +21,7 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 from urllib.parse import unquote
 
-from handoff import PATH, GoneError, Handoff
+from handoff import PATH, SECRET_HEADER, GoneError, Handoff, Keys, is_same
 
 ASSIGN_PATH = "/assign"
 MAX_BODY_BYTES = 65536
@@ -34,17 +34,19 @@ log = logging.getLogger("counter")
 class Counter:
     """It has one user for life."""
 
-    def __init__(self, address: str, file: Path, patience_s: float, halted: threading.Event) -> None:
+    def __init__(self, address: str, key: str, file: Path, patience_s: float, halted: threading.Event) -> None:
         self.service = ""
+        self.key = key
         self.handoff: Handoff | None = None
         self._address, self._file, self._patience_s, self._halted = address, file, patience_s, halted
         self._lock = threading.Lock()
 
-    def assign(self, service: str, predecessor: str) -> bool:
+    def assign(self, service: str, predecessor: str, predecessor_key: str) -> bool:
         """Fetches that user's count, unless this instance is another's. Raises GoneError if it is halted first."""
         with self._lock:
             if self.handoff is None:
-                self.handoff = Handoff(service, self._address, predecessor, 0, self._file, self._patience_s)
+                keys = Keys(self.key, predecessor_key)
+                self.handoff = Handoff(service, self._address, predecessor, 0, self._file, self._patience_s, keys)
                 self.service = service
         if service == self.service:
             log.info("serving on %s, from a count of %d", self._address, self.handoff.join(self._halted))
@@ -83,7 +85,8 @@ class Handler(BaseHTTPRequestHandler):
             if self.path not in (PATH, ASSIGN_PATH) or "Dasdec-Service" in self.headers:
                 self._count(lambda count: count + 1)
             elif answer := self._answer_peer(json.loads(body)):
-                self._reply(HTTPStatus.OK, answer)
+                handoff = self.server.counter.handoff
+                self._reply(HTTPStatus.OK, answer, handoff.secret if handoff else "")
             else:
                 self._reply(HTTPStatus.MISDIRECTED_REQUEST, NOT_YOURS)
         except GoneError:
@@ -94,7 +97,10 @@ class Handler(BaseHTTPRequestHandler):
     def _answer_peer(self, message: dict[str, Any]) -> dict[str, Any] | None:
         counter = self.server.counter
         if self.path == ASSIGN_PATH:
-            return message if counter.assign(message["service"], message["predecessor"]) else None
+            if counter.key and not is_same(counter.key, self.headers["Dasdec-Key"]):
+                return None  # only its datacenter knows its key
+            predecessor = message["predecessor"], self.headers.get("Dasdec-Predecessor-Key", "")
+            return message if counter.assign(message["service"], *predecessor) else None
         return counter.handoff.answer(message) if counter.handoff else None
 
     def _count(self, change: Callable[[int], int]) -> None:
@@ -114,11 +120,13 @@ class Handler(BaseHTTPRequestHandler):
             answer = {"service": counter.service, "datacenter": self.server.datacenter, "count": count}
             self._reply(HTTPStatus.OK, answer)
 
-    def _reply(self, status: HTTPStatus, content: dict[str, Any]) -> None:
+    def _reply(self, status: HTTPStatus, content: dict[str, Any], secret: str = "") -> None:
         body = json.dumps(content).encode() + b"\n"
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))
+        if secret:
+            self.send_header(SECRET_HEADER, secret)
         self.end_headers()
         self.wfile.write(body)
 
@@ -133,6 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quiet-s", type=float, default=2, help="after SIGTERM, exit once calls pause for this long")
     parser.add_argument("--patience-s", type=float, default=10, help="give up on a silent instance after this long")
+    parser.add_argument("--trust-network", action="store_true", help="give the state to anybody who asks")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     try:
@@ -143,11 +152,12 @@ def main() -> None:
         parser.error(f"{error.args[0]} is not set: a datacenter runs this program, as a class's workload")
 
     address = f"[{ip}]:{port}" if ":" in ip else f"{ip}:{port}"
-    counter = Counter(address, file, options.patience_s, halted)
+    key = "" if options.trust_network else os.environ.get("DASDEC_KEY", "")
+    counter = Counter(address, key, file, options.patience_s, halted)
     # Listening means ready, and the old instance is stopped soon after. So the state comes first.
     try:
         if service:
-            counter.assign(service, predecessor)
+            counter.assign(service, predecessor, os.environ.get("DASDEC_PREDECESSOR_KEY", ""))
     except GoneError:
         return
     with Server(ip, port, counter, datacenter) as server:

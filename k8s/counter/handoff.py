@@ -8,8 +8,12 @@ calls after the switch, and a new one may be abandoned at any moment. So the sta
    is lost, asking again gives the same record, so the state is neither dropped nor doubled.
 3. An instance that is about to exit tells every other. If it holds the state, they take it before they answer.
 4. If the holder stays silent, it has crashed, and the newest record that anybody has takes its place.
+
+Only a service's own instances may ask. A new one shows its predecessor's key, which its datacenter told it, and is
+answered with a secret that they all share.
 """
 
+import hmac
 import http.client
 import json
 import logging
@@ -21,6 +25,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 PATH = "/handoff"
+SECRET_HEADER = "Handoff-Secret"
 MAX_MEMBERS = 16
 ASK_TIMEOUT_S = 2.0
 
@@ -47,8 +52,19 @@ class Record(NamedTuple):
         return self._replace(version=self.version + 1, holder=holder, members=members[:MAX_MEMBERS])
 
 
+class Keys(NamedTuple):
+    own: str = ""  # with none, anybody is believed
+    predecessor: str = ""
+
+
+def is_same(key: str, other: object) -> bool:
+    return hmac.compare_digest(key.encode(), str(other).encode(errors="replace"))
+
+
 class Handoff:
-    def __init__(self, service: str, address: str, predecessor: str, initial: Any, file: Path, patience_s: float):
+    def __init__(
+        self, service: str, address: str, predecessor: str, initial: Any, file: Path, patience_s: float, keys: Keys
+    ):
         self._service = service
         self._address = address
         self._file = file
@@ -56,8 +72,14 @@ class Handoff:
         self._turn = threading.Lock()  # held while fetching and using the state
         self._lock = threading.Lock()  # held only to change the record, never across a call
         self._is_gone = False
+        self._keys = keys
+        self._predecessor = predecessor
+        self.secret = keys.own  # until its predecessor tells it theirs
+        self._is_open = not keys.own
         if file.exists():  # this instance crashed and was restarted
-            self._record = Record(**json.loads(file.read_text()))
+            stored = json.loads(file.read_text())
+            self.secret, self._is_open = stored.pop("trust", (self.secret, True))
+            self._record = Record(**stored)
         else:
             holder = predecessor or address
             self._record = Record(0, 0, holder, [holder], initial)
@@ -85,8 +107,10 @@ class Handoff:
                 return
 
     def answer(self, message: dict[str, Any]) -> dict[str, Any] | None:
-        """The reply to another instance, or None if it is another user's: addresses get reused."""
-        if message["service"] != self._service:
+        """The reply to another instance, or None if it is another user's (addresses get reused) or a stranger."""
+        shown = message.get("keys", ())
+        is_known = any(is_same(ours, key) for ours in (self._keys.own, self.secret) for key in shown)
+        if message["service"] != self._service or not (is_known or self._is_open):
             return None
         sender, intent = message["sender"], message["intent"]
         self._merge(Record(**message["record"]))
@@ -133,7 +157,7 @@ class Handoff:
 
     def _ask(self, addresses: Iterable[str], intent: str, timeout_s: float = ASK_TIMEOUT_S) -> None:
         message = {"service": self._service, "sender": self._address, "intent": intent}
-        body = json.dumps(message | {"record": self._record._asdict()})
+        body = json.dumps(message | {"record": self._record._asdict(), "keys": [self._keys.predecessor, self.secret]})
 
         def ask(address: str) -> None:
             connection = http.client.HTTPConnection(address, timeout=timeout_s)
@@ -141,6 +165,10 @@ class Handoff:
                 connection.request("POST", PATH, body)
                 response = connection.getresponse()
                 if response.status == 200:
+                    if address == self._predecessor:
+                        # One that has no secret can show none, and may yet need the state back.
+                        secret = response.getheader(SECRET_HEADER)
+                        self.secret, self._is_open = secret or self.secret, self._is_open or not secret
                     self._merge(Record(**json.load(response)))
             except (OSError, http.client.HTTPException, ValueError, TypeError) as error:
                 log.debug("%s did not answer: %s", address, error)
@@ -157,6 +185,6 @@ class Handoff:
 
     def _store(self, record: Record) -> None:
         draft = self._file.with_suffix(".tmp")
-        draft.write_text(json.dumps(record._asdict()))
+        draft.write_text(json.dumps(record._asdict() | {"trust": (self.secret, self._is_open)}))
         draft.replace(self._file)
         self._record = record

@@ -9,7 +9,7 @@ from itertools import cycle, islice
 
 import yaml
 from tests.gateway.rig import call, named
-from tests.workloads.rig import COUNTER, PATIENCE_S
+from tests.workloads.rig import COUNTER, PATIENCE_S, processes_under
 
 HANDOVERS = 200
 
@@ -57,6 +57,17 @@ async def test_the_counter_takes_no_orders_from_a_device_and_no_second_user(star
     assert (await call(endpoint, {}, "/assign", "POST", '{"service": "bob", "predecessor": ""}')).status == 421
     assert (await call(endpoint, named("bob"), "/", "POST")).status == 421
     assert (await city.call("home", "alice")).json["count"] == 0
+
+
+async def test_a_warm_counter_is_assigned_by_its_datacenter_alone(start):
+    city = await start(**tutorial())
+    await city.metric_reaches(1, "warm_instances", "airport")
+    spares = [process.environ() for process in processes_under(city.journal.parent)]
+    (port,) = (spare["DASDEC_PORT"] for spare in spares if spare["DASDEC_DATACENTER"] == "airport")
+    assignment = "/assign", "POST", '{"service": "mallory", "predecessor": ""}'
+    assert (await call(f"127.0.0.1:{port}", {"Dasdec-Key": "0" * 32}, *assignment)).status == 421
+    assert (await city.call("airport", "alice")).json["service"] == "alice"
+    assert (await city.client.get("alice")).endpoint == f"127.0.0.1:{port}"
 
 
 async def test_the_tutorials_curl_commands_count_as_it_shows(start, tool):

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import secrets
 import socket
 import subprocess
 import sys
@@ -30,6 +31,7 @@ class Counter:
         with socket.create_server(("127.0.0.1", port)) as probe:
             self.port = probe.getsockname()[1]
         self.address = f"127.0.0.1:{self.port}"
+        self.key = secrets.token_hex(16)
         folder.mkdir()
         self.command = [sys.executable, "-S", COUNTER / "counter.py", f"--quiet-s={quiet_s}"]
         self.command.append(f"--patience-s={patience_s}")
@@ -39,6 +41,8 @@ class Counter:
             "DASDEC_SERVICE": service,
             "DASDEC_DATACENTER": "edge",
             "DASDEC_PREDECESSOR": predecessor.address if predecessor else "",
+            "DASDEC_KEY": self.key,
+            "DASDEC_PREDECESSOR_KEY": predecessor.key if predecessor else "",
             "DASDEC_SCRATCH_DIR": str(folder),
         }
         self.spawn()
@@ -79,6 +83,18 @@ def spawn(tmp_path):
     yield spawn
     for counter in made:
         counter.crash()
+
+
+@pytest.mark.parametrize("keys", [{}, {"keys": [""]}, {"keys": ["0" * 32, None]}])
+def test_a_caller_without_the_key_can_neither_take_the_state_nor_change_it(spawn, keys):
+    counter = spawn().ready()
+    assert counter.add() == 1
+    record = {"recoveries": 9, "version": 9, "holder": counter.address, "members": [], "state": 99}
+    message = {"service": "alice", "sender": "127.0.0.1:9", "intent": "take", "record": record, **keys}
+    with pytest.raises(urllib.error.HTTPError, match="421") as refusal:
+        call(counter.address, path="/handoff", body=json.dumps(message).encode())
+    refusal.value.close()
+    assert counter.add() == 2
 
 
 def test_the_count_moves_with_no_call_in_between(spawn):
@@ -125,7 +141,8 @@ def test_a_lost_answer_neither_drops_nor_doubles_the_state(spawn):
     old = spawn().ready()
     old.add()
     record = {"recoveries": 0, "version": 0, "holder": old.address, "members": [], "state": 0}
-    take = json.dumps({"service": "alice", "sender": "127.0.0.1:0", "intent": "take", "record": record}).encode()
+    message = {"service": "alice", "sender": "127.0.0.1:0", "intent": "take", "record": record, "keys": [old.key]}
+    take = json.dumps(message).encode()
     first, again = (call(old.address, path="/handoff", body=take) for _ in range(2))
     assert first == again
     assert (first["holder"], first["state"]) == ("127.0.0.1:0", 1)
