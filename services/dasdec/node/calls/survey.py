@@ -135,7 +135,14 @@ class Survey:
             service_class=request.service_class,
             cpu=self._seat.classes[request.service_class].cpu[self._seat.level],
             reserved=reserved,
+            branch=self._foreign_branch(request.poa),
         )
+
+    def _foreign_branch(self, poa: str) -> str:
+        config, branch, name = self._driver.config, "", poa
+        while config.is_foreign(name) and name in config.seat.parents:
+            branch, name = name, config.seat.parents[name]
+        return branch
 
     def _status(self, core: Datacenter) -> pb.Datacenter:
         seat, counts, sent = self._seat, core.service_counts(), self._metrics.sent
@@ -168,7 +175,8 @@ class Survey:
         )
 
     def _link_status(self, neighbour: str) -> pb.LinkStatus:
-        session = self._links.sessions.get(neighbour)
+        session, config = self._links.sessions.get(neighbour), self._driver.config
+        site = config.sites[neighbour] if config.is_foreign(neighbour) else ""
         if session is None:
-            return pb.LinkStatus(neighbour=neighbour)
-        return pb.LinkStatus(neighbour=neighbour, up=True, sent=session.sent, received=session.received)
+            return pb.LinkStatus(neighbour=neighbour, site=site)
+        return pb.LinkStatus(neighbour=neighbour, site=site, up=True, sent=session.sent, received=session.received)
