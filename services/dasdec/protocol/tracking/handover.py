@@ -66,8 +66,9 @@ class Handovers:
             context.counts["handover_missed_host"] += 1
         self._hints.forget(old)
         # A copy that is not where the old PoA thought has been moved up, so the handover goes on looking.
-        copy_above = old_host and (not found or old_host in context.seat.ancestors) and context.can_rise(old)
-        if copy_above or not shared:
+        moved_up = old_host and not found and context.can_rise(old)
+        # Its host may be out of the class's reach, if only that host has yet to take a new topology.
+        if moved_up or (old_host in context.seat.ancestors and context.parent in context.linked) or not shared:
             self._courier.send(context.parent, handover)
         else:
             self._descend(handover)

@@ -7,7 +7,7 @@ gives up something that it may have spoken of.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from dasdec.model.seat import Seat
@@ -34,6 +34,22 @@ def needs_reload(old: Seat, new: Seat) -> bool:
     return not same_but_for_those or bool(old.children) != bool(new.children)
 
 
+def describe_stranding(losses_by_user: Iterable[tuple[str, str]]) -> str:
+    """Each id comes with what it would lose, if anything. With no loss, there is nothing to say."""
+    by_loss: defaultdict[str, set[str]] = defaultdict(set)
+    for service, loss in losses_by_user:
+        if loss:
+            by_loss[loss].add(service)
+    if not by_loss:
+        return ""
+    count, losses = len(set().union(*by_loss.values())), sorted(by_loss)
+    named = ", ".join(losses[:_MAX_NAMED]) + (" and more" if len(losses) > _MAX_NAMED else "")
+    return (
+        f"it would strand {count:,} user{'s' * (count != 1)} by taking away {named}; "
+        "move or release them first, or drain a host that they would lose"
+    )
+
+
 class Reseating:
     def __init__(
         self, context: Context, ledger: Ledger, hints: Hints, directory: Directory, users: Users, aside: Aside
@@ -48,18 +64,7 @@ class Reseating:
 
     def objection(self, seat: Seat) -> str:
         """Why that seat would strand users, with their number, or nothing."""
-        by_loss: defaultdict[str, set[str]] = defaultdict(set)
-        for service, loss in self._stranded(seat):
-            if loss:
-                by_loss[loss].add(service)
-        if not by_loss:
-            return ""
-        count, losses = len(set().union(*by_loss.values())), sorted(by_loss)
-        named = ", ".join(losses[:_MAX_NAMED]) + (" and more" if len(losses) > _MAX_NAMED else "")
-        return (
-            f"it would strand {count:,} user{'s' * (count != 1)} by taking away {named}; "
-            "move or release them first, or drain a host that they would lose"
-        )
+        return describe_stranding(self._stranded(seat))
 
     def _stranded(self, seat: Seat) -> Iterator[tuple[str, str]]:
         """Only users who can be reached count. The others cannot be moved either, so their copies are set aside."""
