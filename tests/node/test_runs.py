@@ -78,3 +78,26 @@ async def test_an_instance_goes_when_its_class_no_longer_has_a_workload(poa, run
     poa.topology = plant().topology
     await poa.start("e1")
     assert not running
+
+
+async def test_a_running_datacenter_keeps_an_instance_until_its_class_has_no_workload(poa, running, plant):
+    before = set(running)
+    poa.topology = plant(WITH_WORKLOAD | {"migrationCost": 1}).topology
+    await poa["e1"].reconfigure(poa.config("e1"))
+    await is_ready(poa)
+    assert running == before
+    poa.topology = plant().topology
+    await poa["e1"].reconfigure(poa.config("e1"))
+    assert not running
+
+
+async def test_a_running_datacenter_takes_its_first_workload_and_keeps_spares_for_it(plant, running):
+    tree = plant(run_workloads="process")
+    await tree.start("e1")
+    await tree.placement("e1").Place(place("u", "e1", "low"))
+    warm = {"name": "warm", "cpu": [1], "cost": [9], "workload": {"command": ["true"], "warm": 2, "assignPath": "/a"}}
+    for classes, instances in (([warm], 3), ([], 1)):
+        tree.topology = plant(SPEC | {"serviceClasses": [*WITH_WORKLOAD["serviceClasses"], *classes]}).topology
+        await tree["e1"].reconfigure(tree.config("e1"))
+        await is_ready(tree)
+        assert len(running) == instances

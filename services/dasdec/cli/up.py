@@ -14,10 +14,15 @@ from dasdec.cli.calling import DEFAULT_PORT, DEFAULT_TARGET, run
 from dasdec.cli.options import Json
 from dasdec.cli.printing import print_json, print_table
 from dasdec.cli.progress import progress
+from dasdec.client import CallError
 from dasdec.local import LocalCluster
+from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
+from dasdec.node.following import FileFollower
 
 _MOST_ROWS = 40
+
+log = logging.getLogger(__name__)
 
 
 class LogLevel(StrEnum):
@@ -42,10 +47,15 @@ def up(
     log_level: Annotated[LogLevel, typer.Option(help="For the datacenters' log, on standard error.")] = LogLevel.ERROR,
     as_json: Json = False,
 ) -> None:
-    """Start a topology's datacenters on loopback, each on its own port, and run until interrupted."""
+    """Start a topology's datacenters on loopback, each on its own port, and follow the file until interrupted."""
     logging.basicConfig(format="dasdec: %(message)s")
+
+    def load() -> Topology:
+        return Topology.load(topology).whole("a local cluster")
+
+    follower = FileFollower(topology, load)
     cluster = LocalCluster(
-        Topology.load(topology).whole("a local cluster"),
+        load(),
         port=port,
         data_dir=data_dir,
         workers=workers,
@@ -59,15 +69,66 @@ def up(
             with progress(f"starting {len(cluster.topology.level):,} datacenters"):
                 await running.enter_async_context(cluster)
             _announce(cluster, as_json)
+            changes = _Changes(cluster, as_json)
             with suppress(asyncio.CancelledError):  # being interrupted is how it is meant to end
-                await cluster.failure()
+                if data_dir:
+                    await _warn_of_unserved(cluster)
+                async with follower.following(changes.take, changes.refuse):
+                    await cluster.failure()
 
     run(serve())
 
 
+class _Changes:
+    def __init__(self, cluster: LocalCluster, as_json: bool) -> None:
+        self._cluster = cluster
+        self._as_json = as_json
+        self._announced = cluster.topology
+        self._complaint = ""
+
+    async def take(self, topology: Topology) -> None:
+        cluster, old = self._cluster, self._announced
+        if topology.spec == old.spec and topology.name == old.name and not self._complaint:
+            return
+        try:
+            await cluster.reshape(topology)
+        except InputError as error:
+            self.refuse(str(error))
+            raise
+        self._announced, self._complaint = topology, ""
+        if self._as_json:
+            _announce(cluster, as_json=True)
+            return
+        news = [f"{name} has stopped" for name in old.level if name not in topology.level]
+        news += [f"{name} is up at {address}" for name, address in cluster.addresses.items() if name not in old.level]
+        more = [f"... and {len(news) - _MOST_ROWS:,} more"] if len(news) > _MOST_ROWS else []
+        print(f"{topology.name} has taken the change.", *news[:_MOST_ROWS], *more, sep="\n  ", flush=True)
+
+    def refuse(self, reason: str) -> None:
+        if reason != self._complaint:
+            self._complaint = reason
+            log.warning("the change is not taken, and the cluster runs on: %s", reason)
+
+
+async def _warn_of_unserved(cluster: LocalCluster) -> None:
+    for folder, count in cluster.unused_stores().items():
+        advice = f"put it back to serve them, or delete {folder} to let them go"
+        log.warning(
+            "the topology lacks %s, whose store holds %d user%s; %s", folder.name, count, "s" * (count != 1), advice
+        )
+    with suppress(CallError):
+        async with cluster.client() as client:
+            lacks = {lack for each in (await client.datacenters()).items for lack in each.topology_lacks}
+        if lacks:
+            log.warning(
+                "stored users are kept aside, for the topology lacks %s; see dasdec status", ", ".join(sorted(lacks))
+            )
+
+
 def _announce(cluster: LocalCluster, as_json: bool) -> None:
+    metrics = cluster.metrics_addresses
     rows = [
-        {"name": name, "address": address, "metrics": cluster.metrics_addresses[name], "pid": cluster.pid(name)}
+        {"name": name, "address": address, "metrics": metrics[name], "pid": cluster.pid(name)}
         for name, address in cluster.addresses.items()
     ]
     for row in rows:

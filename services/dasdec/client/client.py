@@ -191,6 +191,14 @@ class Client:
             raise errors.from_rpc(error, self.target) from None
         return Drained(records.datacenter_status(response.datacenter), tuple(map(records.allocation, response.stuck)))
 
+    async def discard(self, datacenter: str = "") -> int:
+        """Deletes for good the stored users that one datacenter keeps aside, and returns their number."""
+        try:
+            response = await self._stub.Discard(pb.DiscardRequest(datacenter=datacenter), timeout=self._timeout_s)
+        except grpc.aio.AioRpcError as error:
+            raise errors.from_rpc(error, self.target) from None
+        return response.users
+
     async def _missed_release(self, update: Update, latest: Placement | None) -> list[Placement]:
         """A PoA that comes back without the user does not say whether it moved or left."""
         if update.reset and latest and latest.attached and latest.poa == update.poa:

@@ -8,20 +8,37 @@ from dasdec.model.activity import Activity
 from dasdec.node.server import DatacenterServer
 from dasdec.v1.placement_pb2 import Update
 
+_NONE = Activity(idle=True, sent=0, received=0, links_down=0, revision=0)
+
 
 class Census:
     """An event counts from the flush that follows it. Until then, a message is as if still in flight."""
 
     def __init__(self, servers: Sequence[DatacenterServer]) -> None:
-        self._counted = dict.fromkeys(servers, Activity(idle=True, sent=0, received=0, links_down=0, revision=0))
-        self._total = Activity.total(self._counted.values())
+        self._counted: dict[DatacenterServer, Activity] = {}
+        self._total = _NONE
         self._busy: set[DatacenterServer] = set()
-        self._uncounted = set(servers)
+        self._uncounted: set[DatacenterServer] = set()
         self._taps: dict[DatacenterServer, Tap] = {}
         self._untold: set[DatacenterServer] = set()
         for server in servers:
-            server.driver.on_flush.append(partial(self._stir, server))
-            server.driver.on_serving.append(partial(self._stir, server))
+            self.add(server)
+
+    def add(self, server: DatacenterServer) -> None:
+        self._counted[server] = _NONE
+        stir = partial(self._stir, server)
+        server.driver.on_flush.append(stir)
+        server.driver.on_serving.append(stir)
+        server.driver.on_config.append(stir)
+        stir()
+
+    def remove(self, server: DatacenterServer) -> None:
+        """Once it has stopped."""
+        del self._counted[server]
+        self._taps.pop(server, None)
+        for servers in (self._busy, self._uncounted, self._untold):
+            servers.discard(server)
+        self._total = Activity.total(self._counted.values())
 
     def activity(self) -> Activity:
         _, sent, received, links_down, revision = self._total
@@ -39,10 +56,11 @@ class Census:
 
     def snapshot(self) -> list[Update]:
         """All that its PoAs know."""
-        self._taps = self._taps or {server: Tap(server) for server in self._counted if not server.config.seat.children}
+        poas = [server for server in self._counted if not server.config.seat.children]
+        self._taps = {server: self._taps.get(server) or Tap(server) for server in poas}
         for tap in self._taps.values():
             tap.start_over()
-        self._untold.update(self._taps)
+        self._untold = set(self._taps)
         return self.changes()
 
     def changes(self) -> list[Update]:

@@ -3,14 +3,16 @@
 import asyncio
 import logging
 import tempfile
-from collections.abc import Collection
-from contextlib import AsyncExitStack, ExitStack
+import time
+from collections.abc import Collection, Mapping
+from contextlib import AsyncExitStack, ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, Self
 
-from dasdec.client import Client
+from dasdec.client import CallError, Client
 from dasdec.client.activity import settle
-from dasdec.local import ports
+from dasdec.local import ports, stranding
 from dasdec.local.control import Assignment, Member
 from dasdec.local.gateways import Gateways
 from dasdec.local.layout import share_out
@@ -19,15 +21,23 @@ from dasdec.local.scheduling import cores_for
 from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
+from dasdec.node.identity import datacenter_identity
+from dasdec.node.store import users_stored_in
 
 if TYPE_CHECKING:  # workers import this package too, and start sooner without pydantic and networkx
     from dasdec.model.topology import Topology
+    from dasdec.node.certificates import Authority
 
 _RESTART_DELAY_S = 0.5
 _LINK_TIMEOUT_S = 120.0
 _FEED_INTERVAL_S = 0.25
+_PATIENCE_S = 10.0
 
 log = logging.getLogger(__name__)
+
+
+def _with_gateways(topology: "Topology") -> list[str]:
+    return [name for name in topology.subtree(topology.root) if topology.gateway(name)]
 
 
 class LocalCluster:
@@ -52,7 +62,6 @@ class LocalCluster:
     ) -> None:
         self.topology = topology
         self.addresses: dict[str, str] = {}
-        self.metrics_addresses: dict[str, str] = {}  # the datacenters of one process share one
         self.gateways: dict[str, str] = {}  # each PoA's, if the topology has them
         self.tls_dir: Path | None = None  # an administrator's credentials
         self._port = port
@@ -60,27 +69,31 @@ class LocalCluster:
         self._tls = tls
         self._fsync = fsync
         self._log_level = log_level
-        self._has_workloads = any(service_class.workload for service_class in topology.classes.values())
-        self._names = list(topology.subtree(topology.root))
-        self._groups = share_out(self._names, workers, isolate, ports.raise_file_limit())
-        self._group_of = {name: index for index, group in enumerate(self._groups) for name in group}
+        self._has_workloads = False
+        self._authority: Authority | None = None
+        self._reserved: dict[str, str] = {}  # a datacenter that is removed and put back has its old address
+        self._held = ExitStack()  # ports and folders
+        self._deal(share_out(list(topology.subtree(topology.root)), workers, isolate, ports.raise_file_limit()))
+        self._isolated = {self._group_of[name] for name in isolate}
         self._assignments: list[Assignment] = []
         self._workers: dict[int, WorkerProcess] = {}
         self._supervisors: dict[int, asyncio.Task[None]] = {}
         self._listener: Listener | None = None
         self._problems: asyncio.Queue[InputError] = asyncio.Queue()
         self._resources = AsyncExitStack()
-        self._gateways = Gateways(topology.poas if topology.spec.gateway else [], self._problems.put_nowait)
+        self._gateways = Gateways(self._problems.put_nowait)
+        self._gateways.check(_with_gateways(topology))
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as resources:
-            self._prepare(resources.enter_context(ExitStack()))
+            resources.enter_context(self._held)
+            self._prepare()
             resources.push_async_callback(self._stop)
             starts = await asyncio.gather(*map(self._start, range(len(self._groups))), return_exceptions=True)
             if failure := next(filter(None, starts), None):
                 raise failure
             resources.push_async_callback(self._gateways.stop)
-            await self._gateways.start()
+            await self._gateways.start(self.gateways)
             await self._linked()
             self._resources = resources.pop_all()
         return self
@@ -92,6 +105,17 @@ class LocalCluster:
     def target(self) -> str:
         """The root's address."""
         return self.addresses[self.topology.root]
+
+    @property
+    def metrics_addresses(self) -> dict[str, str]:
+        """The datacenters of one process share one."""
+        return {member.config.seat.name: each.metrics_listen for each in self._assignments for member in each.members}
+
+    def unused_stores(self) -> dict[Path, int]:
+        """The folder of each datacenter that the topology no longer has, if it holds users, with their number."""
+        folders = sorted(self._data_dir.glob("datacenters/*")) if self._data_dir else []
+        counts = {folder: users_stored_in(folder) for folder in folders if folder.name not in self.topology.level}
+        return {folder: count for folder, count in counts.items() if count}
 
     def client(self, datacenter: str | None = None, *, timeout_s: float = 30.0) -> Client:
         """A new client of one datacenter, by default the root. The caller closes it."""
@@ -135,46 +159,154 @@ class LocalCluster:
         """Raises when a process has died and cannot be started again."""
         raise await self._problems.get()
 
-    def _prepare(self, resources: ExitStack) -> None:
-        count = len(self._names) + len(self._groups) + len(self._gateways.poas)
-        addresses = iter(ports.reserve(count, self._port, resources))
-        self.addresses = {name: next(addresses) for name in self._names}
-        # Before the metrics, whose number depends on the machine.
-        self.gateways = {name: next(addresses) for name in self._names if name in self._gateways.poas}
-        metrics = list(addresses)
-        self._gateways.prepare(self.gateways, resources)
-        self.metrics_addresses = {name: metrics[self._group_of[name]] for name in self._names}
+    async def reshape(self, topology: "Topology") -> None:
+        """Stops, changes and starts only the datacenters concerned. Raises InputError if it would strand users.
+
+        If it raises for any other reason, a part of the change may have been made, and calling again goes on with it.
+        """
+        if topology.name != self.topology.name:
+            raise InputError(f"the topology's name cannot change while it runs; it is {self.topology.name}")
+        self._gateways.check(_with_gateways(topology))
+        if stranding.takes_away(self.topology, topology):
+            await self._close_or_refuse(topology)
+        self._reserve(topology, 0)
+        old, new = self._members(), self._provide_for(topology)
+        # One that cannot take its change while it runs, as with another gateway, is stopped and started.
+        staying = [name for name in new if name in old and old[name].config.fixed == new[name].config.fixed]
+        await self._gateways.stop(but=staying)
+        await self._assign({name: old[name] for name in staying})
+        self._adopt(topology)
+        await self._assign({name: new[name] for name in staying})
+        deadline = time.monotonic() + _PATIENCE_S
+        # A parent counts a child's users until it has seen that child go.
+        while problem := await self._assign(new):
+            if time.monotonic() > deadline:
+                raise InputError(problem)
+            await asyncio.sleep(_RESTART_DELAY_S)
+        await self._gateways.start(self.gateways)
+
+    async def _close_or_refuse(self, topology: "Topology") -> None:
+        """Users are counted again once the PoAs that are to go are closed, since one may have come meanwhile."""
+        await self._refuse_stranding(topology)
+        members = self._members()
+        leaving = set(self.topology.poas) - set(topology.poas)
+        closed = {
+            name: member._replace(config=replace(member.config, closed=name in leaving))
+            for name, member in members.items()
+        }
+        await self._assign(closed)
         try:
-            data_dir = self._data_dir or Path(resources.enter_context(tempfile.TemporaryDirectory(prefix="dasdec-")))
-            data_dir.mkdir(parents=True, exist_ok=True)
+            await self._refuse_stranding(topology)
+        except InputError:
+            await self._assign(members)
+            raise
+
+    async def _refuse_stranding(self, topology: "Topology") -> None:
+        try:
+            async with self.client() as client:
+                users = await client.placements()
+        except CallError as error:
+            raise InputError(f"the users whom it might strand cannot be counted: {error}") from None
+        if users.unreachable:
+            raise InputError(f"the users whom it might strand cannot be counted: {users.unreachable[0]} is unreachable")
+        if objection := stranding.objection(topology, users.items):
+            raise InputError(objection)
+
+    def _members(self) -> dict[str, Member]:
+        return {member.config.seat.name: member for each in self._assignments for member in each.members}
+
+    async def _assign(self, members: Mapping[str, Member]) -> str | None:
+        """Each stays in its process, and a new one joins the process that has the fewest. Returns what is wrong."""
+        groups = [[name for name in group if name in members] for group in self._groups]
+        shared = [group for index, group in enumerate(groups) if index not in self._isolated] or groups
+        for name in members:
+            if name not in self._group_of:
+                min(shared, key=len).append(name)
+        self._deal(groups)
+        self._assignments = [
+            replace(assignment, members=[members[name] for name in group])
+            for assignment, group in zip(self._assignments, groups, strict=True)
+        ]
+        answers = (worker.reassign(self._assignments[index]) for index, worker in self._workers.items())
+        return next(filter(None, await asyncio.gather(*answers)), None)
+
+    def _deal(self, groups: list[list[str]]) -> None:
+        self._groups = groups
+        self._group_of = {name: index for index, group in enumerate(groups) for name in group}
+
+    def _prepare(self) -> None:
+        metrics = self._reserve(self.topology, len(self._groups))
+        try:
+            if not self._data_dir:
+                self._data_dir = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="dasdec-")))
+            self._data_dir.mkdir(parents=True, exist_ok=True)
             if self._tls:
                 from dasdec.node.certificates import issue_all
 
-                issue_all(data_dir / "tls", self.topology.name, self._names)
-                self.tls_dir = data_dir / "tls/admin"
+                self._authority = issue_all(self._data_dir / "tls", self.topology.name, ())
+                self.tls_dir = self._data_dir / "tls/admin"
         except OSError as error:
-            raise InputError(f"cannot keep state in {error.filename or self._data_dir}: {error.strerror}") from None
+            raise self._cannot_keep_state(error) from None
+        members = self._provide_for(self.topology)
+        self._adopt(self.topology)
         # A workload would inherit its datacenter's one core.
         cores = [None] * len(self._groups) if self._has_workloads else cores_for(len(self._groups))
         self._assignments = [
-            Assignment([self._member(name, data_dir) for name in group], listen, self._fsync, self._log_level, core)
+            Assignment([members[name] for name in group], listen, self._fsync, self._log_level, core)
             for group, listen, core in zip(self._groups, metrics, cores, strict=True)
         ]
 
-    def _member(self, name: str, data_dir: Path) -> Member:
-        topology, seat = self.topology, self.topology.seat(name)
-        listen, others = self.addresses[name], filter(None, (seat.parent, *seat.children))
-        neighbours = {other: ports.unix_twin(self.addresses[other]) or self.addresses[other] for other in others}
+    def _reserve(self, topology: "Topology", more: int) -> list[str]:
+        """Gives an address to each datacenter and gateway that has never had one, and returns `more` besides."""
+        names = [name for name in topology.subtree(topology.root) if name not in self._reserved]
+        poas = [name for name in _with_gateways(topology) if name not in self._gateways.places]
+        count = len(names) + len(poas) + more
+        try:
+            addresses = iter(ports.reserve(count, self._port, self._held))
+        except InputError:
+            if not self._reserved:
+                raise
+            self._port = 0  # the ports after the cluster's are another's
+            addresses = iter(ports.reserve(count, 0, self._held))
+        self._port += count if self._port else 0
+        self._reserved |= {name: next(addresses) for name in names}
+        # Before the metrics, whose number depends on the machine.
+        self._gateways.prepare({poa: next(addresses) for poa in poas}, self._held)
+        return list(addresses)
+
+    def _provide_for(self, topology: "Topology") -> dict[str, Member]:
+        members = {name: self._member(topology, name) for name in topology.subtree(topology.root)}
+        try:
+            for name, member in members.items():
+                if self._authority and member.tls_dir and name not in self.addresses:
+                    self._authority.issue(datacenter_identity(topology.name, name)).write(member.tls_dir)
+        except OSError as error:
+            raise self._cannot_keep_state(error) from None
+        return members
+
+    def _cannot_keep_state(self, error: OSError) -> InputError:
+        return InputError(f"cannot keep state in {error.filename or self._data_dir}: {error.strerror}")
+
+    def _adopt(self, topology: "Topology") -> None:
+        self.topology = topology
+        self.addresses = {name: self._reserved[name] for name in topology.subtree(topology.root)}
+        self.gateways = {poa: self._gateways.places[poa].listen for poa in _with_gateways(topology)}
+        self._has_workloads |= any(service_class.workload for service_class in topology.classes.values())
+
+    def _member(self, topology: "Topology", name: str) -> Member:
+        assert self._data_dir
+        seat, addresses = topology.seat(name), self._reserved
+        listen, others = addresses[name], filter(None, (seat.parent, *seat.children))
+        neighbours = {other: ports.unix_twin(addresses[other]) or addresses[other] for other in others}
         config = NodeConfig(
             topology.name, topology.name, seat, neighbours, topology.spec.cpu_unit, gateway=topology.gateway(name)
         )
-        tls_dir = data_dir / "tls/datacenters" / name if self._tls else None
         return Member(
             config,
             listen,
             ports.unix_twin(listen),
-            data_dir / "datacenters" / name,
-            tls_dir,
+            self._data_dir / "datacenters" / name,
+            self._data_dir / "tls/datacenters" / name if self._tls else None,
             self._gateways.places.get(name),
         )
 
@@ -202,6 +334,9 @@ class LocalCluster:
                     await asyncio.sleep(0.02)
         except TimeoutError:
             raise InputError(f"the datacenters started, but had not linked after {_LINK_TIMEOUT_S:g} s") from None
+        # Until a link has reconciled, the stored users behind it cannot be found.
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self.settled(), _PATIENCE_S)
 
     async def _stop(self) -> None:
         for supervisor in self._supervisors.values():

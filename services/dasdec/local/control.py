@@ -25,7 +25,10 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True)
 class Assignment:
-    """A worker's first order: start these. The answer is None, or what is wrong. It stops when the socket closes."""
+    """A worker's first order: start these. The answer is None, or what is wrong. It stops when the socket closes.
+
+    Another may follow, and is answered likewise. It then stops, changes and starts datacenters to match the `members`.
+    """
 
     members: list[Member]
     metrics_listen: str

@@ -5,7 +5,7 @@ import logging
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -30,14 +30,18 @@ log = logging.getLogger(__name__)
 class Gateways:
     """With no PoAs it does nothing, and needs nothing."""
 
-    def __init__(self, poas: Sequence[str], on_problem: Callable[[InputError], None]) -> None:
+    def __init__(self, on_problem: Callable[[InputError], None]) -> None:
+        self.places: dict[str, GatewayPlace] = {}
+        self._program = ""
+        self._on_problem = on_problem
+        self._supervisors: dict[str, asyncio.Task[None]] = {}
+
+    def check(self, poas: Collection[str]) -> None:
+        """Raises InputError if it could not run gateways for those."""
         if len(poas) > MAX_GATEWAYS:
             raise InputError(f"a local cluster runs {MAX_GATEWAYS} gateways at most, and this has {len(poas):,} PoAs")
-        self.poas = frozenset(poas)
-        self.places: dict[str, GatewayPlace] = {}
-        self._program = find_haproxy() if poas else ""
-        self._on_problem = on_problem
-        self._supervisors: list[asyncio.Task[None]] = []
+        if poas:
+            self._program = find_haproxy()
 
     def prepare(self, addresses: Mapping[str, str], resources: ExitStack) -> None:
         if addresses:
@@ -46,20 +50,22 @@ class Gateways:
             for index, (poa, listen) in enumerate(addresses.items()):
                 self.places[poa] = GatewayPlace(listen, root / str(index))
 
-    async def start(self) -> None:
+    async def start(self, poas: Collection[str]) -> None:
         """Call it once the PoAs have written their configurations. It returns when each has found its HAProxy."""
-        self._supervisors = [asyncio.create_task(self._supervise(poa)) for poa in self.places]
-        for supervisor, (poa, place) in zip(self._supervisors, self.places.items(), strict=True):
+        new = {poa: asyncio.create_task(self._supervise(poa)) for poa in poas if poa not in self._supervisors}
+        self._supervisors |= new
+        for poa, supervisor in new.items():
             deadline = time.monotonic() + _START_TIMEOUT_S
-            while not await _is_routing(place.folder):
+            while not await _is_routing(self.places[poa].folder):
                 if supervisor.done() or time.monotonic() > deadline:
                     raise self._failure(poa)
                 await asyncio.sleep(0.02)
 
-    async def stop(self) -> None:
-        for supervisor in self._supervisors:
+    async def stop(self, but: Collection[str] = ()) -> None:
+        stopping = [self._supervisors.pop(poa) for poa in list(self._supervisors) if poa not in but]
+        for supervisor in stopping:
             supervisor.cancel()
-        await asyncio.gather(*self._supervisors, return_exceptions=True)
+        await asyncio.gather(*stopping, return_exceptions=True)
 
     async def _supervise(self, poa: str) -> None:
         while (status := await self._run(self.places[poa].folder)) not in _REFUSED_TO_RUN:

@@ -4,9 +4,10 @@ import asyncio
 import os
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from typing import Self
+from functools import partial
+from typing import Any, Self, TypeVar
 
 from dasdec.client import Update, records
 from dasdec.local.control import Assignment, Pipe, Query
@@ -17,6 +18,7 @@ from dasdec.v1.placement_pb2 import WatchResponse
 STOP_GRACE_S = 30.0
 
 Listener = Callable[[Update], None]
+Answer = TypeVar("Answer")
 
 
 class WorkerProcess:
@@ -25,7 +27,7 @@ class WorkerProcess:
         self._process = process
         self._pipe = pipe
         self._listener: Listener | None = None
-        self._query: asyncio.Task[Activity] | None = None
+        self._query: asyncio.Task[Any] | None = None
 
     @classmethod
     async def start(cls, assignment: Assignment) -> Self:
@@ -48,8 +50,9 @@ class WorkerProcess:
             if problem := await worker._pipe.receive():
                 raise InputError(problem)
         except EOFError:
+            first = assignment.members[0].config.seat.name if assignment.members else "no datacenter"
             await worker.stop()  # not `kill`: it closes its pipe before it prints why
-            raise InputError(f"the process of {assignment.members[0].config.seat.name} died as it started") from None
+            raise InputError(f"the process of {first} died as it started") from None
         except BaseException:
             await worker.kill()
             raise
@@ -57,11 +60,27 @@ class WorkerProcess:
 
     async def activity(self, listener: Listener | None) -> Activity:
         """The sum over its datacenters, read after this call began. `listener` is told what its PoAs knew then."""
+        return await self._in_turn(partial(self._ask, listener))
+
+    async def reassign(self, assignment: Assignment) -> str | None:
+        """Returns what is wrong, if anything. One that is dead is given its assignment when it starts again."""
+        return await self._in_turn(partial(self._reassign, assignment))
+
+    async def _in_turn(self, ask: Callable[[], Coroutine[Any, Any, Answer]]) -> Answer:
         # A caller may give up on a frozen worker, and the answer to it must not be taken for the next one's.
         while self._query and not self._query.done():
             await asyncio.wait([self._query])
-        self._query = asyncio.create_task(self._ask(listener))
-        return await asyncio.shield(self._query)
+        self._query = query = asyncio.create_task(ask())
+        return await asyncio.shield(query)
+
+    async def _reassign(self, assignment: Assignment) -> str | None:
+        problem: str | None = None
+        if self._process.returncode is None:
+            self._listener = None  # so that it is next told of every PoA, new ones too
+            self._pipe.send(assignment)
+            with suppress(EOFError):
+                problem = await self._pipe.receive()
+        return problem
 
     async def wait(self) -> int:
         return await self._process.wait()

@@ -9,8 +9,9 @@ from contextlib import AsyncExitStack, suppress
 import uvloop
 
 from dasdec.local.census import Census
-from dasdec.local.control import Assignment, Pipe, Query
+from dasdec.local.control import Assignment, Member, Pipe, Query
 from dasdec.local.scheduling import keep_to
+from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.node.collector import calm_collector
 from dasdec.node.exporter import Exporter
@@ -28,45 +29,74 @@ async def work(end: socket.socket) -> None:
         if assignment.core is not None:
             keep_to(assignment.core)
         async with AsyncExitStack() as running:
+            crew = _Crew()
+            running.push_async_callback(crew.stop)
             try:
-                servers = await _start(assignment, running)
+                await crew.match(assignment)
+                running.push_async_callback(Exporter(assignment.metrics_listen, crew.servers).close)
             except InputError as error:
                 pipe.send(str(error))
                 return
             calm_collector()
             pipe.send(None)
-            await _answer(pipe, servers)
+            while order := await pipe.receive():
+                pipe.send(crew.answer(order) if isinstance(order, Query) else await crew.change(order))
 
 
-async def _answer(pipe: Pipe, servers: list[DatacenterServer]) -> None:
-    census = Census(servers)
-    while query := await pipe.receive():
+class _Crew:
+    def __init__(self) -> None:
+        self.servers: list[DatacenterServer] = []
+        self._census = Census(())
+
+    def answer(self, query: Query) -> tuple[Activity, bytes]:
+        census = self._census
         updates = census.snapshot() if query is Query.SNAPSHOT else census.changes() if query is Query.CHANGES else []
-        pipe.send((census.activity(), WatchResponse(updates=updates).SerializeToString()))
+        return census.activity(), WatchResponse(updates=updates).SerializeToString()
 
+    async def change(self, assignment: Assignment) -> str | None:
+        try:
+            await self.match(assignment)
+        except InputError as error:
+            return str(error)
+        return None
 
-async def _start(assignment: Assignment, running: AsyncExitStack) -> list[DatacenterServer]:
-    servers: list[DatacenterServer] = []
-    running.push_async_callback(_stop, servers)
-    for member in assignment.members:
+    async def match(self, assignment: Assignment) -> None:
+        """Raises InputError. A datacenter that refuses its change holds up no other."""
+        members = {member.config.seat.name: member for member in assignment.members}
+        refusals = []
+        for server in list(self.servers):
+            name = server.config.seat.name
+            if name not in members:
+                self.servers.remove(server)
+                await server.stop()
+                self._census.remove(server)
+                continue
+            try:
+                await server.reconfigure(members.pop(name).config)
+            except InputError as error:
+                refusals.append(f"{name} refuses it: {error}")
+        for member in members.values():
+            await self._start(member, assignment.fsync)
+        if refusals:
+            raise InputError(refusals[0])
+
+    async def _start(self, member: Member, fsync: bool) -> None:
         server = DatacenterServer(
             member.config,
             listen=member.listen,
             unix_listen=member.unix_listen,
             data_dir=member.data_dir,
             tls_dir=member.tls_dir,
-            fsync=assignment.fsync,
+            fsync=fsync,
             run_workloads="process",
             gateway=member.gateway,
         )
         await server.start()
-        servers.append(server)
-    running.push_async_callback(Exporter(assignment.metrics_listen, servers).close)
-    return servers
+        self.servers.append(server)
+        self._census.add(server)
 
-
-async def _stop(servers: list[DatacenterServer]) -> None:
-    await asyncio.gather(*(server.stop() for server in servers))
+    async def stop(self) -> None:
+        await asyncio.gather(*(server.stop() for server in self.servers))
 
 
 if __name__ == "__main__":

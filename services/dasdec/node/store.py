@@ -12,7 +12,7 @@ from zlib import crc32
 
 from dasdec.model.errors import InputError
 from dasdec.node.rows import KIND_OF, from_text, to_text
-from dasdec.protocol.output import Row, RowKey
+from dasdec.protocol.output import HostedRow, Row, RowKey, UserRow
 
 FORMAT = 1
 FILE_NAME = "state.db"
@@ -135,6 +135,20 @@ def directory_within(shared: Path, owner: Owner) -> Path:
         return shared  # nothing is there, or something that may be this datacenter's and that `Store` will explain
 
 
+def users_stored_in(directory: Path) -> int:
+    """Of a store that is not in use. With none that can be read, it is 0."""
+    try:
+        with closing(_open_to_read(directory / FILE_NAME)) as connection:
+            return _count_users(_rows(connection))
+    except (sqlite3.Error, ValueError):
+        return 0
+
+
+def _count_users(rows: list[Row]) -> int:
+    hosted = {row.request.service for row in rows if isinstance(row, HostedRow)}
+    return len(hosted | {row.request.service for row in rows if isinstance(row, UserRow) and not row.released})
+
+
 def _lock(directory: Path) -> int:
     try:
         directory.mkdir(parents=True, exist_ok=True)
@@ -172,7 +186,9 @@ def _inspect(path: Path, owner: Owner) -> None:
             if (verdict := _pragma(connection, "quick_check(1)")) != "ok":
                 raise ValueError(" ".join(str(verdict).split()))
             if not _is_same(found := _owner_of(connection), owner):
-                raise InputError(f"{path} belongs to {_describe(found)}, not to {_describe(owner)}. {afresh}")
+                count = _count_users(_rows(connection))
+                holds = f", and holds {count:,} user{'s' * (count != 1)}" if count else ""
+                raise InputError(f"{path} belongs to {_describe(found)}, not to {_describe(owner)}{holds}. {afresh}")
             _rows(connection)
     except InputError:
         raise
