@@ -89,7 +89,9 @@ class Session:
         return self.reason
 
     def _on_task_done(self, task: asyncio.Task[None]) -> None:
-        error = None if task.cancelled() else task.exception()
+        self._fail(None if task.cancelled() else task.exception())
+
+    def _fail(self, error: BaseException | None) -> None:
         self.end(explain(error) if error else "a stream was closed")
         if isinstance(error, FrameError):
             self._metrics.invalid_messages += 1
@@ -118,10 +120,18 @@ class Session:
         return self.streams[rpc]
 
     async def _read(self, rpc: str, stream: Stream) -> None:
+        """Frames are taken a turn later, one after another, so that gRPC's code does not push ours out of the cache."""
         while (data := await stream.read()) is not grpc.aio.EOF:
-            arrived = monotonic()
+            self._loop.call_soon(self._take, rpc, data, monotonic())
+
+    def _take(self, rpc: str, data: bytes, arrived: float) -> None:
+        if self.reason:
+            return
+        try:
             frame = decode(rpc, not self._upward, data)
             self._metrics.received.count(rpc, GRPC_PREFIX_BYTES + len(data), frame.completed)
             if messages := self._assembler.accept(frame):
                 self.received += len(messages)
                 self._deliver(arrived, messages)
+        except Exception as error:
+            self._fail(error)
