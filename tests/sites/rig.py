@@ -55,7 +55,6 @@ class Sites:
     def document(self, site):
         if site == "core":
             others = [{"name": edge, "parent": "cloud", "site": edge} for edge in EDGES]
-            others += [{"name": f"{edge}-{index}", "parent": edge} for edge in EDGES for index in range(2)]
         else:
             address = f"{self.network.ip['core']}:{_ROOT_PORT}"
             others = [{"name": "cloud", "site": "core", "level": 2, "address": address}]

@@ -281,6 +281,9 @@ spec:
                       minimum: -1000000000
                       type: integer
                       default: 0
+                    closed:
+                      type: boolean
+                      description: Take no new users. Another site may then lack it, while it is added or removed.
                   required:
                   - name
                   type: object

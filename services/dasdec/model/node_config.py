@@ -76,8 +76,8 @@ class NodeConfig:
     def to_json(self) -> str:
         fields = {name: value for name, value in asdict(self).items() if value is not None}
         fields[_SEAT_KEY] = seat = fields.pop("seat")
-        newer = [(entry, "resources") for entry in (seat, *seat["classes"].values())]
-        for entry, name in (*newer, (fields, "sites"), (fields, "plaintext_between_sites")):
+        newer = [(entry, name) for entry in seat["classes"].values() for name in ("resources", "closed")]
+        for entry, name in (*newer, (seat, "resources"), (fields, "sites"), (fields, "plaintext_between_sites")):
             if not entry[name]:
                 del entry[name]  # an older datacenter refuses a field that it does not know
         return json.dumps(fields, indent=1)
@@ -100,6 +100,7 @@ class NodeConfig:
                         entry["workload"],
                         entry.get("priority", 0),
                         Amounts(entry.get("resources", {})),
+                        entry.get("closed", False),
                     )
                     for name, entry in seat["classes"].items()
                 },

@@ -20,6 +20,7 @@ class ServiceClass:
     workload: Mapping[str, Any] | None = None  # the document's `workload`, with its fields spelt as there
     priority: int = 0  # higher waits less and is shed later
     resources: Amounts = field(default_factory=Amounts)  # what it needs besides CPU, the same at every level
+    closed: bool = False  # it takes no new users
 
     def needs(self, level: int) -> Amounts:
         return Amounts({CPU: self.cpu[level], **self.resources})

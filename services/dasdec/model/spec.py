@@ -167,6 +167,9 @@ class ServiceClassSpec(Schema):
         le=MAX_PRIORITY,
         description="A higher class waits less for room, and is shed later under overload. It never evicts.",
     )
+    closed: StrictBool | None = Field(
+        default=None, description="Take no new users. Another site may then lack it, while it is added or removed."
+    )
 
     @model_validator(mode="after")
     def _check_lists(self) -> Self:
@@ -179,7 +182,8 @@ class ServiceClassSpec(Schema):
     def resolve(self) -> ServiceClass:
         cpu, cost = (self.sla.cpu(), self.sla.cost()) if self.sla else (self.cpu or [], self.cost or [])
         workload = self.workload.model_dump(by_alias=True, exclude_none=True) if self.workload else None
-        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload, self.priority, amounts(self.resources))
+        resources = amounts(self.resources)
+        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload, self.priority, resources, bool(self.closed))
 
 
 class ProtocolSpec(Schema):

@@ -40,6 +40,12 @@ class Access:
                 raise _misnamed(context, f"only the children of {seat.name} may call DatacenterService")
             self._require_signer(self._tls, context, child)
 
+    def stranger(self, context: Context) -> str | None:
+        """The datacenter that the caller's certificate names, if it is of this topology and is no child here."""
+        suffix = self._identity("")
+        named = [name.removesuffix(suffix) for name in _names(context) if name.endswith(suffix)]
+        return named[0] if named and not any(name in self.config.seat.children for name in named) else None
+
     def require_client(self, context: Context) -> None:
         if self._tls:
             self._require(self._tls, context, (CLIENT_SUFFIX, ADMIN_SUFFIX))

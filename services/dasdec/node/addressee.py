@@ -14,13 +14,16 @@ from dasdec.node.access import Context
 from dasdec.node.errors import CallError
 from dasdec.node.logs import Log
 
-# The caller, the datacenter that it means, their topology's identity, and the address that it dialled.
-_USER_AGENT = re.compile(r"dasdec-dial/" + ",".join([r"([\w.~%-]{0,400})"] * 4), re.ASCII)
+# The caller, the datacenter that it means, their topology's identity, and the address that it dialled. A mark
+# follows if they are at different sites, whose handshake compares their topologies, and says better how they differ.
+_BETWEEN_SITES = ",between-sites"
+_USER_AGENT = re.compile(r"dasdec-dial/" + ",".join([r"([\w.~%-]{0,400})"] * 4) + f"({_BETWEEN_SITES})?", re.ASCII)
 
 
 def user_agent(config: NodeConfig, neighbour: str) -> str:
-    parts = config.seat.name, neighbour, config.identity, config.addresses[neighbour]
-    return "dasdec-dial/" + ",".join(quote(part, safe="") for part in parts)
+    parts = config.seat.name, neighbour, config.identity_shared_with(neighbour), config.addresses[neighbour]
+    mark = _BETWEEN_SITES if config.is_foreign(neighbour) else ""
+    return "dasdec-dial/" + ",".join(quote(part, safe="") for part in parts) + mark
 
 
 def is_complaint(message: str) -> bool:
@@ -39,9 +42,9 @@ class Addressee:
         agent = next((value for key, value in context.invocation_metadata() or () if key == "user-agent"), "")
         if not (match := _USER_AGENT.match(str(agent))):
             return
-        caller, meant, identity, address = map(unquote, match.groups())
+        caller, meant, identity, address, between_sites = map(unquote, match.groups(""))
         reached = self._config.seat.name
-        if identity != self._config.identity:
+        if identity != self._config.identity and not between_sites:
             reached += f" of another topology, {self._config.topology}"
         elif meant == reached:
             return

@@ -32,7 +32,7 @@ Arguments = ParamSpec("Arguments")
 def _admission(config: NodeConfig) -> Admission:
     return Admission(
         config.closed,
-        frozenset(config.closed_classes),
+        frozenset(config.closed_classes) | {name for name, entry in config.seat.classes.items() if entry.closed},
         limits.MAX_USERS,
         limits.MAX_CALLS,
         limits.MAX_CALLS_A_SERVICE,

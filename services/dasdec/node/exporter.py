@@ -36,6 +36,7 @@ FAMILIES = {
     "draining": ("gauge", "1 while draining."),
     "stuck_services": ("gauge", "Services that a drain or a lowered capacity could not move."),
     "link_up": ("gauge", "1 while the link to this neighbour is up."),
+    "link_refused": ("gauge", "1 while this datacenter and that neighbour at another site disagree."),
     "watchers": ("gauge", "Open watches."),
     "control_plane_bytes": ("counter", "Bytes of frames exchanged with neighbours, with gRPC's 5-byte prefix."),
     "control_plane_messages": ("counter", "Protocol messages exchanged with neighbours."),

@@ -27,6 +27,9 @@ HANDSHAKE_TIMEOUT_S = 30.0  # for a session or one of its streams to open; pings
 IDLE_CONNECTION_S = 30.0  # one with no calls has no pings, so it is closed before a NAT forgets it
 FIRST_REDIAL_S = 0.05
 LAST_REDIAL_S = 1.0
+REFUSAL_LAPSE_S = 10.0  # after which a disagreement that has not come up again is no longer reported
+MAX_REFUSAL_CHARACTERS = 1000
+MAX_STRANGERS = 8  # children that the document does not list, and whose refusals are reported
 
 # Tunnels
 MAX_TUNNELS = 4096  # that begin at a datacenter, pass it or end there

@@ -73,6 +73,8 @@ def _configure(flags: argparse.Namespace, *, again: bool = False) -> NodeConfig:
     seat = config.seat
     if seat.parent and seat.parent not in config.addresses:
         hint = "" if flags.config else f": give --peer {seat.parent}=HOST:PORT"
+        if config.is_foreign(seat.parent):
+            hint += f"{', or' if hint else ':'} give {seat.parent} an address in the topology"
         raise InputError(f"{seat.name} needs the address of its neighbour {seat.parent}{hint}")
     for neighbour in filter(None, (seat.parent, *seat.children)):
         if neighbour in config.addresses:
@@ -90,7 +92,12 @@ def _from_topology(path: Path, name: str | None, peers: list[str], again: bool) 
     if again and name not in topology.level:
         raise InputError(f"{path} no longer has {name}; stop it when its users have gone")
     if name is None or name not in topology.level:
-        raise InputError(f"--name must be one of the datacenters in {path}, such as {topology.root}")
+        example = next(each for each in topology.level if topology.spec.site in (None, topology.site_of(each)))
+        raise InputError(f"--name must be one of the datacenters in {path}, such as {example}")
+    if topology.spec.site not in (None, topology.site_of(name)):
+        raise InputError(
+            f"{path} is the document of the site {topology.spec.site}, and {name} is at {topology.site_of(name)}"
+        )
     addresses = {}
     for peer in peers:
         neighbour, equals, addresses[neighbour] = peer.partition("=")

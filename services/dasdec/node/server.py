@@ -29,6 +29,8 @@ from dasdec.node.journal import Journal
 from dasdec.node.links.dialling import Dialling
 from dasdec.node.links.servicer import SERVICE as DATACENTER_SERVICE
 from dasdec.node.links.servicer import DatacenterServicer
+from dasdec.node.links.sites.atlas import Atlas
+from dasdec.node.links.sites.border import Border, require_tls
 from dasdec.node.links.table import Links
 from dasdec.node.links.uplink import Uplink
 from dasdec.node.logs import Log
@@ -66,7 +68,7 @@ class DatacenterServer:
         run_workloads: str | None = None,
         gateway: GatewayPlace | None = None,
     ) -> None:
-        self.config = config  # the one that runs
+        self.config = config  # the one that runs, with what it has learned of other sites
         self.metrics = Metrics()
         self.port = self.metrics_port = self.health_port = 0
         self._listen = listen
@@ -111,14 +113,18 @@ class DatacenterServer:
             self._log.warning("configuration refused", error=reason, running=status.digest)
             self._survey.config_status = ConfigStatus(status.digest, digest, reason)
 
-    async def _apply(self, config: NodeConfig) -> None:
-        if config == self.config:
+    async def _apply(self, given: NodeConfig) -> None:
+        if given == self._atlas.given:
             return
-        if not self._has_runs and _has_workloads(config):
-            self.driver.check(config)
+        require_tls(given, self.tls is not None)
+        if not self._has_runs and _has_workloads(given):
+            self.driver.check(self._atlas.over(given))
             await self._start_workloads([])
+        config = self._atlas.over(given)
+        self.driver.check(config)
+        self._atlas.take(given, config)
         self.driver.reconfigure(config)
-        self._log.info("configuration taken", digest=config.digest)
+        self._log.info("configuration taken", digest=given.digest)
 
     async def linked(self) -> None:
         """Waits for the parent and every child."""
@@ -135,7 +141,10 @@ class DatacenterServer:
 
     async def _start(self, stack: AsyncExitStack) -> None:
         """The stack undoes each step, last first."""
-        config, log = self.config, self._log
+        given, log = self.config, self._log
+        require_tls(given, self._tls_dir is not None)
+        self._atlas = Atlas(given, self._data_dir, log)
+        config = self.config = self._atlas.config
         tls = self.tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None
         store = Store(self._data_dir, Owner(config.topology, config.identity, config.seat.name), self._fsync)
         stack.callback(store.close)
@@ -147,6 +156,8 @@ class DatacenterServer:
         stack.callback(self.driver.close)
         Journal(self.driver, log)
         self.links = Links(self.driver, self.metrics, log)
+        border = self.border = Border(self._atlas, self.driver, self.links, log)
+        self.metrics.readers.append(border.readings)
         dialler = transport.Dialler(config, tls)
         downlinks = Downlinks(self.links, dialler)
         stack.push_async_callback(downlinks.closed)
@@ -156,16 +167,17 @@ class DatacenterServer:
         self.metrics.readers.append(self.tunnels.readings)
         placement = PlacementServicer(config, self.driver, self.links, downlinks, self.metrics)
         self.watches, self._survey = placement.watches, placement.survey
+        self._survey.config_status, self._survey.link_refusals = ConfigStatus(given.digest), border.refusals
         readiness = health.Health(_SERVICES)
         self.driver.on_serving.append(readiness.set_serving)
 
         handlers, access = Handlers(config), Access(config, tls)
         self.access = access
         server, self.port = transport.listen(self._listen, tls, self._unix_listen)
-        neighbours = DatacenterServicer(config, self.driver, self.links, access)
+        neighbours = DatacenterServicer(config, self.driver, self.links, access, border)
         neighbours.on_link.append(downlinks.on_link)
         probe = ProbeServicer(self.driver, self.links, downlinks)
-        self._patient = Patient(self.driver, self.links, dialler, access, tls, bool(self._run_workloads))
+        self._patient = Patient(self.driver, self.links, dialler, access, border, tls, bool(self._run_workloads))
         doctor = DoctorServicer(self._patient, downlinks)
         relayable = (
             placement.handler(handlers, access),
@@ -214,7 +226,7 @@ class DatacenterServer:
         assert config.seat.parent
         identity = datacenter_identity(config.topology, config.seat.parent)
         listener = Listener(relayable, config.seat.parent, identity, self._sideline, self._log)
-        uplink = self._patient.uplink = Uplink(config, self.links, dialler, listener.run, self._log)
+        uplink = self._patient.uplink = Uplink(config, self.links, dialler, listener.run, self.border, self._log)
         await uplink.run()
 
     def _end_distrusted(self, handlers: Handlers, old: Trust, new: Trust) -> None:

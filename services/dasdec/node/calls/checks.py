@@ -18,7 +18,8 @@ def check_command(seat: Seat, kind: str, call: Any) -> None:
         raise invalid("the PoA is missing")
     # Only the root knows every PoA. That of a get, a renewal or a release is a hint, and may have been removed.
     if call.poa and (_is_no_poa(seat, call.poa) or (arrives and not seat.parent and call.poa not in seat.poa_set)):
-        raise invalid(f"{quote(call.poa)} is not a PoA, as {seat.poas[0]} is")
+        hint = f", as {seat.poas[0]} is" if seat.poas else f"; no site has yet told {seat.name} of any"
+        raise invalid(f"{quote(call.poa)} is not a PoA{hint}")
     if (arrives or kind == "release") and call.version > limits.MAX_VERSION:
         raise invalid(f"the version is above {limits.MAX_VERSION}")
     if arrives:

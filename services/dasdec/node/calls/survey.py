@@ -52,6 +52,7 @@ class Survey:
         self._watches = watches
         self._metrics = metrics
         self.config_status = ConfigStatus(driver.config.digest)
+        self.link_refusals: Callable[[], list[pb.LinkRefusal]] = list
         self.is_winding_down: Callable[[], bool] = lambda: False  # the runner's, where there is one
 
     @property
@@ -167,6 +168,8 @@ class Survey:
             stuck=len(core.stuck()),
             feasibility_mode=core.in_feasibility_mode(monotonic()),
             links=map(self._link_status, self._links.neighbours),
+            site=self._driver.config.site,
+            link_refusals=self.link_refusals(),
             idle=self._driver.idle,
             revision=self._watches.revision,
             sent=pb.Traffic(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.access import Access
 from dasdec.node.driver import Driver
+from dasdec.node.links.sites.border import Border
 from dasdec.node.links.table import Links
 from dasdec.node.links.uplink import Uplink
 from dasdec.node.tls import TlsDirectory
@@ -22,6 +23,7 @@ class Patient:
     links: Links
     dialler: Dialler
     access: Access
+    border: Border
     tls: TlsDirectory | None
     runs_workloads: bool
     uplink: Uplink | None = None

@@ -16,6 +16,8 @@ from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, invalid, parse, quote, unreachable
 from dasdec.node.handlers import Handlers
 from dasdec.node.links.session import Session
+from dasdec.node.links.sites.border import REASON_KEY, Border
+from dasdec.node.links.sites.terms import Disagreement
 from dasdec.node.links.table import Links
 from dasdec.node.links.vetting import Vetter
 from dasdec.protocol.datacenter import Datacenter
@@ -32,12 +34,18 @@ def _session_name(context: Context) -> str | None:
     return next((str(value) for key, value in context.invocation_metadata() or () if key == SESSION_KEY), None)
 
 
+def _refusal(context: Context, disagreement: Disagreement) -> CallError:
+    context.set_trailing_metadata(((REASON_KEY, disagreement.reason),))
+    return CallError(grpc.StatusCode.FAILED_PRECONDITION, disagreement.detail)
+
+
 class DatacenterServicer:
-    def __init__(self, config: NodeConfig, driver: Driver, links: Links, access: Access) -> None:
+    def __init__(self, config: NodeConfig, driver: Driver, links: Links, access: Access, border: Border) -> None:
         self._identity = config.identity
         self._driver = driver
         self._links = links
         self._access = access
+        self._border = border
         self._named: dict[str, tuple[str, Session]] = {}
         self.on_link: list[Callable[[LinkRequest], None]] = []
 
@@ -46,13 +54,22 @@ class DatacenterServicer:
         return self._driver.config.seat
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
-        wrapped = {"Link": handlers.wrap(self._link, self._access.require_any_child, streams=True)}
+        wrapped = {"Link": handlers.wrap(self._link, self._may_link, streams=True)}
         for rpc in RPCS:
             # The session is checked before headers are sent too: a refusal after them races with the caller's write.
             wrapped[rpc] = handlers.wrap(partial(self._stream, rpc), partial(self._session_of, rpc), streams=True)
         return grpc.method_handlers_generic_handler(
             SERVICE, {name: grpc.stream_stream_rpc_method_handler(method) for name, method in wrapped.items()}
         )
+
+    def _may_link(self, context: Context) -> None:
+        """That another site has a child which this one does not list is a disagreement, and not an intrusion."""
+        try:
+            self._access.require_any_child(context)
+        except CallError:
+            if self._driver.config.sites and (stranger := self._access.stranger(context)):
+                raise _refusal(context, self._border.unlisted(stranger)) from None
+            raise
 
     async def _link(self, _: object, context: Context) -> None:
         hello = await self._greet(context)
@@ -84,14 +101,17 @@ class DatacenterServicer:
         if data is grpc.aio.EOF:
             raise invalid("a call to Link must begin with a LinkRequest")
         hello, name = parse(LinkRequest, data), self._seat.name
+        between_sites, is_child = self._border.concerns(hello), hello.datacenter in self._seat.children
         if hello.parent != name:
             problem = f"this is {name}, not {quote(hello.parent)}"
-        elif hello.topology_identity != self._identity:
+        elif not between_sites and hello.topology_identity != self._identity:
             problem = f"{name} belongs to another topology"
-        elif hello.datacenter not in self._seat.children:
+        elif not between_sites and not is_child:
             problem = f"{quote(hello.datacenter)} is not a child of {name}"
         else:
             self._access.require_child(context, hello.datacenter)
+            if disagreement := self._border.admit(hello):
+                raise _refusal(context, disagreement)
             return hello
         raise CallError(grpc.StatusCode.FAILED_PRECONDITION, problem)
 

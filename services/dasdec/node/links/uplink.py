@@ -14,6 +14,7 @@ from dasdec.node import limits
 from dasdec.node.errors import CallError, invalid, parse, quote
 from dasdec.node.links.servicer import SERVICE, SESSION_KEY
 from dasdec.node.links.session import Session, Stream
+from dasdec.node.links.sites.border import Border
 from dasdec.node.links.table import Links
 from dasdec.node.logs import Log
 from dasdec.node.transport import BROKEN_STREAM, Dialler, RawChannel
@@ -26,12 +27,14 @@ Listen = Callable[[RawChannel, str], Coroutine[Any, Any, None]]
 
 
 class Uplink:
-    def __init__(self, config: NodeConfig, links: Links, dialler: Dialler, listen: Listen, log: Log) -> None:
+    def __init__(
+        self, config: NodeConfig, links: Links, dialler: Dialler, listen: Listen, border: Border, log: Log
+    ) -> None:
         assert config.seat.parent
         self._parent = config.seat.parent
         self._hello = LinkRequest(
             datacenter=config.seat.name,
-            topology_identity=config.identity,
+            topology_identity=config.identity_shared_with(self._parent),
             parent=self._parent,
             directory=True,
             serves_branch=True,
@@ -39,6 +42,7 @@ class Uplink:
         self._links = links
         self._dialler = dialler
         self._listen = listen
+        self._border = border
         self._log = log
         self.failure: BaseException | None = None  # of the last attempt that failed
 
@@ -51,7 +55,9 @@ class Uplink:
                     await self._hold_session(channel)
             except (*BROKEN_STREAM, CallError, TimeoutError) as error:
                 self.failure = error
-                if complaint != (complaint := self._dialler.explain(self._parent, error)):
+                if self._border.turned_away(self._parent, error):
+                    complaint = ""
+                elif complaint != (complaint := self._dialler.explain(self._parent, error)):
                     self._log.warning("cannot reach the parent", parent=self._parent, error=complaint)
             except Exception as error:  # a datacenter that stopped dialling would be cut off for good
                 self._log.error("dialling the parent failed", error)
@@ -64,10 +70,13 @@ class Uplink:
 
     async def _hold_session(self, channel: RawChannel) -> None:
         dialled_with = self._dialler.trust
+        hello = LinkRequest()
+        for part in (self._hello, self._border.offer()):
+            hello.MergeFrom(part)
         link: Stream = channel.stream_stream(f"/{SERVICE}/Link")()
         async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
             with suppress(asyncio.InvalidStateError):  # the call has failed already, and the read says why
-                await link.write(self._hello.SerializeToString())
+                await link.write(hello.SerializeToString())
             welcome = await link.read()
         greeting = LinkResponse() if welcome is grpc.aio.EOF else parse(LinkResponse, welcome)
         name = greeting.session
@@ -90,6 +99,7 @@ class Uplink:
         try:
             session.run(call_when_asked())
             session.run(self._listen(channel, name))
+            self._border.welcomed(self._parent)
             await session.ended()
         finally:
             session.end("this datacenter is shutting down")

@@ -140,5 +140,6 @@ def _sender(seat: Seat, message: Message) -> str:
     if not poa:
         raise InputError(f"the {kind} names no PoA, so there is no telling which child sent it")
     if poa not in seat.poa_set:
-        raise InputError(f"{quote(poa)} is not a PoA beneath {seat.name}, as {seat.poas[0]} is")
+        hint = f", as {seat.poas[0]} is" if seat.poas else ""
+        raise InputError(f"{quote(poa)} is not a PoA beneath {seat.name}{hint}")
     return seat.routes[poa]

@@ -157,7 +157,9 @@ class Desk:
         return False
 
     def _refuse_class(self, call: Call) -> None:
-        self._replies.fail(call, Outcome.CLOSED, f"the class {call.ask.service_class} is being removed")
+        entry = self._context.seat.classes[call.ask.service_class]
+        state = "closed to new users" if entry.closed else "being removed"
+        self._replies.fail(call, Outcome.CLOSED, f"the class {entry.name} is {state}")
 
     def _hint(self, ask: Ask) -> str:
         return "" if ask.from_poa == self._context.name else ask.from_poa
