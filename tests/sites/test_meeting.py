@@ -308,6 +308,7 @@ async def test_a_clash_further_down_costs_no_link_and_ends_when_the_name_is_free
     assert await sites.place("u", "n1") in ("n1", "north", "region", "cloud")  # the links may still be reconciling
 
     await sites.stop("s1")
+    (sites.directory / "s1").rename(sites.directory / "souths-s1")
     sites.entry("south", "s1")["name"] = "s2"
     await sites.apply()
     await eventually(lambda: sites["cloud"].config.sites.get("s1") == "north")

@@ -168,7 +168,7 @@ class Survey:
             stuck=len(core.stuck()),
             feasibility_mode=core.in_feasibility_mode(monotonic()),
             links=map(self._link_status, self._links.neighbours),
-            site=self._driver.config.site,
+            site=self._driver.config.site or "",
             link_refusals=self.link_refusals(),
             idle=self._driver.idle,
             revision=self._watches.revision,

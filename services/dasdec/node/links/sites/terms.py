@@ -29,7 +29,7 @@ def offered(config: NodeConfig) -> Terms:
     seat = config.seat
     if seat.parent and config.is_foreign(seat.parent):
         return _terms(config, seat.name, dict(seat.ancestors))
-    return Terms(site=config.site)
+    return Terms(site=config.site or "")
 
 
 def expected(config: NodeConfig, child: str) -> Terms:
@@ -41,8 +41,10 @@ def expected(config: NodeConfig, child: str) -> Terms:
 def _terms(config: NodeConfig, child: str, ancestors: dict[str, int]) -> Terms:
     seat = config.seat
     return Terms(
-        site=config.sites.get(child),
-        ancestors=[Ancestor(name=name, level=level, site=config.sites.get(name)) for name, level in ancestors.items()],
+        site=config.sites.get(child, ""),
+        ancestors=[
+            Ancestor(name=name, level=level, site=config.sites.get(name, "")) for name, level in ancestors.items()
+        ],
         classes=[
             ClassTerms(
                 name=name,
