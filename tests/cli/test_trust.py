@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import time_machine
-from tests.live.rig import write_topology
+from tests.live.rig import dasdec, write_topology
 from typer.testing import CliRunner
 
 from dasdec.cli.trust import app
@@ -103,6 +103,11 @@ def test_a_mistake_is_named_and_changes_nothing(line, complaint):
     with pytest.raises(InputError, match=complaint):
         trust(line)
     assert contents() == before
+
+
+def test_a_datacenter_does_not_pass_over_a_revocation_in_its_document():
+    write_topology(Path("city.yaml"), SPEC | {"trust": {"north": {"revoked": True}}})
+    assert "use `dasdec trust`" in dasdec("node", "--topology", "city.yaml", "--name", "cloud", status=2).stderr
 
 
 def test_an_expired_authority_is_not_enrolled():

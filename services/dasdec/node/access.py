@@ -42,6 +42,8 @@ class Access:
 
     def stranger(self, context: Context) -> str | None:
         """The datacenter that the caller's certificate names, if it is of this topology and is no child here."""
+        if self._tls is None or not _is_signed_by(self._tls, context, self._tls.trust.unrevoked()):
+            return None  # a revoked site must not be able to put its words in this datacenter's status
         suffix = self._identity("")
         named = [name.removesuffix(suffix) for name in _names(context) if name.endswith(suffix)]
         return named[0] if named and not any(name in self.config.seat.children for name in named) else None

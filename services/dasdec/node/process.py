@@ -89,6 +89,8 @@ def _from_topology(path: Path, name: str | None, peers: list[str], again: bool) 
     from dasdec.model.topology import Topology
 
     topology = Topology.load(path)
+    if topology.spec.trust:  # or a site that is revoked there would stay linked
+        raise InputError(f"{path}: only the operator reads spec.trust; remove it, and use `dasdec trust` instead")
     if again and name not in topology.level:
         raise InputError(f"{path} no longer has {name}; stop it when its users have gone")
     if name is None or name not in topology.level:

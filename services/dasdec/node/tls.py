@@ -29,6 +29,9 @@ class Trust(NamedTuple):
             return self.credentials.ca
         return b"" if self.is_revoked(site) else self.sites[site].authority.encode()
 
+    def unrevoked(self) -> bytes:
+        return b"\n".join(map(self.authorities, (None, *self.sites)))
+
     def is_revoked(self, site: str | None) -> bool:
         return site is not None and site in self.sites and self.sites[site].revoked
 

@@ -136,11 +136,11 @@ class Dialler:
         if self._tls and dialled_with and (reason := self._tls.trust.withdrawn_since(dialled_with, site)):
             raise CallError(grpc.StatusCode.PERMISSION_DENIED, reason)
 
-    def explain(self, neighbour: str, error: BaseException) -> str:
+    def explain(self, neighbour: str, error: BaseException, dialled_with: Trust | None = None) -> str:
         """With the likely cause first, if it was the handshake that failed."""
         details = explain(error)
         if self._tls and isinstance(error, grpc.aio.AioRpcError) and error.code() is grpc.StatusCode.UNAVAILABLE:
-            cause = likely_cause(details, self.config, neighbour, *self._tls.trust)
+            cause = likely_cause(details, self.config, neighbour, *(dialled_with or self._tls.trust))
             return f"{cause} ({details})" if cause else details
         return details
 

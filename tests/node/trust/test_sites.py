@@ -151,6 +151,17 @@ async def test_a_revoked_site_loses_its_open_link_and_is_refused_until_it_is_enr
     assert not tree["cloud"].access.refusals
 
 
+async def test_a_revoked_site_leaves_no_disagreement_in_the_status(joined):
+    joined["core"].revoke("north")
+    await joined.taken_up()
+    for site, code in (("north", DENIED), ("south", StatusCode.FAILED_PRECONDITION)):
+        unlisted = joined.mint(site, datacenter(f"{site}-9"))
+        assert await joined.tree.refusal("cloud", "Link", hello(f"{site}-9", "cloud"), unlisted) is code
+    admin = joined.tree.placement("cloud", joined.credentials("core", "admin"))
+    status = (await admin.GetDatacenter(pb.GetDatacenterRequest())).datacenter
+    assert [refusal.neighbour for refusal in status.link_refusals] == ["south-9"]
+
+
 async def test_a_site_revokes_the_one_above_it_and_the_calls_that_it_has_open(joined):
     tree = joined.tree
     watch = tree.placement("east", joined.mint("core", datacenter("cloud"))).Watch(pb.WatchRequest())

@@ -17,6 +17,7 @@ from dasdec.node.links.session import Session, Stream
 from dasdec.node.links.sites.border import Border
 from dasdec.node.links.table import Links
 from dasdec.node.logs import Log
+from dasdec.node.tls import Trust
 from dasdec.node.transport import BROKEN_STREAM, Dialler, RawChannel
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
 from dasdec.wire.frames import FrameError
@@ -49,15 +50,15 @@ class Uplink:
     async def run(self) -> None:
         pause_s, complaint = limits.FIRST_REDIAL_S, ""
         while True:
-            began = monotonic()
+            began, dialled_with = monotonic(), self._dialler.trust
             try:
                 async with self._dialler.dial(self._parent, ping=True) as channel:
-                    await self._hold_session(channel)
+                    await self._hold_session(channel, dialled_with)
             except (*BROKEN_STREAM, CallError, TimeoutError) as error:
                 self.failure = error
                 if self._border.turned_away(self._parent, error):
                     complaint = ""
-                elif complaint != (complaint := self._dialler.explain(self._parent, error)):
+                elif complaint != (complaint := self._dialler.explain(self._parent, error, dialled_with)):
                     self._log.warning("cannot reach the parent", parent=self._parent, error=complaint)
             except Exception as error:  # a datacenter that stopped dialling would be cut off for good
                 self._log.error("dialling the parent failed", error)
@@ -68,8 +69,7 @@ class Uplink:
             await asyncio.sleep(pause_s * random.uniform(0.5, 1))  # so that siblings do not all return at once
             pause_s = min(2 * pause_s, limits.LAST_REDIAL_S)
 
-    async def _hold_session(self, channel: RawChannel) -> None:
-        dialled_with = self._dialler.trust
+    async def _hold_session(self, channel: RawChannel, dialled_with: Trust | None) -> None:
         hello = LinkRequest()
         for part in (self._hello, self._border.offer()):
             hello.MergeFrom(part)
