@@ -15,6 +15,8 @@ from dasdec.protocol.tracking.courier import Courier
 
 _LEGACY = Coverage(mixed=True)  # what it holds is found by name, so nothing more will be heard of it
 _MAX_PAUSE_DOUBLINGS = 4
+_LASTING_CHALLENGES = 3
+_NOT_WHOLE = -1.0  # an echo's `whole_s` on its way up
 
 
 class Signposts:
@@ -140,9 +142,12 @@ class Signposts:
             self._echo_up(echo)
 
     def _echo_up(self, echo: Echo) -> None:
+        """A fork that lasts, as while neighbours disagree on the topology, is like a cut: releases must outlive it."""
         context = self._context
+        if any(count >= _LASTING_CHALLENGES for count in self._challenges.values()):
+            echo = echo._replace(whole_s=_NOT_WHOLE)
         if not context.is_top:
             self._courier.send(context.parent, echo)
         elif not context.parent or context.parent in context.linked:
-            whole_s = 0.0 if self.coverage.gap else context.now - self._whole_since
+            whole_s = 0.0 if self.coverage.gap or echo.whole_s == _NOT_WHOLE else context.now - self._whole_since
             context.deliver(echo.poa, echo._replace(whole_s=whole_s))

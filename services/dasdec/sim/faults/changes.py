@@ -110,16 +110,18 @@ def _try(world: World, users: Users, name: str, target: Topology) -> None:
 def _vacate(world: World, users: Users, target: Topology, *, release: bool) -> None:
     """As an owner who is told that users are in the way. A removed datacenter stops when it has none, or at last."""
     rng = world.clock.rng
-    in_the_way = {person.service for person in users.people.values() if not users.may_have(person.wish)}
+    in_the_way = {person.service: "" for person in users.people.values() if not users.may_have(person.wish)}
     for name, datacenter in list(world.running.items()):
         for status in datacenter.statuses():
             request = status.request
             if release or not _survives(target, request, status.host):
-                in_the_way.add(request.service)
+                in_the_way[request.service] = name
         if name not in target.level and (release or not any(poa.user_count for poa in _poas_beneath(world, name))):
             users.on_crash(name, world.retire(name))
-    for service in sorted(in_the_way):
-        if release or rng.random() < 0.3:
+    for service, poa in sorted(in_the_way.items()):
+        if release and poa in world.running:  # the change may have cut it off from every other door
+            users.want(users.people[service], door=poa)
+        elif release or rng.random() < 0.3:
             users.want(users.people[service])
         else:
             users.want(users.people[service], rng.choice(target.poas), rng.choice(list(target.classes)))

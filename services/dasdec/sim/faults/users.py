@@ -37,7 +37,7 @@ class Users:
         self.people: dict[str, Person] = {}
         for _ in range(count):
             self.add_person()
-        world.on_notice = self._on_notice
+        world.on_notice, world.on_forgotten = self._on_notice, self._doubt
 
     def add_person(self) -> Person:
         rng, service = self._rng, f"u{len(self.people)}"
@@ -186,7 +186,10 @@ class Users:
         self.calls.on_crash(name)
         for row in lost:
             if isinstance(row, UserRow):
-                self.people[row.request.service].doubtful = True
+                self._doubt(row.request.service)
+
+    def _doubt(self, service: str) -> None:
+        self.people[service].doubtful = True
 
     def _on_notice(self, notice: Notice) -> None:
         if isinstance(notice, Answer):

@@ -48,6 +48,7 @@ class World:
         self._admission = _NARROW_GATE if weather.narrow_gates else Admission()
         self.instances = Instances(clock, topology.settings.handover_timeout_s, self._later)
         self.on_notice: Callable[[Notice], None] = lambda _: None
+        self.on_forgotten: Callable[[str], None] = lambda _: None
         self.calm = False  # the tree has been whole, and no frame has been held up, since people began to call
         self.stalled = False
         self._promised: dict[tuple[str, str], Request] = {}  # by PoA and service: placed, so never to be without a copy
@@ -66,6 +67,9 @@ class World:
         self._started_at[name] = self.clock.now
         epoch_s = _EPOCH_S + self._skew_s[name] + self.clock.now
         seat, rows = self.told[name].seat(name), self.disks[name].values()
+        for row in rows if seat.children else ():
+            if isinstance(row, UserRow) and row.released:  # a PoA that gains children forgets its releases
+                self.on_forgotten(row.request.service)
         self.running[name] = Datacenter(seat, 0.0, rows, epoch_s=epoch_s, admission=self._admission)
         self._take_seat(name, lambda *_: None)
 
