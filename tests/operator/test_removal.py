@@ -42,6 +42,7 @@ async def test_a_poa_takes_no_newcomer_and_goes_when_its_last_user_has(cluster, 
     await cluster.settle()
     assert await hosts(cluster) == {"alice": "cloud"}
     assert not [name for _, name in cluster.api.objects if "p1" in name or "m1" in name]
+    assert "ConfigRefused" not in [reason for _, reason, _ in cluster.api.events]
 
 
 async def test_a_pod_that_has_a_user_holds_a_removal_up_and_a_warm_one_does_not(cluster):
