@@ -174,7 +174,7 @@ class Border:
             return self._offer(config)
         if config.is_foreign(neighbour):
             return terms.expected(config, neighbour)
-        return sorted(top for top in branches.tops(config) if seat.routes[top] == neighbour) if config.sites else []
+        return sorted(branches.tops(config, seat.beneath_link.get(neighbour, ()))) if config.sites else []
 
     def _reopen_outdated(self, config: NodeConfig) -> None:
         """The child dials again at once, and the two ends then compare and reconcile as after any break."""

@@ -38,15 +38,16 @@ class Clash(NamedTuple):
     detail: str
 
 
-def tops(config: NodeConfig) -> list[str]:
-    """The descendants at which other sites join this one."""
-    parents = config.seat.parents
-    return [name for name, parent in parents.items() if config.is_foreign(name) and not config.is_foreign(parent)]
+def tops(config: NodeConfig, descendants: Iterable[str]) -> list[str]:
+    """Those at which other sites join this one."""
+    return [
+        name for name in descendants if config.is_foreign(name) and not config.is_foreign(config.seat.parents[name])
+    ]
 
 
 def overlay(given: NodeConfig, learned: Learned) -> tuple[NodeConfig, list[Clash]]:
     """`given`, with each learned branch in place of what it lists there. Of two claims to a name, the earlier wins."""
-    seat, joined = given.seat, set(tops(given))
+    seat, joined = given.seat, set(tops(given, given.seat.parents))
     heard = {
         top: members
         for child, branches in learned.items()
@@ -84,7 +85,7 @@ def overlay(given: NodeConfig, learned: Learned) -> tuple[NodeConfig, list[Clash
 
 def within(config: NodeConfig, learned: Learned) -> Learned:
     """Just what went into `config`. To keep more would let a claim that has lost win after a restart."""
-    seat, joined = config.seat, set(tops(config))
+    seat, joined = config.seat, set(tops(config, config.seat.parents))
     kept: dict[str, dict[str, tuple[Member, ...]]] = {}
     for child, branches in learned.items():
         for top, members in branches.items():
@@ -100,7 +101,7 @@ def report(config: NodeConfig, learned: Learned) -> list[pb.Branch]:
     if seat.parent and config.is_foreign(seat.parent):
         wanted = [seat.name]
     else:
-        wanted = [top for top in tops(config) if top in learned.get(seat.routes[top], ())]
+        wanted = [top for top in tops(config, seat.parents) if top in learned.get(seat.routes[top], ())]
     children: dict[str, list[str]] = {}
     for name, parent in sorted(seat.parents.items()) if wanted else ():
         children.setdefault(parent, []).append(name)

@@ -10,6 +10,7 @@ from dasdec.v1.sites_pb2 import Ancestor, ClassTerms, Terms
 
 REASONS = ("topology", "shape", "classes", "settings")
 _MOST_NAMED = 4
+_LEVEL_OF = "the level of"
 
 
 class Disagreement(NamedTuple):
@@ -72,6 +73,8 @@ def compare(config: NodeConfig, child: str, heard: Terms) -> Disagreement | None
         clauses = [f"{each.subject} is {each.above} for {parent} and {each.below} for {child}" for each in found]
         if more := sum(1 for _ in differences):
             clauses.append(f"and {more} more")
+        if any(each.subject.startswith(_LEVEL_OF) for each in found):
+            clauses.append("each counts levels from the leaves that it lists, so state `level` in both")
         return Disagreement(found[0].reason, f"the documents of {parent} and {child} differ: {'; '.join(clauses)}")
     return None
 
@@ -94,7 +97,7 @@ def _shapes(child: str, above: Terms, below: Terms) -> _Pairs:
     yield "shape", f"the path from {child} to the root", first, second
     if first == second:
         for ours, theirs in zip(above.ancestors, below.ancestors, strict=False):
-            yield "shape", f"the level of {ours.name}", str(ours.level), str(theirs.level)
+            yield "shape", f"{_LEVEL_OF} {ours.name}", str(ours.level), str(theirs.level)
             yield "shape", f"the site of {ours.name}", ours.site or "none", theirs.site or "none"
 
 
