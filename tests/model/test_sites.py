@@ -95,3 +95,17 @@ def test_a_command_that_needs_every_capacity_refuses_one_sites_document(tmp_path
     paths["trace"].touch()
     complaint = dasdec(*(word.format(**paths) for word in command.split()), status=2).stderr
     assert "needs every datacenter and its capacity, but this document is that of the site north" in complaint
+
+
+@pytest.mark.parametrize(
+    ("name", "cloud", "complaint"),
+    [
+        ("cloud", CLOUD, "is the document of the site north, and cloud is at core"),
+        ("metro", {"name": "cloud"}, "give --peer cloud=HOST:PORT, or give cloud an address in the topology"),
+        ("metro", CLOUD, "links between sites need TLS: give --tls-dir, or set allowPlaintextBetweenSites: true"),
+    ],
+)
+def test_a_datacenter_says_why_it_cannot_run_at_this_site(tmp_path, name, cloud, complaint):
+    cloud = cloud | ({"address": "127.0.0.1:1"} if "address" in cloud else {})
+    topology = write_topology(tmp_path / "north.yaml", {"site": "north", "datacenters": [cloud, METRO, POA]})
+    assert complaint in dasdec("node", "--topology", topology, "--name", name, status=2).stderr

@@ -80,9 +80,9 @@ class Network:
     def command(self, host, *command):
         return ["ip", "netns", "exec", self._namespace(host), *map(str, command)]
 
-    def run(self, host, *command, **options):
+    def run(self, host, *command, status=0, **options):
         result = subprocess.run(self.command(host, *command), capture_output=True, text=True, **options)
-        assert result.returncode == 0, result.stdout + result.stderr
+        assert result.returncode == status, result.stdout + result.stderr
         return result.stdout
 
     def start(self, host, *command, log):

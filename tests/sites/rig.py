@@ -125,9 +125,10 @@ class Sites:
             self._clients[name] = await self._open.enter_async_context(client)
         return self._clients[name]
 
-    async def dasdec(self, site, *arguments):
+    async def dasdec(self, site, *arguments, status=0):
         """What the command prints when it is run at that site."""
-        return await asyncio.to_thread(self.network.run, site, *DASDEC, *arguments, timeout=5 * PATIENCE_S)
+        command = (*DASDEC, *arguments)
+        return await asyncio.to_thread(self.network.run, site, *command, status=status, timeout=5 * PATIENCE_S)
 
     def log(self, name):
         lines = (self.directory / f"{name}.log").read_text().splitlines(keepends=True)

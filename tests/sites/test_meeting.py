@@ -201,7 +201,11 @@ def put_a_root_above(sites):
         (change(migrationCost=5), "settings", "migrationCost is 600 for cloud and 5 for south"),
         (change(protocol={"lease": "1m"}), "settings", "protocol.lease is 0s for cloud and 60s for south"),
         (change(protocol={"algorithm": "dasdec-paper"}), "settings", "is dasdec for cloud and dasdec-paper for south"),
-        (change_entry("cloud", level=None), "shape", "the level of cloud is 3 for cloud and 2 for south"),
+        (
+            change_entry("cloud", level=None),
+            "shape",
+            "the level of cloud is 3 for cloud and 2 for south; each counts levels",
+        ),
         (change_entry("cloud", site="hub"), "shape", "the site of cloud is core for cloud and hub for south"),
         (change_entry("cloud", site="south"), "shape", "the site of cloud is core for cloud and south for south"),
         (rename_site, "shape", "the site of south is south for cloud and east for south"),

@@ -134,3 +134,38 @@ async def test_a_site_that_is_cut_off_for_a_minute_serves_its_users_and_the_tree
     placements = (await cloud.placements()).items
     assert sorted((each.service, each.state) for each in placements) == [(name, State.PLACED) for name in sorted(users)]
     assert sorted(each.service for each in (await cloud.allocations()).items) == sorted(users)
+
+
+async def test_an_edge_changes_its_own_document_and_learns_of_a_mistake_in_it(three_sites):
+    sites = three_sites
+    await sites.start()
+    cloud = await sites.client()
+    await cloud.place("first", poa="north-0", service_class="far")
+
+    sites.own["north"].append({"name": "north-2", "parent": "north"})
+    sites.trust["north"].issue("test", [entry["name"] for entry in sites.own["north"]])
+    sites.write("north")
+    sites.run("north-2")
+    await sites.until(lambda: cloud.place("second", poa="north-2", service_class="far"))
+    users = {"first": User("north-0", "far"), "second": User("north-2", "far")}
+    await sites.check(users)
+
+    agreed, sites.shared = sites.shared, sites.shared | {"migrationCost": 60}
+    sites.write("north")
+    words = "the documents of cloud and north differ: migrationCost is 600 for cloud and 60 for north"
+    for site, name, other in (("core", "cloud", "north"), ("north", "north", "cloud")):
+
+        async def gauges(name=name):
+            return [key for key in await sites.metrics(name) if key.startswith("dasdec_link_refused")]
+
+        (gauge,) = await sites.until(gauges)
+        assert f'neighbour="{other}",reason="settings"' in gauge
+        assert [line["error"] for line in sites.log(name) if line["event"] == "link refused"] == [words]
+        target = ("--target", f"127.0.0.1:{sites.port(name)}", "--tls-dir", sites.tls_dir(site))
+        assert words in await sites.dasdec(site, "status", *target, status=3 if site == "core" else 0)
+        findings = json.loads(await sites.dasdec(site, "doctor", "--json", *target, status=1))["findings"]
+        assert [(each["reason"], words in each["message"]) for each in findings] == [("Disagreement", True)]
+
+    sites.shared = agreed
+    sites.write("north")
+    await sites.check(users)
