@@ -119,8 +119,7 @@ class Fault(Enum):
     )
     USERS_KEPT_ASIDE = (
         Check.AGREEMENT,
-        "Put back the class or the PoA that the topology of {who} has lost, and they return. Its log names what is "
-        "missing.",
+        "Put that back in the topology of {who} to serve them again, or let them go with dasdec discard.",
     )
     WORKLOAD_UNREACHABLE = (
         Check.WORKLOADS,
@@ -130,7 +129,7 @@ class Fault(Enum):
     NO_PATH_BETWEEN_SITES = (
         Check.WORKLOADS,
         "Traffic between sites follows the tree, on a second connection from each child to its parent's address. "
-        "Upgrade the datacenter at the hop that fails, or let it make that connection.",
+        "At the hop that fails, mend the link, let the child make that connection, or upgrade an older release.",
     )
     WORKLOADS_NOT_RUN = (Check.WORKLOADS, "Restart {who} with --run-workloads.")
     GATEWAY_DOWN = (

@@ -177,7 +177,9 @@ class DatacenterServer:
         neighbours = DatacenterServicer(config, self.driver, self.links, access, border)
         neighbours.on_link.append(downlinks.on_link)
         probe = ProbeServicer(self.driver, self.links, downlinks)
-        self._patient = Patient(self.driver, self.links, dialler, access, border, tls, bool(self._run_workloads))
+        self._patient = Patient(
+            self.driver, self.links, dialler, access, self._survey, border, self.tunnels, tls, bool(self._run_workloads)
+        )
         doctor = DoctorServicer(self._patient, downlinks)
         relayable = (
             placement.handler(handlers, access),

@@ -10,8 +10,8 @@ def explain_silence(patient: Patient, child: str, cause: str) -> list[Finding]:
     name = patient.name
     if child in patient.links.sessions:
         return [Fault.NO_ANSWER.at(name, f"{child} is linked, and gave no findings: {cause}", silent=child)]
-    if not patient.driver.serving:
-        return []  # it takes no links, and says so itself
+    if not patient.driver.serving or any(refusal.neighbour == child for refusal in patient.border.refusals()):
+        return []  # the cause is among its own findings
     if refused := refusals.of_child(patient, child):
         return [refused]
     if lost_at := patient.lost_at.get(child):

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.access import Access
+from dasdec.node.calls.survey import Survey
 from dasdec.node.driver import Driver
 from dasdec.node.links.sites.border import Border
 from dasdec.node.links.table import Links
 from dasdec.node.links.uplink import Uplink
 from dasdec.node.tls import TlsDirectory
 from dasdec.node.transport import Dialler
+from dasdec.node.tunnel.tunnels import Tunnels
 
 if TYPE_CHECKING:
     from dasdec.node.gateway.gateway import Gateway
@@ -23,7 +25,9 @@ class Patient:
     links: Links
     dialler: Dialler
     access: Access
+    survey: Survey
     border: Border
+    tunnels: Tunnels
     tls: TlsDirectory | None
     runs_workloads: bool
     uplink: Uplink | None = None
@@ -36,7 +40,7 @@ class Patient:
 
     @property
     def config(self) -> NodeConfig:
-        return self.access.config
+        return self.driver.config
 
     @property
     def name(self) -> str:

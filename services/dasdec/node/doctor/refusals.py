@@ -41,6 +41,4 @@ def of_child(patient: Patient, child: str) -> Finding | None:
         return Fault.CERTIFICATE_REFUSED.at(
             name, f"a caller that claimed to be {child} was refused: {refusal}", other=name
         )
-    if disagreement := next((each for each in patient.border.refusals() if each.neighbour == child), None):
-        return Fault.DISAGREEMENT.at(name, disagreement.detail, child=child, parent=name)
     return None

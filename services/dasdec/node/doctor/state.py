@@ -15,7 +15,23 @@ def check(patient: Patient) -> list[Finding]:
     found = [*_check_certificates(patient, patient.tls)] if patient.tls else []
     if not patient.driver.serving:
         found.append(Fault.NOT_SERVING.at(patient.name, str(patient.driver.unavailable()).partition(";")[0]))
-    return found
+    return [*found, *_check_config(patient)]
+
+
+def _check_config(patient: Patient) -> Iterator[Finding]:
+    name, status, aside = patient.name, patient.survey.config_status, patient.driver.core.aside
+    if status.refusal:
+        # What is said of a file that does not parse may quote it, and a finding may travel to another site.
+        may_quote = status.refused_digest or not patient.config.sites
+        cause = status.refusal if may_quote else "the file is not valid, and its log says why"
+        yield Fault.CONFIG_REFUSED.at(name, f"{name} has refused its new configuration: {cause}")
+    for refusal in patient.border.refusals():
+        if refusal.neighbour != patient.config.seat.parent:  # that one is found by trying the link
+            yield Fault.DISAGREEMENT.at(name, refusal.detail, child=refusal.neighbour, parent=name)
+    if count := aside.user_count:
+        users = f"{count:,} stored user{'s' * (count != 1)}"
+        message = f"{name} keeps {users} aside, since its topology lacks {', '.join(aside.missing)}"
+        yield Fault.USERS_KEPT_ASIDE.at(name, message)
 
 
 def _check_certificates(patient: Patient, tls: TlsDirectory) -> Iterator[Finding]:

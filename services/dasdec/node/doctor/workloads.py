@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from dasdec.diagnosis.faults import Fault, Finding
-from dasdec.diagnosis.sockets import Peer, describe, knock
+from dasdec.diagnosis.sockets import STEP_TIMEOUT_S, Peer, describe, knock
 from dasdec.model.seat import ServiceClass
 from dasdec.node.doctor.patient import Patient
+from dasdec.node.errors import CallError
 from dasdec.protocol.messages import RunState, State
 
 _TRIED = 3  # of a class on a host. One that answers shows that there is a path
@@ -26,7 +27,8 @@ async def check(patient: Patient) -> list[Finding]:
         sample = endpoints.setdefault((host, service_class), [])
         if len(sample) < _TRIED and _speaks_tcp(seat.classes.get(service_class)) and _peer(endpoint):
             sample.append(endpoint)
-    tried = await asyncio.gather(*(_try(patient, *key, sample) for key, sample in endpoints.items() if sample))
+    near = (_try(patient, *key, sample) for key, sample in endpoints.items() if sample)
+    tried = await asyncio.gather(*near, _try_tunnels(patient))
     return [*_check_setup(patient), *filter(None, tried)]
 
 
@@ -64,6 +66,23 @@ async def _try(patient: Patient, host: str, service_class: str, endpoints: Itera
                 instances = f"the instances of {service_class} on {host}, such as {endpoint}"
                 message = f"{patient.name} cannot connect to {instances}: {describe(error)}"
                 return Fault.WORKLOAD_UNREACHABLE.at(patient.name, message, host=host)
+    return None
+
+
+async def _try_tunnels(patient: Patient) -> Finding | None:
+    """From a PoA to the highest host at another site, which is by way of all the others. It needs no user."""
+    config, name = patient.config, patient.name
+    seat = config.seat
+    reach = max(len(entry.cpu) for entry in seat.classes.values() if entry.workload)
+    hosts = [host for host, level in seat.ancestors.items() if level < reach and config.is_foreign(host)]
+    if not hosts or name not in seat.poa_set:
+        return None
+    try:
+        async with asyncio.timeout(2 * STEP_TIMEOUT_S):  # a hop that cannot connect says so after one step
+            await patient.tunnels.check(hosts[-1])
+    except (CallError, TimeoutError) as error:
+        message = f"{name} cannot open a tunnel to the workloads of {hosts[-1]}: {str(error) or 'no answer came'}"
+        return Fault.NO_PATH_BETWEEN_SITES.at(name, message)
     return None
 
 

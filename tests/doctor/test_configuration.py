@@ -1,0 +1,53 @@
+"""A topology that changes under stored users, and neighbours that were given different ones."""
+
+from dataclasses import replace
+
+import pytest
+from tests.doctor.rig import SPEC, finds
+from tests.node.calls import place
+
+from dasdec.model.errors import InputError
+from dasdec.model.topology import Topology
+
+RENAMED = Topology.from_spec(SPEC | {"serviceClasses": [SPEC["serviceClasses"][0] | {"name": "other"}]})
+
+
+async def test_a_configuration_that_would_strand_a_user(tree):
+    await tree.placement("home").Place(place("alice", "home"))
+    with pytest.raises(InputError):
+        await tree["home"].reconfigure(replace(tree.config("home"), seat=RENAMED.seat("home")))
+    (found,) = await finds(tree.addresses["cloud"], "ConfigRefused@home")
+    assert "it would strand 1 user by taking away the class any" in found.message
+    assert found.advice.startswith("Undo the change")
+    await tree["home"].reconfigure(tree.config("home"))
+    await finds(tree.addresses["cloud"])
+
+
+async def test_stored_users_whose_class_was_renamed(tree):
+    await tree.placement("park").Place(place("alice", "park"))
+    await tree.settled()
+    await tree.stop(*tree.servers)
+    original, tree.topology = tree.topology, RENAMED
+    await tree.start()
+    found, _ = await finds(tree.addresses["cloud"], "UsersKeptAside@park", "UsersKeptAside@cloud")
+    assert found.message == "park keeps 1 stored user aside, since its topology lacks the class any"
+    assert found.advice.startswith("Put that back in the topology of park")
+    tree.topology = original
+    for name, server in tree.servers.items():
+        await server.reconfigure(tree.config(name))
+    await finds(tree.addresses["cloud"])
+
+
+async def test_a_child_that_its_parent_does_not_know(tree):
+    without_park = Topology.from_spec(SPEC | {"datacenters": SPEC["datacenters"][:3]})
+    await tree["cloud"].reconfigure(replace(tree.config("cloud"), seat=without_park.seat("cloud")))
+    (found,) = await finds(tree.addresses["park"], "Disagreement@park")
+    assert "'park' is not a child of cloud" in found.message
+    assert found.advice.startswith("Make the topologies of park and cloud agree")
+
+
+async def test_a_datacenter_that_only_an_ancestor_knows(tree):
+    larger = Topology.from_spec(SPEC | {"datacenters": [*SPEC["datacenters"], {"name": "mall", "parent": "metro"}]})
+    await tree["cloud"].reconfigure(replace(tree.config("cloud"), seat=larger.seat("cloud")))
+    (found,) = await finds(tree.addresses["cloud"], "Disagreement@cloud")
+    assert found.message == "cloud has mall beneath metro, whose own topology does not"
