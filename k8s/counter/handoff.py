@@ -86,7 +86,9 @@ class Handoff:
 
     def join(self, halted: threading.Event) -> Any:
         """Fetches the state, which also makes this instance known to the others. Raises GoneError if halted first."""
-        return self._change(lambda record: record, halted).state
+        state = self._change(lambda record: record, halted).state
+        self._predecessor = ""
+        return state
 
     def update(self, change: Callable[[Any], Any]) -> Any:
         """Fetches the state if it is elsewhere, replaces it with `change(state)`, and returns that."""
@@ -153,6 +155,8 @@ class Handoff:
             if self._record.rank == record.rank:
                 # The holder may have passed the state on and exited. Then the others know where it went.
                 self._ask(set(record.members) - {record.holder}, "tell")
+                # At another site it goes by another address in the record, and may have taken the state up again.
+                self._ask({self._predecessor} - {record.holder, ""}, "take")
                 time.sleep(0.05)
 
     def _ask(self, addresses: Iterable[str], intent: str, timeout_s: float = ASK_TIMEOUT_S) -> None:
