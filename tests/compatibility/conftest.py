@@ -1,4 +1,4 @@
-"""The first release, installed from this clone's history."""
+"""The releases, installed from this clone's history."""
 
 import subprocess
 import sys
@@ -7,16 +7,25 @@ import pytest
 from tests.conftest import ROOT
 
 RELEASED = "b6ba0e38b8d91efa6a4e32099e8bf04b20058166"
+SECOND = "21a465c77af03129e404a15f939e9c2686144974"
 
 
-@pytest.fixture(scope="session")
-def release(tmp_path_factory):
+def install(folder, commit):
     """A folder to put on PYTHONPATH. Its dependencies are ours."""
-    folder = tmp_path_factory.mktemp("release")
-    archive = ["git", "-C", ROOT, "archive", "--output", folder / "source.tar", RELEASED, "services"]
+    archive = ["git", "-C", ROOT, "archive", "--output", folder / "source.tar", commit, "services"]
     if subprocess.run(archive, capture_output=True, check=False).returncode:
-        pytest.skip(f"this clone lacks the released commit {RELEASED[:7]}; `git fetch --unshallow` brings it")
+        pytest.skip(f"this clone lacks the released commit {commit[:7]}; `git fetch --unshallow` brings it")
     subprocess.run(["tar", "-C", folder, "-xf", folder / "source.tar"], check=True)
     which = [sys.executable, "-c", "import dasdec; print(dasdec.__file__)"]
     assert subprocess.check_output(which, env={"PYTHONPATH": folder / "services"}, text=True).startswith(str(folder))
     return folder / "services"
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    return install(tmp_path_factory.mktemp("release"), RELEASED)
+
+
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    return install(tmp_path_factory.mktemp("release"), SECOND)

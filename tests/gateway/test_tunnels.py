@@ -157,6 +157,15 @@ async def test_a_cut_link_ends_a_stream_and_refuses_requests_until_it_heals(site
     assert (await sites.call("n1", "alice", "far")).json["datacenter"] == "cloud"
 
 
+@pytest.mark.parametrize(("end", "neighbour"), [("cloud", "north"), ("north", "cloud")])
+async def test_a_tunnel_ends_with_its_links_session_as_at_a_revocation(sites, end, neighbour):
+    with connect(sites.gateways["n1"]) as connection:
+        await asyncio.to_thread(ask, connection, named("alice") | {"Dasdec-Class": "far"})
+        assert set(tunnels(sites)) == {"n1", "north", "cloud"}
+        sites[end].links.sessions[neighbour].end("it is revoked")
+        await eventually(lambda: not tunnels(sites))
+
+
 async def test_requests_are_held_from_the_fetch_until_the_successor_is_ready(sites, monkeypatch):
     monkeypatch.setattr(limits, "PAUSE_S", PATIENCE_S)
     old = (await sites.call("n1", "alice", "edge")).json
