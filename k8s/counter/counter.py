@@ -159,11 +159,15 @@ def main() -> None:
         if service:
             counter.assign(service, predecessor, os.environ.get("DASDEC_PREDECESSOR_KEY", ""))
     except GoneError:
+        if counter.handoff:
+            counter.handoff.give_back()
         return
     with Server(ip, port, counter, datacenter) as server:
         threading.Thread(target=server.serve_forever, args=(0.1,)).start()
         while not halted.wait(0.2):  # a signal that lands on another thread does not interrupt the wait
             pass
+        if counter.handoff and not server.last_call:
+            counter.handoff.give_back()
         # Clients learn of the new endpoint a little later than the datacenter does.
         halted_at = time.monotonic()
         while counter.handoff and (now := time.monotonic()) < halted_at + LONGEST_DRAIN_S:

@@ -74,6 +74,8 @@ class Handoff:
         self._is_gone = False
         self._keys = keys
         self._predecessor = predecessor
+        self._joining = threading.Lock()
+        self._has_joined = self._is_giving = False
         self.secret = keys.own  # until its predecessor tells it theirs
         self._is_open = not keys.own
         if file.exists():  # this instance crashed and was restarted
@@ -86,9 +88,23 @@ class Handoff:
 
     def join(self, halted: threading.Event) -> Any:
         """Fetches the state, which also makes this instance known to the others. Raises GoneError if halted first."""
-        state = self._change(lambda record: record, halted).state
-        self._predecessor = ""
-        return state
+        with self._joining:
+            state = self._change(lambda record: record, halted).state
+            self._has_joined = True
+            return state
+
+    def give_back(self) -> None:
+        """For an instance that is halted before it has served. A predecessor at another site cannot come for the state.
+
+        Such a one is reached by another address than it has in the record.
+        """
+        with self._joining, self._turn:
+            record = self._record
+            is_far = record.holder == self._address and self._predecessor not in record.members
+            if self._predecessor and (is_far or not record.version):  # with no version, an answer may have been lost
+                self._is_giving = True
+                self._ask([self._predecessor], "give")
+                self._is_giving = False
 
     def update(self, change: Callable[[Any], Any]) -> Any:
         """Fetches the state if it is elsewhere, replaces it with `change(state)`, and returns that."""
@@ -119,7 +135,9 @@ class Handoff:
         if intent == "goodbye":
             self._see_off(sender)
         with self._lock:
-            if intent == "take" and self._record.holder == self._address:
+            if intent == "give" and self._record.holder == sender and not self._is_gone:
+                self._store(self._record.given_to(self._address))
+            elif intent == "take" and self._record.holder == self._address and not self._is_giving:
                 self._store(self._record.given_to(sender))
                 log.info("gave the state to %s", sender)
             return self._record._asdict()
@@ -156,7 +174,8 @@ class Handoff:
                 # The holder may have passed the state on and exited. Then the others know where it went.
                 self._ask(set(record.members) - {record.holder}, "tell")
                 # At another site it goes by another address in the record, and may have taken the state up again.
-                self._ask({self._predecessor} - {record.holder, ""}, "take")
+                if not self._has_joined:
+                    self._ask({self._predecessor} - {record.holder, ""}, "take")
                 time.sleep(0.05)
 
     def _ask(self, addresses: Iterable[str], intent: str, timeout_s: float = ASK_TIMEOUT_S) -> None:
@@ -169,7 +188,7 @@ class Handoff:
                 connection.request("POST", PATH, body)
                 response = connection.getresponse()
                 if response.status == 200:
-                    if address == self._predecessor:
+                    if address == self._predecessor and not self._has_joined:
                         # One that has no secret can show none, and may yet need the state back.
                         secret = response.getheader(SECRET_HEADER)
                         self.secret, self._is_open = secret or self.secret, self._is_open or not secret

@@ -27,8 +27,11 @@ def released_counter(folder):
 
 
 def counter_class(name, levels, folder, **workload):
-    """Each level is cheaper than the one beneath, so a service goes as high as its class may."""
-    command = [sys.executable, "-S", str(folder / "counter.py"), "--quiet-s=0.5"]
+    """Each level is cheaper than the one beneath, so a service goes as high as its class may.
+
+    It never falls back on a copy, so a state that is stranded at another site hangs the test.
+    """
+    command = [sys.executable, "-S", str(folder / "counter.py"), "--quiet-s=0.5", "--patience-s=600"]
     costs = [9000, 5000, 100][:levels]
     return {"name": name, "cpu": [10] * levels, "cost": costs, "workload": {"command": command, **workload}}
 
@@ -95,4 +98,11 @@ async def test_a_counter_keeps_its_count_as_its_device_crosses_from_one_site_to_
             with network.socket("north") as probe:
                 assert probe.connect_ex((ip, port)) == errno.ECONNREFUSED
         await device.stay("north-0", near, "north")  # from above
+
+    # It turns back at once, and leaves behind a new instance that may have taken the state.
+    device = Device(gateways, "carol")
+    await device.stay("north-0", "near", "north")
+    for lap in range(8):
+        await device.add_one(poas[(lap + 1) % 2], "near")
+        await asyncio.sleep(lap * 0.02)
     assert [network.inbound_attempts(edge) for edge in EDGES] == [0, 0]

@@ -95,9 +95,9 @@ class PodRunner(Runner):
         with suppress(TimeoutError):
             async with asyncio.timeout(CALLER_PATIENCE_S):
                 while True:
-                    ips = {run: ips_of(self._pods.get(self._names[run], {})) for run in runs if run in self._names}
-                    caller = next((run for run in ips if origin[0] in ips[run]), "")
-                    if caller or all(ips.values()):
+                    ips = {pod["metadata"]["labels"].get(RUN_LABEL): ips_of(pod) for pod in self._pods.values()}
+                    caller = next((run for run in runs if origin[0] in ips.get(run, ())), "")
+                    if caller or all(ips.get(run) for run in runs if run in self._names):
                         return caller
                     await asyncio.sleep(0.05)
         return ""

@@ -78,15 +78,17 @@ class Pool:
     def ready_spares(self, service_class: str) -> list[str]:
         return [name for name, spare in self._spares.items() if spare.service_class == service_class and spare.address]
 
+    def instance_of(self, run: str) -> str:
+        return self._instances.get(run, run)
+
     def key_of(self, run: str) -> str:
-        return self._keys.of(self._instances.get(run, run))
+        return self._keys.of(self.instance_of(run))
 
     def host_address(self) -> Address:
         return self._runner.host_address()
 
-    async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
-        by_instance = {self._instances[run]: run for run in runs if run in self._instances}
-        return by_instance.get(await self._runner.find_caller(origin, target, list(by_instance)), "")
+    async def find_caller(self, origin: Address, target: Address, instances: Sequence[str]) -> str:
+        return await self._runner.find_caller(origin, target, instances)
 
     async def start(self, keep: Set[str]) -> None:
         for run, assignment in (await asyncio.to_thread(self._files.load)).items():

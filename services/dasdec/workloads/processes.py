@@ -48,6 +48,7 @@ class ProcessRunner(Runner):
         self._root = (data_dir / FOLDER if data_dir else Path(tempfile.mkdtemp(prefix="dasdec-"))).resolve()
         self._unclaimed: dict[str, Instance] = {}
         self._instances: dict[str, Instance] = {}
+        self._leaving: dict[str, Instance] = {}  # halted, until they have gone
         self._halts: dict[str, asyncio.Event] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}  # the last for each run's folder
 
@@ -64,7 +65,8 @@ class ProcessRunner(Runner):
         return self._instances[run].incarnation if run in self._instances else ""
 
     async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
-        instances = {run: self._instances[run] for run in runs if run in self._instances}
+        known = self._leaving | self._instances
+        instances = {run: known[run] for run in runs if run in known}
         callers = (run for run, instance in instances.items() if instance.has_connected(origin, target))
         return await asyncio.to_thread(lambda: next(callers, ""))
 
@@ -84,7 +86,8 @@ class ProcessRunner(Runner):
         self._track(run, asyncio.create_task(self._run(launch, command, instance, halted, self._tasks.get(run))))
 
     def _halt(self, run: str) -> None:
-        self._instances.pop(run, None)
+        if leaving := self._instances.pop(run, None):
+            self._leaving[run] = leaving
         if halted := self._halts.pop(run, None):
             halted.set()
         if instance := self._unclaimed.pop(run, None):
@@ -101,6 +104,7 @@ class ProcessRunner(Runner):
         def forget(_: object) -> None:
             if self._tasks.get(run) is task:
                 del self._tasks[run]
+                self._leaving.pop(run, None)
 
         self._tasks[run] = task
         task.add_done_callback(forget)

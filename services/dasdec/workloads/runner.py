@@ -92,7 +92,7 @@ class Runner(ABC):
         return "127.0.0.1", 0
 
     async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
-        """Which of these runs made the connection from `origin` to `target`. Empty if none did."""
+        """Which of these runs made the connection from `origin` to `target`. Empty if none did. It may be halted."""
         return ""
 
     def name_owner(self, run: str, service: str) -> None:  # noqa: B027

@@ -20,6 +20,7 @@ from dasdec.protocol.output import Launch
 from dasdec.workloads.pool import Pool
 
 _PORT_FILE = "handoff.port"
+_LEAVING_S = 60.0  # longer than an instance has, by default, from SIGTERM to SIGKILL
 
 
 class Predecessors:
@@ -28,6 +29,7 @@ class Predecessors:
         self._port_file = data_dir / _PORT_FILE if data_dir else None
         self._log = Log(driver.core.seat.name)
         self._far: dict[str, Endpoint] = {}  # by the successor's run, oldest first
+        self._leaving: dict[str, str] = {}  # by run: the instance of a successor that has been halted
         self._address = ""
         self._socket: socket.socket | None = None
         self._tasks: set[asyncio.Task[None]] = set()
@@ -44,10 +46,19 @@ class Predecessors:
             self._log.error("cannot listen for instances that fetch their state from another site", error=str(error))
             return launch._replace(row=launch.row._replace(predecessor=None))
         self._far[launch.row.run] = predecessor
+        self._leaving.pop(launch.row.run, None)
         return launch._replace(row=launch.row._replace(predecessor=predecessor._replace(address=self._address)))
 
     def forget(self, run: str) -> None:
-        self._far.pop(run, None)
+        """Before it is halted. It may give the state back as it exits."""
+
+        def drop() -> None:
+            if self._leaving.pop(run, None):
+                del self._far[run]
+
+        if run in self._far and run not in self._leaving:
+            self._leaving[run] = self._pool.instance_of(run)
+            asyncio.get_running_loop().call_later(_LEAVING_S, drop)
 
     async def stop(self) -> None:
         for task in self._tasks:
@@ -100,9 +111,10 @@ class Predecessors:
         origin, target = writer.get_extra_info("peername"), writer.get_extra_info("sockname")
         if not (origin and target) or self._strangers >= limits.MAX_UNKNOWN_CALLERS:
             return ""
+        runs = {self._leaving.get(run) or self._pool.instance_of(run): run for run in reversed(self._far)}
         self._strangers += 1
         try:
-            return await self._pool.find_caller(origin[:2], target[:2], list(reversed(self._far)))
+            return runs.get(await self._pool.find_caller(origin[:2], target[:2], list(runs)), "")
         finally:
             self._strangers -= 1
 
