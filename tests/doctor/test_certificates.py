@@ -144,6 +144,15 @@ async def test_a_certificate_from_another_authority(secure, authority, give, adm
     await finds(secure.addresses["metro"], "CertificateUntrusted@", tls_dir=admin)
 
 
+async def test_a_good_certificate_from_an_authority_that_has_expired(secure, give, admin):
+    with time_machine.travel(datetime.now(UTC) - timedelta(days=10)):
+        lapsed = Authority.create(days=5)
+    await give("park", lapsed.issue(named("park")))
+    lapsed.issue(admin_identity("ann")).write(admin)
+    (found,) = await finds(secure.addresses["park"], "CertificateExpired@", tls_dir=admin)
+    assert found.message.startswith("the authority behind the certificate of the target")
+
+
 async def test_the_commands_own_certificate(secure, authority, admin):
     issued(authority, admin_identity("ann"), days_ago=91).write(admin)
     (found,) = await finds(secure.addresses["cloud"], "CertificateExpired@", tls_dir=admin)

@@ -10,6 +10,7 @@ import pytest
 from tests.conftest import ROOT
 from tests.doctor.rig import EVERYONE
 from tests.live.rig import DASDEC, PATIENCE_S, dasdec, silent_address
+from tests.node.tree import eventually
 
 from dasdec.cli.doctor import _print_findings
 from dasdec.diagnosis.faults import Fault
@@ -21,6 +22,7 @@ async def doctor(target, *flags, status):
 
 async def test_it_exits_1_and_says_what_to_do_and_what_it_could_not_see(tree):
     await tree.stop("metro")
+    await eventually(lambda: "metro" not in tree["cloud"].links.sessions)
     headline, message, advice, _, unseen, summary = (await doctor(tree.addresses["cloud"], status=1)).splitlines()
     assert headline == "fault: ChildLost, seen from cloud"
     assert message.startswith("    metro has not been linked since")

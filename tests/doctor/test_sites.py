@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import time
 from dataclasses import asdict, replace
+from types import SimpleNamespace
 
 import pytest
 from tests.doctor.rig import ask, finds
@@ -13,6 +15,7 @@ from dasdec.diagnosis.report import Report
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
 from dasdec.node import limits
+from dasdec.node.doctor import servicer
 from dasdec.node.server import DatacenterServer
 from dasdec.node.trust.folder import SiteFolder
 
@@ -95,6 +98,16 @@ async def test_the_doctor_leads_two_sites_through_enrolment(sites):
     await eventually(lambda: all(sites.servers[name].tls.trust.may_administer("core") for name in ("metro", "home")))
     await sites.finds("cloud")
     assert await sites.ask("cloud") == Report(examined=["cloud", "home", "metro"])
+
+
+async def test_a_site_that_withholds_its_findings_still_has_its_clock_compared(sites, monkeypatch):
+    sites.enrol("core", at="north", admin=False)
+    sites.enrol("north", at="core")
+    await sites.start()
+    told = SimpleNamespace(time=time.time, time_ns=lambda: time.time_ns() + 600 * 10**9)  # what Identify answers
+    monkeypatch.setattr(servicer, "time", told)
+    found, _ = await sites.finds("cloud", "ClocksApart@cloud", "ClocksApart@")
+    assert found.message == "the clock of metro is 10 minutes ahead of that of cloud"
 
 
 @pytest.mark.parametrize(("revoker", "revoked"), [("core", "north"), ("north", "core")])

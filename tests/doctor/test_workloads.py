@@ -2,14 +2,15 @@
 
 import asyncio
 import socket
+from contextlib import ExitStack
 
-from tests.doctor.rig import SPEC, ask, finds
+from tests.doctor.rig import SPEC, finds
 from tests.gateway.conftest import haproxy as haproxy
-from tests.live.rig import silent_address
 from tests.node.calls import place
 from tests.node.tree import eventually
 from tests.workloads.rig import python
 
+from dasdec.local.ports import reserve
 from dasdec.node.gateway import GatewayPlace
 
 # It runs on, and closes its port when it is told to. To its host's runner it is then still ready.
@@ -41,7 +42,7 @@ async def test_a_tree_that_is_joined_and_has_no_path_to_its_workloads(plant):
     await tree.settled()
     endpoints = [await serve(tree, service) for service in ("alice", "bob")]
     deafen(endpoints[0])
-    assert (await ask(tree.addresses["cloud"])).findings == []  # one instance's trouble is not the path's
+    await finds(tree.addresses["cloud"])  # one instance's trouble is not the path's
     deafen(endpoints[1])
     for found in await finds(tree.addresses["cloud"], "WorkloadUnreachable@home", "WorkloadUnreachable@metro"):
         assert f"the instances of app on metro, such as {endpoints[0]}: connection refused" in found.message
@@ -59,10 +60,11 @@ async def test_a_host_that_does_not_run_workloads(plant):
     assert found.advice == "Restart metro with --run-workloads."
 
 
-async def test_a_gateway_whose_haproxy_is_not_running(plant, haproxy, tmp_path_factory):
+async def test_a_gateway_whose_haproxy_is_not_running(plant, haproxy, tmp_path_factory, request):
     folder = tmp_path_factory.mktemp("gateway")
-    with silent_address() as address:
-        gateway = GatewayPlace(address, folder)
+    held = ExitStack()
+    request.addfinalizer(held.close)
+    gateway = GatewayPlace(*reserve(1, 0, held), folder)
     spec = {"datacenters": [{"name": "home"}], "serviceClasses": CLASSES, "gateway": {"auth": "none"}}
     tree = plant(spec, run_workloads="process", gateway=gateway)
     await tree.start("home", gateway=tree.topology.gateway("home"))
