@@ -35,6 +35,8 @@ FAMILIES = {
     "feasibility_mode": ("gauge", "1 while in the paper's F-mode."),
     "draining": ("gauge", "1 while draining."),
     "stuck_services": ("gauge", "Services that a drain or a lowered capacity could not move."),
+    "config_refused": ("gauge", "1 while there is a newer configuration that the datacenter has not taken."),
+    "kept_aside_users": ("gauge", "Stored users that the topology cannot explain, and that are not served."),
     "link_up": ("gauge", "1 while the link to this neighbour is up."),
     "link_refused": ("gauge", "1 while this datacenter and that neighbour at another site disagree."),
     "watchers": ("gauge", "Open watches."),
@@ -97,6 +99,7 @@ def _read(server: Exported) -> Iterator[Reading]:
     yield "feasibility_mode", {}, core.in_feasibility_mode(time.monotonic())
     yield "draining", {}, core.draining
     yield "stuck_services", {}, len(core.stuck())
+    yield "kept_aside_users", {}, core.aside.user_count
     yield "watchers", {}, server.watches.count
     for neighbour in server.links.neighbours:
         yield "link_up", {"neighbour": neighbour}, neighbour in server.links.sessions

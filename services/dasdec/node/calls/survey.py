@@ -53,6 +53,7 @@ class Survey:
         self._metrics = metrics
         self.config_status = ConfigStatus(driver.config.digest)
         self.link_refusals: Callable[[], list[pb.LinkRefusal]] = list
+        metrics.readers.append(lambda: iter([("config_refused", {}, bool(self.config_status.refusal))]))
         self.is_winding_down: Callable[[], bool] = lambda: False  # the runner's, where there is one
 
     @property
