@@ -72,9 +72,10 @@ def test_an_inventory_is_heard_without_the_copies_of_a_removed_poa():
     assert Vetter(TOPOLOGY.seat("east"), "cloud").trim(inventory).copies == (good,)
 
 
-def test_word_of_a_copy_passes_a_datacenter_whose_classes_have_changed_first():
+def test_word_of_a_copy_passes_a_datacenter_whose_topology_has_changed_first():
     too_high, unknown = (m.Copy(OWN._replace(service_class=name), "cloud", 1) for name in ("mid", "odd"))
-    downward, upward = [m.Placed(too_high), m.Inventory("e1", 2, (too_high, unknown))], [m.Release(unknown)]
+    elsewhere = m.Placed(m.Copy(OWN, "sky", 1))
+    downward, upward = [m.Placed(too_high), elsewhere, m.Inventory("e1", 2, (too_high, unknown))], [m.Release(unknown)]
     assert Vetter(TOPOLOGY.seat("east"), "cloud").sift(downward) == (downward, [])
     assert Vetter(TOPOLOGY.seat("east"), "e1").sift(upward) == (upward, [])
 

@@ -279,10 +279,12 @@ class Datacenter:
         self.reseating.sort_copies()
         self._hand_on_events()
 
-    def mishear(self, now: float, neighbour: str) -> None:
-        """The driver has refused a message of that neighbour, or a part of one."""
+    def mishear(self, now: float, neighbour: str, message: Message) -> None:
+        """The driver has refused that message, or a part of it."""
         self.context.now = now
         self.reseating.misheard.add(neighbour)
+        if type(message) is messages.Sync:
+            self.recovery.on_unknown_branch(neighbour, message)
 
     def discard(self, now: float) -> None:
         """Delete for good what is kept aside."""

@@ -109,7 +109,7 @@ class Links:
         self._driver.receive(arrived, neighbour, sound)
 
     def _refuse(self, neighbour: str, message: Message, error: InputError) -> None:
-        self._driver.apply(Datacenter.mishear, neighbour)
+        self._driver.apply(Datacenter.mishear, neighbour, message)
         count = self._metrics.invalid_messages = self._metrics.invalid_messages + 1
         if count <= 100 or count.bit_count() == 1:  # a flood must not fill the disk with logs
             kind = type(message).__name__

@@ -101,6 +101,12 @@ class Vetter:
             raise InputError(f"{quote(name)} is not above the link")
         return self._level
 
+    def _host_above(self, name: str) -> None:
+        """While a branch changes parents, a parent may name a host that this datacenter does not know."""
+        seat = self._seat
+        if name in seat.ancestors or not self._from_parent or name in self._beneath or not is_name(name):
+            self._level_of(name)
+
     def _level_above(self, level: int) -> None:
         _require(level in self._seat.ancestors.values(), f"no ancestor has level {level}")
 
@@ -137,14 +143,14 @@ class Vetter:
 
     def _copy_above(self, copy: m.Copy) -> None:
         """Only its host judges its level. Word of a copy that was dropped for that would leave it with no owner."""
-        self._level_of(copy.host)
+        self._host_above(copy.host)
         self._request(copy.request, 0, copy.generation)
 
     def _existing_copy(self, copy: m.Copy) -> None:
         """Whoever lies between a host and a PoA must let them list it and release it, whatever its class."""
         (service, poa, service_class, version, _), host, generation = copy
         check_service_id(service)
-        self._level_of(host)
+        self._host_above(host)
         _require(poa in self._seat.poa_set and poa in self._beneath, f"{quote(poa)} is not a PoA beneath the link")
         _require(is_name(service_class), "the class is not a name")
         _require(version <= MAX_VERSION and generation <= _MAX_GENERATION, "a version or a generation is too high")
@@ -270,7 +276,7 @@ class Vetter:
             self._endpoint(serving)
         if kept_by and not self._on_path(kept_by, new.poa):
             _require(self._from_parent, "the host that kept the service is not on its path")
-            self._level_of(kept_by)
+            self._host_above(kept_by)
 
     def _listing(self, listing: m.Listing) -> None:
         for (service,) in (*listing.present, *listing.gone):

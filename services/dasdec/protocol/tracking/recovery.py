@@ -39,6 +39,10 @@ class Recovery:
         else:
             self.on_inventory(Inventory(sync.branch, context.level, ()))
 
+    def on_unknown_branch(self, child: str, sync: Sync) -> None:
+        """For a branch that this datacenter does not know, the tree ends beneath it. That much can still reconcile."""
+        self._context.send(child, Inventory(sync.branch, self._context.level - 1, ()))
+
     def on_inventory(self, inventory: Inventory) -> None:
         """One pass from the top gathers every host's copies, so a PoA never judges by half of them."""
         context, seat = self._context, self._context.seat

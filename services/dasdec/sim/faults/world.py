@@ -156,7 +156,7 @@ class World:
             for message, error in refusals:
                 self.clock.counts["message_refused"] += 1
                 self.clock.log(name, "refuses", message, "since", str(error))
-                self.step(name, lambda datacenter, now: datacenter.mishear(now, sender))
+                self.step(name, partial(Datacenter.mishear, neighbour=sender, message=message))
         self.step(name, lambda datacenter, now: datacenter.receive(now, sender, batch))
 
     def take_in(self, name: str, messages: int, deliver: Callable[[], None]) -> None:
