@@ -301,6 +301,15 @@ async def test_a_site_cannot_take_a_name_that_another_has(sites):
         await sites["cloud"].reconfigure(sites.config("cloud"))
 
 
+async def test_a_level_that_leaves_no_room_for_another_site_is_not_taken(sites):
+    await sites.apply()
+    await sites.check()
+    del sites.entry("core", "region")["level"]
+    with pytest.raises(InputError, match="region would be at level 1, but the site north has n1 2 levels beneath it"):
+        await sites["region"].reconfigure(sites.config("region"))
+    assert "north" in sites["region"].links.sessions
+
+
 async def test_a_clash_further_down_costs_no_link_and_ends_when_the_name_is_free(sites):
     await sites.apply()
     await sites.check()

@@ -27,10 +27,18 @@ class Atlas:
         self.learned = branches.within(self.config, self.learned)
 
     def over(self, given: NodeConfig) -> NodeConfig:
-        """What would run under a new configuration. Raises InputError if that takes a name from another site."""
+        """What would run under a new configuration. Raises InputError if what was learned does not fit it."""
         config, clashes = branches.overlay(given, self.learned)
         if clashes:
             raise InputError(f"{clashes[0].detail} in the new topology")
+        seat, depth = config.seat, {config.seat.name: 0}
+        for name, parent in seat.parents.items():
+            depth[name] = depth[parent] + 1
+            if depth[name] > seat.level:
+                raise InputError(
+                    f"{seat.name} would be at level {seat.level}, but the site {config.sites[name]} has {name} "
+                    f"{depth[name]} levels beneath it; state its `level`, which this document cannot count"
+                )
         return config
 
     def take(self, given: NodeConfig, config: NodeConfig) -> None:
