@@ -51,6 +51,9 @@ def start_wrong_and_put_back(world: World, users: Users) -> set[Request]:
     """In a still tree, some or all start on a topology that lacks a class or a branch. Returns the users at stake."""
     clock, rng, right = world.clock, world.clock.rng, world.topology
     before = {status.request for datacenter in world.running.values() for status in datacenter.statuses()}
+    # One who renews at another PoA, which may be cut off now, can rightly lose its lease.
+    if right.settings.lease_s:
+        before = {request for request in before if users.people[request.service].wish.poa == request.poa}
     wrong = edits.edited(rng, right, [rng.choice((edits.rename_class, edits.remove_branch))])
     _plan(world, users, wrong)
     restarted = [name for name in right.level if rng.random() < 0.5] if rng.random() < 0.5 else list(right.level)

@@ -107,6 +107,7 @@ def _play_changes(world: World, users: Users, weather: Weather) -> None:
         give_room(world, users)  # others may have taken the room of those who were away
         if missing := at_stake.items() - _settle(world, users).items():
             raise BreachError(Breach(Promise.NO_VICTIMS, f"{sorted(missing)} did not come back with their topology"))
+        _discard(world)  # a copy made meanwhile may be out of reach in the right one
     _leave(world, users)
 
 
