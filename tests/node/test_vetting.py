@@ -86,6 +86,12 @@ def test_a_refused_claim_still_enters_its_id_in_the_directory():
     assert (heard, refused) == ([m.Listing((m.Name(OWN.service),), ())], claim)
 
 
+def test_a_refused_handover_still_strikes_its_id_out_of_the_directory():
+    handover = m.Handover(OWN._replace(service_class="odd"), OWN._replace(poa="e2", version=9), "", False)
+    heard, ((refused, _),) = Vetter(TOPOLOGY.seat("east"), "e1").sift([handover])
+    assert (heard, refused) == ([m.Listing(gone=(m.Name(OWN.service),))], handover)
+
+
 def lie_to(name, topology, seed, heard):
     """Every neighbour says whatever gets past the vetting, while users come and go, links flap and timers fire."""
     chance, seat, order = random.Random(seed), topology.seat(name), count()

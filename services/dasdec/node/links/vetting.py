@@ -68,11 +68,16 @@ class Vetter:
         return sound, refused
 
     def _listing_for(self, refused: m.Message) -> list[m.Message]:
-        """A claim also enters its id in the directory. Without that, the user could not be found or released."""
-        if type(refused) is m.Claim and not (self._from_parent or refused.route or refused.old_poa):
-            with suppress(InputError):
+        """A claim also enters its id in the directory, and a handover strikes it out. Calls must still find users."""
+        if self._from_parent:
+            return []
+        with suppress(InputError):
+            if type(refused) is m.Claim and not (refused.route or refused.old_poa):
                 check_service_id(refused.request.service)
-                return [m.Listing((m.Name(refused.request.service),), ())]
+                return [m.Listing(present=(m.Name(refused.request.service),))]
+            if type(refused) is m.Handover and not (refused.still_listed or refused.new.poa in self._beneath):
+                check_service_id(refused.old.service)
+                return [m.Listing(gone=(m.Name(refused.old.service),))]
         return []
 
     def trim(self, inventory: m.Inventory) -> m.Inventory:
