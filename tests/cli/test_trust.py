@@ -62,7 +62,7 @@ def test_issuing_again_changes_nothing_until_a_certificate_is_due():
 
 def test_both_owners_see_one_fingerprint_and_every_datacenter_gets_the_enrolment():
     printed = trust("enrol core core/site.crt --dir north --admin")
-    assert json.loads(trust("list --dir core --json"))[0]["fingerprints"][0] in printed
+    assert json.loads(trust("list --dir core --json"))["authorities"][0]["fingerprints"][0] in printed
     trust("enrol core core/site.crt --dir north")
     assert read_sites(Path("north/datacenters/poa"))["core"].admin
 

@@ -1,6 +1,5 @@
 """`dasdec trust`: a site's certificates, and the other sites that it believes."""
 
-import json
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +8,7 @@ import typer
 
 from dasdec.cli import warn
 from dasdec.cli.options import Json, TopologyFile
+from dasdec.cli.printing import print_json
 from dasdec.model.errors import InputError
 from dasdec.model.text import read_text
 from dasdec.model.topology import Topology
@@ -35,7 +35,7 @@ def issue(
         Step | None, typer.Option(help="Change the authority early: make a new one, switch to it, retire the old one.")
     ] = None,
 ) -> None:
-    """Make the certificates that are missing, and renew those that are due."""
+    """Make the missing certificates, and renew those that are due."""
     tree, files = Topology.load(topology), SiteFolder(folder)
     site = _own_site(tree, site)
     own = [name for name in tree.level if tree.site_of(name) == site]
@@ -63,14 +63,14 @@ def enrol(
         typer.Option("--admin/--no-admin", help="Let that site, above this one, read capacities, probe and drain."),
     ] = None,
 ) -> None:
-    """Believe another site's authority, about that site's datacenters only."""
+    """Believe another site about its own datacenters, and no others."""
     enrolment = SiteFolder(folder).enrol(site, read_text(file, 2**20).encode(), admin)
     print(_line(_record(site, enrolment)))
 
 
 @app.command()
 def revoke(site: Site, folder: Folder = _DEFAULT) -> None:
-    """End the links with a site, and refuse it until it is enrolled again."""
+    """Cut a site off, until it is enrolled again."""
     files = SiteFolder(folder)
     files.revoke(site)
     print(_line(_record(site, files.sites()[site])))
@@ -78,11 +78,14 @@ def revoke(site: Site, folder: Folder = _DEFAULT) -> None:
 
 @app.command("list")
 def list_sites(folder: Folder = _DEFAULT, as_json: Json = False) -> None:
-    """Show this site's authority, and those of the sites that it has enrolled."""
+    """Show this site's authority, and those that it has enrolled."""
     files = SiteFolder(folder)
     records = [_record(None, Enrolment(files.public().decode()))]
     records += [_record(*entry) for entry in files.sites().items()]
-    print(json.dumps(records) if as_json else "\n".join(map(_line, records)))
+    if as_json:
+        print_json({"authorities": records})
+    else:
+        print("\n".join(map(_line, records)))
 
 
 def _own_site(tree: Topology, given: str | None) -> str | None:
