@@ -29,6 +29,8 @@ jobs:
         with: {version: v4.2.4}
       - run: bash .ci/run
       - run: make test-lowest
+      # The tests that make network namespaces have skipped so far, for want of root.
+      - run: sudo --preserve-env=CI .venv/bin/pytest tests/sites
 
   cluster:
     runs-on: ubuntu-latest
