@@ -39,7 +39,8 @@ class PlacementServiceStub:
     NOT_FOUND           no such user
     ALREADY_EXISTS      Place, for a user attached to that PoA with another class or pinning, and no higher version
     ABORTED             a higher version, a release or a move overtook the call
-    FAILED_PRECONDITION the PoA or the class is being removed
+    FAILED_PRECONDITION the PoA is being removed, or the class is closed
+    PERMISSION_DENIED   the caller's certificate does not allow the call, or the datacenter's site does not
     UNAVAILABLE         a datacenter that the answer depends on cannot be reached; call again
     RESOURCE_EXHAUSTED  the tree is overloaded, or a limit was passed. The call changed nothing. Call again after the
     milliseconds in the trailer `grpc-retry-pushback-ms`
@@ -141,7 +142,8 @@ class PlacementServiceServicer:
     NOT_FOUND           no such user
     ALREADY_EXISTS      Place, for a user attached to that PoA with another class or pinning, and no higher version
     ABORTED             a higher version, a release or a move overtook the call
-    FAILED_PRECONDITION the PoA or the class is being removed
+    FAILED_PRECONDITION the PoA is being removed, or the class is closed
+    PERMISSION_DENIED   the caller's certificate does not allow the call, or the datacenter's site does not
     UNAVAILABLE         a datacenter that the answer depends on cannot be reached; call again
     RESOURCE_EXHAUSTED  the tree is overloaded, or a limit was passed. The call changed nothing. Call again after the
     milliseconds in the trailer `grpc-retry-pushback-ms`
@@ -347,7 +349,8 @@ class PlacementService:
     NOT_FOUND           no such user
     ALREADY_EXISTS      Place, for a user attached to that PoA with another class or pinning, and no higher version
     ABORTED             a higher version, a release or a move overtook the call
-    FAILED_PRECONDITION the PoA or the class is being removed
+    FAILED_PRECONDITION the PoA is being removed, or the class is closed
+    PERMISSION_DENIED   the caller's certificate does not allow the call, or the datacenter's site does not
     UNAVAILABLE         a datacenter that the answer depends on cannot be reached; call again
     RESOURCE_EXHAUSTED  the tree is overloaded, or a limit was passed. The call changed nothing. Call again after the
     milliseconds in the trailer `grpc-retry-pushback-ms`
