@@ -1,5 +1,7 @@
 """A device inside the cluster: `python3 - USER CLASS PAUSE_S POA...`. It adds one at each PoA until that PoA hosts it.
 
+A PoA of another namespace is POA.NAMESPACE. With POA=HOST, it waits for that host instead.
+
 It never retries, and fails unless every count is one more than the last. It prints a line of JSON for each PoA.
 """
 
@@ -10,9 +12,10 @@ import time
 from contextlib import closing
 from http.client import HTTPConnection
 
-user, service_class, pause_s, *poas = sys.argv[1:]
+user, service_class, pause_s, *stops = sys.argv[1:]
 count = None
-for poa in poas:
+for stop in stops:
+    poa, _, host = stop.partition("=")
     time.sleep(float(pause_s))
     gateway, began = socket.gethostbyname(f"dasdec-{poa}"), time.perf_counter()
     while True:
@@ -23,7 +26,7 @@ for poa in poas:
             answer = json.load(response)
         assert count is None or answer["count"] == count + 1, (count, answer)
         count = answer["count"]
-        if answer["datacenter"] == poa:
+        if answer["datacenter"] == (host or poa.partition(".")[0]):
             break
         time.sleep(0.01)
     print(json.dumps({"count": count, "elapsed_s": time.perf_counter() - began}))

@@ -2,7 +2,6 @@
 
 import copy
 import json
-from pathlib import Path
 from statistics import median
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
@@ -10,6 +9,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 import yaml
 from tests.chart.queries import panel_queries
+from tests.cluster.device import drive, start_device
 from tests.cluster.harness import eventually
 from tests.workloads.rig import COUNTER
 
@@ -33,22 +33,11 @@ def release(namespace, install, image, is_testcluster):
         values["gateway"] = {"image": {"repository": "localhost/haproxy", "tag": "test"}}
 
     namespace.kubectl("create", "configmap", "counter", f"--from-file={COUNTER}")
-    device = yaml.safe_load((COUNTER / "device.yaml").read_text())
-    device["spec"]["containers"][0] |= {"image": image, "command": ["sleep"], "args": ["3600"]}
-    device["spec"]["terminationGracePeriodSeconds"] = 0
-    namespace.kubectl("create", "--filename=-", stdin=json.dumps(device))
+    start_device(namespace, image)
     release = install(values)
     release.wait_ready()
     release.kubectl("wait", "--for=condition=Ready", "pods", "--all", "--timeout=2m")
     return release
-
-
-def drive(release, user, service_class, poas, pause_s=0):
-    script = Path(__file__).with_name("drive.py").read_text()
-    command = "python3", "-", user, service_class, str(pause_s), *poas
-    return [
-        json.loads(line) for line in release.kubectl("exec", "-i", "device", "--", *command, stdin=script).splitlines()
-    ]
 
 
 def pod_of(release, user):
