@@ -16,8 +16,8 @@ from dasdec.cli.progress import progress
 from dasdec.client.doctor import Examination, examine
 from dasdec.diagnosis.faults import Check, Fault, Finding, who
 from dasdec.diagnosis.report import Report
+from dasdec.model.wording import counted, some
 
-_MOST_NAMES = 8
 _MOST_OF_A_KIND = 5
 _INDENT = "    "
 
@@ -66,7 +66,7 @@ def _print_findings(findings: Sequence[Finding]) -> None:
             _print_paragraph(f"To do: {finding.advice}")
             print()
         if rest := alike[_MOST_OF_A_KIND:]:
-            places = _some([*dict.fromkeys(who(finding.datacenter) for finding in rest)])
+            places = some([*dict.fromkeys(who(finding.datacenter) for finding in rest)])
             print(printable(f"and {len(rest)} more {reason}, seen from {places}; --json has them all"), end="\n\n")
 
 
@@ -82,21 +82,12 @@ def _print_summary(topology: str, top: str, report: Report) -> None:
         print("No datacenter was examined.")
         return
     if report.unexamined:
-        print(printable(f"Not examined: {_some(report.unexamined)}"))
+        print(printable(f"Not examined: {some(report.unexamined)}"))
     if report.withheld:
-        print(printable(f"Left to their own site, which does not share its status: {_some(report.withheld)}"))
+        print(printable(f"Left to their own site, which does not share its status: {some(report.withheld)}"))
     warnings = sum(finding.warning for finding in report.findings)
-    found = f"{_count(len(report.findings) - warnings, 'fault')} and {_count(warnings, 'warning')}"
+    found = f"{counted(len(report.findings) - warnings, 'fault')} and {counted(warnings, 'warning')}"
     if not report.findings:
         *most, last = (check for check in Check if check is not Check.EXAMINATION)
         found = f"nothing wrong with {', '.join(most)} or {last}"
-    print(printable(f"{topology}: examined {_count(len(report.examined), 'datacenter')} from {top} down; {found}"))
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
-def _some(names: Sequence[str]) -> str:
-    rest = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + rest
+    print(printable(f"{topology}: examined {counted(len(report.examined), 'datacenter')} from {top} down; {found}"))

@@ -16,8 +16,8 @@ from dasdec.cli.import_output import writing
 from dasdec.cli.options import Json, OutFolder, Seed
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
+from dasdec.model.wording import counted
 from dasdec.traces import generate_city
-from dasdec.traces.account import counted
 from dasdec.traces.cell_tree import PAPER_LEVELS, build_topology, even_cells, levels_for
 from dasdec.traces.class_mix import draw_classes, shares_of
 from dasdec.traces.paper_files import read_cells, read_poa

@@ -11,6 +11,7 @@ from urllib.parse import quote
 from zlib import crc32
 
 from dasdec.model.errors import InputError
+from dasdec.model.wording import counted
 from dasdec.node.rows import KIND_OF, from_text, to_text
 from dasdec.protocol.output import HostedRow, Row, RowKey, UserRow
 
@@ -187,7 +188,7 @@ def _inspect(path: Path, owner: Owner) -> None:
                 raise ValueError(" ".join(str(verdict).split()))
             if not _is_same(found := _owner_of(connection), owner):
                 count = _count_users(_rows(connection))
-                holds = f", and holds {count:,} user{'s' * (count != 1)}" if count else ""
+                holds = f", and holds {counted(count, 'user')}" if count else ""
                 raise InputError(f"{path} belongs to {_describe(found)}, not to {_describe(owner)}{holds}. {afresh}")
             _rows(connection)
     except InputError:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dasdec.model.errors import InputError
+from dasdec.model.wording import some
 from dasdec.node.trust.enrolment import SITES_FILE, Enrolment, check_enrolment, parse_sites, sites_to_json
 from dasdec.node.trust.signers import check_distinct, load_authorities
 from dasdec.operator import naming, tls
@@ -37,9 +38,9 @@ class Enrolments(NamedTuple):
             return []
         if options.issues_certificates and (missing := sorted(set(neighbours) - self.sites.keys())):
             advice = f"put the status.authority of {missing[0]} in spec.trust.{missing[0]}.authority, and give it ours"
-            return [Condition("SitesEnrolled", False, "NotEnrolled", f"not enrolled: {_some(missing)}; {advice}")]
+            return [Condition("SitesEnrolled", False, "NotEnrolled", f"not enrolled: {some(missing)}; {advice}")]
         revoked = [site for site in sorted(neighbours) if site in self.sites and self.sites[site].revoked]
-        message = f"revoked: {_some(revoked)}" if revoked else "every neighbouring site has an authority"
+        message = f"revoked: {some(revoked)}" if revoked else "every neighbouring site has an authority"
         return [Condition("SitesEnrolled", True, "Enrolled", message)]
 
 
@@ -87,7 +88,3 @@ def _handed_out(observed: Observed, owner: Owner) -> dict[str, Enrolment]:
 
 def _is_unchanged(entry: Mapping[str, Any], before: Enrolment | None) -> bool:
     return before is not None and entry.get("authority") == before.authority
-
-
-def _some(sites: list[str]) -> str:
-    return ", ".join(sites[:6]) + (f" and {len(sites) - 6} more" if len(sites) > 6 else "")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dasdec.model.wording import counted
 from dasdec.traces.geometry import Point
 from dasdec.traces.sources import OnRead, size_of
 from dasdec.traces.table import BadRowError
@@ -47,7 +48,3 @@ class Account:
     def stray(self, x: float, y: float) -> None:
         if len(self.strays) < _MAX_STRAYS:
             self.strays.append((x, y))
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

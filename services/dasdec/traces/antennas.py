@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from dasdec.model.errors import InputError
 from dasdec.model.spec import MAX_DATACENTERS
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.columns import COORDINATES, POSITION, Columns
 from dasdec.traces.geometry import GLOBE, MAX_METRES, SWAPPED, Box, Point, Unit, looks_like_degrees
 from dasdec.traces.sources import open_one

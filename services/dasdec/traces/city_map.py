@@ -8,7 +8,8 @@ from pathlib import Path
 from statistics import fmean
 
 from dasdec.model.topology import Topology
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.antennas import AntennaMap
 from dasdec.traces.files import create
 from dasdec.traces.floor_plan import FloorPlan

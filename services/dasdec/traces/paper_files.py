@@ -8,7 +8,8 @@ from pathlib import Path
 
 from dasdec.model.errors import InputError
 from dasdec.model.events import Event
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.columns import Columns
 from dasdec.traces.files import error_at
 from dasdec.traces.sources import open_one

@@ -4,7 +4,8 @@ import math
 from collections import Counter
 
 from dasdec.model.errors import InputError
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.antennas import AntennaMap
 from dasdec.traces.cell_tree import POAS_IN_A_CELL, check_levels
 from dasdec.traces.geometry import SWAPPED, outliers

@@ -2,6 +2,7 @@
 
 from dasdec.diagnosis.clocks import moment
 from dasdec.diagnosis.faults import Fault, Finding
+from dasdec.model.wording import some
 from dasdec.node.doctor import refusals
 from dasdec.node.doctor.patient import Patient
 
@@ -25,5 +26,5 @@ def too_old(patient: Patient, child: str) -> Finding:
 
 
 def unknown_to(patient: Patient, child: str, names: list[str]) -> Finding:
-    message = f"{patient.name} has {', '.join(names[:8])} beneath {child}, whose own topology does not"
+    message = f"{patient.name} has {some(names)} beneath {child}, whose own topology does not"
     return Fault.DISAGREEMENT.at(patient.name, message, child=child, parent=patient.name)

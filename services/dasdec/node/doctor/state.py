@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from dasdec.diagnosis.clocks import moment
 from dasdec.diagnosis.faults import Fault, Finding
 from dasdec.model.names import ANY_DATACENTER
+from dasdec.model.wording import counted
 from dasdec.node.doctor.patient import Patient
 from dasdec.node.identity import datacenter_identity
 from dasdec.node.tls import TlsDirectory
@@ -29,7 +30,7 @@ def _check_config(patient: Patient) -> Iterator[Finding]:
         if refusal.neighbour != patient.config.seat.parent:  # that one is found by trying the link
             yield Fault.DISAGREEMENT.at(name, refusal.detail, child=refusal.neighbour, parent=name)
     if count := aside.user_count:
-        users = f"{count:,} stored user{'s' * (count != 1)}"
+        users = counted(count, "stored user")
         message = f"{name} keeps {users} aside, since its topology lacks {', '.join(aside.missing)}"
         yield Fault.USERS_KEPT_ASIDE.at(name, message)
 

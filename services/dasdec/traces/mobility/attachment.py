@@ -9,7 +9,8 @@ import numpy as np
 
 from dasdec.model.errors import InputError
 from dasdec.model.events import Event
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.geometry import SWAPPED, Box
 from dasdec.traces.mobility.coverage import Coverage, Points
 from dasdec.traces.mobility.track import GONE, UNKNOWN, Track

@@ -4,7 +4,8 @@ from statistics import median_low
 
 from dasdec.model.errors import InputError
 from dasdec.model.spec import MAX_DATACENTERS
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.antennas import Antenna, AntennaMap, degrees_or_metres
 from dasdec.traces.geometry import CITY_DEGREES, GLOBE, Box, Point, looks_like_degrees, metres_per_unit, outliers
 from dasdec.traces.mobility.track import HAS_POSITION, Track

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from dasdec.model.errors import InputError
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.files import error_at
 from dasdec.traces.geometry import MAX_METRES, Point
 from dasdec.traces.mobility.spool import Spool, open_spool

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from dasdec.model.errors import InputError
 from dasdec.model.names import check_service_id
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.antennas import has_position
 from dasdec.traces.columns import Columns
 from dasdec.traces.mobility.spool import Spool

@@ -9,7 +9,8 @@ from pathlib import Path
 from dasdec.model.errors import InputError
 from dasdec.model.names import check_service_id
 from dasdec.model.text import detect_encoding
-from dasdec.traces.account import Account, counted
+from dasdec.model.wording import counted
+from dasdec.traces.account import Account
 from dasdec.traces.columns import Columns
 from dasdec.traces.geometry import Unit
 from dasdec.traces.mobility.fcd import PERSON, FcdXml, Sighting
