@@ -1,4 +1,4 @@
-"""The manual as a whole: its links lead somewhere, and it leaves out no command."""
+"""The manual as a whole: its links lead somewhere, and it leaves out no page and no command."""
 
 import re
 from functools import cache
@@ -41,6 +41,16 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
         if not file.exists() or (anchor and anchor not in anchors(file))
     ]
     assert broken == []
+
+
+def test_the_readme_lists_every_page():
+    assert set(DOCS) - {file for file, _ in links(ROOT / "README.md")} == set()
+
+
+def test_every_page_that_the_code_names_exists():
+    patterns = ("services/**/*.py", "proto/**/*.proto", "helm/**/*.yaml", "helm/**/*.txt", "k8s/**/*.yaml")
+    text = "".join(file.read_text() for pattern in patterns for file in ROOT.glob(pattern))
+    assert {ROOT / name for name in re.findall(r"\bdocs/[\w-]+\.md", text)} - set(DOCS) == set()
 
 
 def test_every_command_is_in_the_manual():
