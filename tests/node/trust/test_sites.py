@@ -9,13 +9,14 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from grpc import StatusCode
+from grpc import ChannelConnectivity, StatusCode
 from tests.live.rig import dasdec
 from tests.node.calls import hello, place, seek
 from tests.node.tree import eventually, failure
 from tests.node.trust.owners import datacenter
 
 from dasdec.client import CallError, Client
+from dasdec.node import limits
 from dasdec.node.certificates import issue_all
 from dasdec.node.identity import admin_identity, client_identity
 from dasdec.node.links.servicer import DatacenterServicer
@@ -296,3 +297,23 @@ def test_only_an_authority_counts_as_a_step_in_a_chain(is_authority):
     root, between = chain(is_authority)
     admin = between.issue(admin_identity("eve"))
     assert is_signed_by(root, admin.certificate, between.certificate_pem) is is_authority
+
+
+async def test_a_tunnel_is_dialled_with_the_certificates_of_today_though_its_link_is_older(owners, monkeypatch):
+    monkeypatch.setattr(limits, "IDLE_CONNECTION_S", 1)  # the least that gRPC takes
+    tree = owners.tree
+    owners.enrol_all()
+    await tree.start("cloud", "east")
+    await tree["east"].links.wait_until_up("cloud")
+    await eventually(lambda: tree["east"]._sideline._session)
+    await tree["east"].tunnels.check("cloud")
+    first = tree["east"]._sideline.channel()
+    for step in ("new", "switch"):
+        owners["core"].change_authority(step)
+        owners.issue("core")
+        owners.enrol_all()
+        await owners.taken_up()
+    await eventually(lambda: first.get_state() is ChannelConnectivity.IDLE)
+    await tree["east"].tunnels.check("cloud")
+    await tree["cloud"].tunnels.check("east")
+    assert not owners.link_failures()

@@ -6,8 +6,9 @@ import grpc
 
 from dasdec.node.errors import CallError
 from dasdec.node.relay.call import Call
+from dasdec.node.relay.channel import RenewedChannel
 from dasdec.node.relay.dialled import DialledCall
-from dasdec.node.transport import Dialler, RawChannel
+from dasdec.node.transport import Dialler
 
 
 class DialledChildren:
@@ -15,18 +16,19 @@ class DialledChildren:
 
     def __init__(self, dialler: Dialler) -> None:
         self._dialler = dialler
-        self._channels: dict[str, RawChannel] = {}
+        self._channels: dict[str, RenewedChannel] = {}
         self._closing: set[asyncio.Task[None]] = set()
 
     def open(self, child: str, method: str, request: bytes, more_requests: bool) -> Call:
+        if not self._dialler.knows(child):
+            advice = f"upgrade it, or give its parent --peer {child}=HOST:PORT"
+            raise CallError(grpc.StatusCode.UNAVAILABLE, f"{child} is of a release that must be dialled: {advice}")
         if child not in self._channels:
-            if not self._dialler.knows(child):
-                advice = f"upgrade it, or give its parent --peer {child}=HOST:PORT"
-                raise CallError(grpc.StatusCode.UNAVAILABLE, f"{child} is of a release that must be dialled: {advice}")
-            self._channels[child] = self._dialler.dial(child, ping=False)
+            self._channels[child] = RenewedChannel(self._dialler, child, ping=False)
+        channel = self._channels[child].get()
         if more_requests:
-            return DialledCall(child, self._channels[child].stream_stream(method)(), request)
-        return DialledCall(child, self._channels[child].unary_stream(method)(request))
+            return DialledCall(child, channel.stream_stream(method)(), request)
+        return DialledCall(child, channel.unary_stream(method)(request))
 
     def disconnect(self, child: str) -> None:
         """The link's pings speak for this connection too, so calls to a frozen child end when its link does."""

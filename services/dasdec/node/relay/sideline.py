@@ -8,6 +8,7 @@ import asyncio
 from dasdec.node.errors import unreachable
 from dasdec.node.links.servicer import SESSION_KEY
 from dasdec.node.relay.call import Call
+from dasdec.node.relay.channel import RenewedChannel
 from dasdec.node.relay.dialled import DialledCall
 from dasdec.node.transport import Dialler, RawChannel
 
@@ -16,7 +17,7 @@ class Sideline:
     def __init__(self, dialler: Dialler) -> None:
         self._dialler = dialler
         self._parent = self._session = ""
-        self._channel: RawChannel | None = None
+        self._channel: RenewedChannel | None = None
         self._closing: set[asyncio.Task[None]] = set()
 
     def begin(self, parent: str, session: str) -> None:
@@ -36,10 +37,11 @@ class Sideline:
 
     def channel(self) -> RawChannel:
         """Raises CallError if there is no session."""
-        if not self._session:
+        # Its session ends a moment after the configuration has lost that parent.
+        if not (self._session and self._dialler.knows(self._parent)):
             raise unreachable(self._parent or "the parent")
-        self._channel = self._channel or self._dialler.dial(self._parent, ping=True)
-        return self._channel
+        self._channel = self._channel or RenewedChannel(self._dialler, self._parent, ping=True)
+        return self._channel.get()
 
     def open(self, method: str, request: bytes) -> Call:
         """For a method that takes a stream."""
