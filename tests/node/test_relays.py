@@ -127,3 +127,17 @@ async def test_a_request_that_is_too_long_to_relay_is_refused_and_spares_the_lin
     request = probe_pb2.TraceRequest(datacenter="e1", service="x" * limits.MAX_RELAYED_REQUEST_BYTES)
     assert (await failure(ProbeServiceStub(tree.channel("cloud")).Trace(request)))[0] is StatusCode.INVALID_ARGUMENT
     assert not tree["cloud"].metrics.link_failures
+
+
+async def test_a_child_takes_up_only_so_many_of_its_parents_calls_at_once(plant, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_RELAYED_CALLS", 2)
+    tree = plant()
+    await start_knowing_only_parents(tree, "cloud", "east")
+    await tree["cloud"].links.wait_until_up("east")
+    root = tree.placement()
+    watches = [root.Watch(pb.WatchRequest(subtree="east")) for _ in range(2)]
+    await eventually(lambda: tree["east"].watches.count == 2)
+    asked = pb.GetDatacenterRequest(datacenter="east")
+    assert (await failure(root.GetDatacenter(asked, timeout=0.5)))[0] is StatusCode.DEADLINE_EXCEEDED
+    watches[0].cancel()
+    assert (await root.GetDatacenter(asked)).datacenter.name == "east"

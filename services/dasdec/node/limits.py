@@ -14,6 +14,7 @@ MAX_WAIT_FOR_ROOM_S = 3600
 MAX_WATCH_BACKLOG_BYTES = 4 * 2**20
 MAX_STUCK_LISTED = 1000
 MAX_RELAYED_REQUEST_BYTES = 2**20
+MAX_RELAYED_CALLS = 16_384  # that a child serves for its parent at once; more than its streams and tunnels together
 
 # Links
 MAX_UNSENT_MESSAGES = 500_000
@@ -28,6 +29,7 @@ IDLE_CONNECTION_S = 30.0  # one with no calls has no pings, so it is closed befo
 FIRST_REDIAL_S = 0.05
 LAST_REDIAL_S = 1.0
 REFUSAL_LAPSE_S = 10.0  # after which a disagreement that has not come up again is no longer reported
+MAX_SHAPE_BYTES = 3 * 2**20  # the names beneath a datacenter, which must fit in the greeting to its parent
 MAX_REFUSAL_CHARACTERS = 1000
 MAX_STRANGERS = 8  # children that the document does not list, and whose refusals are reported
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import grpc
 from google.protobuf.message import DecodeError
 
+from dasdec.node import limits
 from dasdec.node.errors import CallError, quote
 from dasdec.node.links.servicer import SESSION_KEY
 from dasdec.node.logs import Log
@@ -38,15 +39,18 @@ class Listener:
         metadata = ((SESSION_KEY, session),)
         listening = channel.unary_stream(f"/{SERVICE}/Listen")(b"", metadata=metadata)
         serving: set[asyncio.Task[None]] = set()
+        room = asyncio.Semaphore(limits.MAX_RELAYED_CALLS)
         self._sideline.begin(self._parent, session)
         try:
             while (data := await listening.read()) is not grpc.aio.EOF:
+                await room.acquire()
                 summons = ListenResponse.FromString(data)
                 named = (*metadata, (CALL_KEY, str(summons.call)))
                 carrier = self._sideline.channel() if summons.bulk else channel
                 stream = carrier.stream_stream(f"/{SERVICE}/Serve")(metadata=named)
                 serving.add(task := asyncio.create_task(self._serve(summons, stream)))
                 task.add_done_callback(serving.discard)
+                task.add_done_callback(lambda _: room.release())
         except CallError:
             return  # the parent is no longer trusted, and the session ends with this
         except DecodeError:
