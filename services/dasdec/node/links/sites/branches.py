@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
+from dasdec.node import limits
 from dasdec.node.errors import quote
 from dasdec.node.links.vetting import is_name
 from dasdec.v1 import sites_pb2 as pb
 
 FILE_NAME = "branches.json"
+_MEMBER_FRAMING_BYTES = 9
 
 
 class Member(NamedTuple):
@@ -65,6 +67,11 @@ def overlay(given: NodeConfig, learned: Learned) -> tuple[NodeConfig, list[Clash
     poas = [name for name in seat.poas if name not in outdated and name not in heard]
     above = {sites[name] for name in (seat.name, *seat.ancestors)}
     clashes = []
+
+    def size(name: str, parent: str, site: str) -> int:
+        return _MEMBER_FRAMING_BYTES + len(name) + len(parent) + (0 if site == sites[parent] else len(site))
+
+    room = limits.MAX_SHAPE_BYTES - sum(size(name, parent, sites[name]) for name, parent in parents.items())
     for top, members in heard.items():
         taken = {top}
         for name, parent, stated in (member for member in members if member.parent in taken):
@@ -73,7 +80,10 @@ def overlay(given: NodeConfig, learned: Learned) -> tuple[NodeConfig, list[Clash
                 problem = f"{name} is already a datacenter of the site {sites[name]}"
             elif site in above:
                 problem = f"{name} cannot be at the site {site}, which is above it"
+            elif size(name, parent, site) > room:
+                problem = f"the names beneath it would then take more than {limits.MAX_SHAPE_BYTES:,} bytes"
             else:
+                room -= size(name, parent, site)
                 taken.add(name)
                 parents[name], sites[name] = parent, site
                 continue
