@@ -13,6 +13,7 @@ from dasdec.client import Client
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
+from dasdec.node import limits
 from dasdec.node.certificates import issue_all
 from dasdec.v1 import placement_pb2 as pb
 from dasdec.v1.datacenter_pb2 import LinkRequest
@@ -364,3 +365,61 @@ async def test_one_owners_leave_does_not_open_the_others_end(sites, tmp_path, ca
     await sites.apply("south")
     await eventually(lambda: "cannot reach the parent" in caplog.messages)
     assert not sites["cloud"].links.sessions
+
+
+@pytest.mark.parametrize(
+    ("method", "field", "about"),
+    [
+        ("List", "placements", lambda name: pb.Placement(poa=name)),
+        ("ListDatacenters", "datacenters", lambda name: pb.Datacenter(name=name)),
+        ("ListAllocations", "allocations", lambda name: pb.Allocation(datacenter=name)),
+    ],
+)
+async def test_a_site_lists_only_its_own_datacenters(sites, monkeypatch, method, field, about):
+    await sites.apply()
+    await sites.check()
+    request, response = getattr(pb, f"{method}Request"), getattr(pb, f"{method}Response")
+    names = ["cloud", "region", "s1", "n1"]
+    said = response(**{field: map(about, names)}, unreachable=names).SerializeToString()
+
+    async def lie(_method, _request, context, *_):
+        await context.write(said)
+
+    async def listed():
+        pages = getattr(sites.placement("cloud"), method)(request(subtree="north"))
+        return response.FromString(b"".join([page.SerializeToString() async for page in pages]))
+
+    monkeypatch.setattr(sites["north"]._survey, "_list", lie)
+    assert await listed() == response(**{field: [about("n1")]}, unreachable=["n1"])
+    said = b"\xff"
+    assert await listed() == response(unreachable=["north"])
+
+
+async def test_a_site_cannot_tell_a_watcher_of_another_sites_users(sites, monkeypatch):
+    await sites.apply()
+    await sites.check()
+    own, theirs = (pb.Placement(service="u", poa=poa, endpoint="127.0.0.1:1") for poa in ("n1", "s1"))
+    updates = [
+        pb.Update(poa="s1", reset=True),
+        pb.Update(unreachable=["south"]),
+        pb.Update(poa="n1", placements=[theirs, own]),
+    ]
+    said = pb.WatchResponse(updates=updates).SerializeToString()
+    monkeypatch.setattr(sites["n1"].watches, "_encode", lambda *_, **__: [said])
+    watch = sites.placement("cloud").Watch(pb.WatchRequest(subtree="n1"))
+    assert list((await watch.read()).updates) == [pb.Update(poa="n1", placements=[own])]
+    watch.cancel()
+
+
+async def test_a_branch_that_could_not_be_passed_on_is_refused_and_costs_no_other_link(sites, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_SHAPE_BYTES", 1000)
+    await sites.apply()
+    await sites.check()
+    above = sites["cloud"].links.sessions["region"]
+    for number in range(100):
+        sites.add("north", f"more-{number}", "north")
+    await sites["north"].reconfigure(sites.config("north"))
+    reason, detail = await sites.refused("region", "north")
+    assert (reason, "more than 1,000 bytes" in detail) == ("shape", True)
+    assert sites["cloud"].links.sessions["region"] is above
+    assert set(sites["region"].config.seat.parents) == {"north", "n1"}

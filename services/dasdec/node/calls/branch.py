@@ -5,6 +5,8 @@ from contextlib import closing
 
 from google.protobuf.message import Message
 
+from dasdec.node.calls.screening import screen
+from dasdec.node.driver import Driver
 from dasdec.node.relay.call import Call, only_response
 from dasdec.node.relay.downlinks import Downlinks
 
@@ -12,8 +14,9 @@ SERVICE = "dasdec.v1.PlacementService"
 
 
 class Branch:
-    def __init__(self, child: str, downlinks: Downlinks) -> None:
+    def __init__(self, child: str, driver: Driver, downlinks: Downlinks) -> None:
         self.child = child
+        self._driver = driver
         self._downlinks = downlinks
 
     def open(self, method: str, request: Message, *, more_requests: bool = False) -> Call:
@@ -24,9 +27,11 @@ class Branch:
         return await only_response(self.open(method, request))
 
     async def stream(self, method: str, request: Message) -> AsyncGenerator[bytes, None]:
+        """For a listing or a watch."""
         with closing(self.open(method, request)) as call:
             while (response := await call.read()) is not None:
-                yield response
+                config = self._driver.config
+                yield screen(config.seat, self.child, method, response) if config.sites else response
 
     async def wait_until_linked(self) -> None:
         await self._downlinks.wait_until_linked(self.child)

@@ -29,7 +29,7 @@ class PlacementServicer:
     def __init__(
         self, config: NodeConfig, driver: Driver, links: Links, downlinks: Downlinks, metrics: Metrics
     ) -> None:
-        self._downlinks = downlinks
+        self._driver, self._downlinks = driver, downlinks
         self._branches: dict[str, Branch] = {}
         self._follow(config)
         driver.on_config.append(self._follow)
@@ -41,7 +41,7 @@ class PlacementServicer:
     def _follow(self, config: NodeConfig) -> None:
         """In place, since every part shares this one mapping."""
         self._branches.clear()
-        self._branches.update({child: Branch(child, self._downlinks) for child in config.seat.children})
+        self._branches.update({child: Branch(child, self._driver, self._downlinks) for child in config.seat.children})
 
     def handler(self, handlers: Handlers, access: Access) -> grpc.GenericRpcHandler:
         unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler

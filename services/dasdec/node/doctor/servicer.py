@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import grpc
@@ -14,6 +15,7 @@ from dasdec.diagnosis.faults import Finding, without_echo
 from dasdec.diagnosis.report import Report
 from dasdec.node.access import Context
 from dasdec.node.calls.funnel import Funnel
+from dasdec.node.calls.screening import may_speak_for
 from dasdec.node.doctor import children, parent, state, workloads
 from dasdec.node.doctor.parent import SERVICE as SERVICE
 from dasdec.node.doctor.patient import Patient
@@ -72,11 +74,7 @@ class DoctorServicer:
         """Accounts for every datacenter of the branch, whatever becomes of the child."""
         patient, seat = self._patient, self._patient.config.seat
         unheard = set(seat.beneath_link.get(child, ()))
-
-        def is_in_branch(name: str) -> bool:
-            """A site speaks only for its own branch. That may have grown since it was last described."""
-            return name not in ("", seat.name, *seat.ancestors) and seat.routes.get(name, child) == child
-
+        is_in_branch = partial(may_speak_for, seat, child)
         request = pb.ExamineRequest()
         request.patience.FromMilliseconds(max(round(patience_s * _PASSED_DOWN * 1000), 1))
         rest = Report()
