@@ -115,3 +115,11 @@ async def test_a_nudge_reads_a_file_that_has_not_changed(tmp_path):
         assert taken == []
         follower.nudge()
         assert await eventually(lambda: taken) == ["same"]
+
+
+async def test_it_runs_with_the_topologys_cpu_unit_and_refuses_another(tmp_path, node):
+    path = write_topology(tmp_path / "topology.yaml", ALONE | {"cpuUnit": "250m"})
+    _, client = await node("--topology", path, "--name", "solo")
+    async with client:
+        write_topology(path, ALONE)
+        await shows(client, lambda status: "cpuUnit cannot change" in status.refusal)

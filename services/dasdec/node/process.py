@@ -105,8 +105,8 @@ def _from_topology(path: Path, name: str | None, peers: list[str], again: bool) 
         neighbour, equals, addresses[neighbour] = peer.partition("=")
         if not equals or not (again or neighbour in topology.level):
             raise InputError(f"--peer {peer} is not NAME=HOST:PORT for a datacenter in {path}")
-    config = NodeConfig(topology.name, topology.name, topology.seat(name), {}, gateway=topology.gateway(name))
-    config = topology.with_sites(config)
+    seat, cpu_unit, gateway = topology.seat(name), topology.spec.cpu_unit, topology.gateway(name)
+    config = topology.with_sites(NodeConfig(topology.name, topology.name, seat, {}, cpu_unit, gateway=gateway))
     return replace(config, addresses={**config.addresses, **addresses})
 
 
