@@ -100,6 +100,21 @@ async def test_the_doctor_leads_two_sites_through_enrolment(sites):
     assert await sites.ask("cloud") == Report(examined=["cloud", "home", "metro"])
 
 
+async def test_sites_that_give_the_tree_different_names(sites, caplog):
+    sites.enrol_both()
+    await sites.start("cloud")
+    sites.folders["north"].issue("town", ["metro"])
+    config = replace(sites.config("metro"), topology="town")
+    metro = sites.servers["metro"] = DatacenterServer(config, tls_dir=sites.folders["north"].path / "datacenters/metro")
+    await metro.start()
+    sites.addresses["metro"] = f"127.0.0.1:{metro.port}"
+    found, _ = await sites.finds("metro", "Disagreement@metro", "ChildNeverJoined@metro")
+    cloud = f"cloud at {sites.addresses['cloud']}"
+    assert found.message == f"metadata.name is city in the certificate of {cloud}, and town for metro"
+    assert "the same metadata.name" in found.advice
+    await eventually(lambda: any("metadata.name" in str(getattr(each, "fields", "")) for each in caplog.records))
+
+
 async def test_a_site_that_withholds_its_findings_still_has_its_clock_compared(sites, monkeypatch):
     sites.enrol("core", at="north", admin=False)
     sites.enrol("north", at="core")

@@ -8,7 +8,7 @@ import errno
 import socket
 import ssl
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -123,9 +123,22 @@ class Way:
         names = certificates.names_in(certificate)
         others = [other for other in names if other.endswith(f".{ANY_DATACENTER}")]
         if self.datacenter and name not in names and others:
+            found, _, topology = others[0].removesuffix(f".{ANY_DATACENTER}").partition(".")
+            if found == self.other:
+                return [self._topologies_differ(topology, name.split(".")[1])]
             message = f"{self.datacenter} dialled {self._there}, and reached one whose certificate is for {others[0]}"
             return [Fault.WRONG_DATACENTER.at(self.datacenter, message, parent=self.other)]
         return certificates.check_names(self.datacenter, what, certificate, name)
+
+    def _topologies_differ(self, theirs: str, ours: str) -> Finding:
+        message = f"metadata.name is {theirs} in the certificate of {self._there}, and {ours} for {self.datacenter}"
+        advice = (
+            "If they are meant to be one tree, give both documents the same metadata.name. Change the one that has no "
+            "users, since its datacenters need new certificates and must start on empty stores. Otherwise correct the "
+            f"address that {self.datacenter} has for {self.other}."
+        )
+        finding = Fault.DISAGREEMENT.at(self.datacenter, message, child=self.datacenter, parent=self.other)
+        return replace(finding, advice=advice)
 
     async def _verify(self, peer: Peer, what: str, tls: Tls) -> list[Finding]:
         try:

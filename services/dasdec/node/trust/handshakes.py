@@ -4,11 +4,13 @@ import re
 from datetime import UTC, datetime
 
 from dasdec.model.node_config import NodeConfig
+from dasdec.node.identity import datacenter_identity
 from dasdec.node.trust.credentials import Credentials
 from dasdec.node.trust.enrolment import Sites, other_site
 
 # In TLS 1.3 a client ends its handshake before its certificate is judged, and then sees only that it was hung up on.
 _HUNG_UP = re.compile(r"_ALERT_|Socket closed|reset by peer|Broken pipe|unwrap failed", re.IGNORECASE)
+_MISNAMED = re.compile(r"Hostname Verification Check failed|is not in peer certificate")
 
 
 def likely_cause(details: str, config: NodeConfig, neighbour: str, own: Credentials, sites: Sites) -> str:
@@ -24,6 +26,11 @@ def likely_cause(details: str, config: NodeConfig, neighbour: str, own: Credenti
         if site:
             return f"site {site} is not enrolled here"
         return f"the certificate of {neighbour} is not signed by an authority in ca.crt"
+    if _MISNAMED.search(details):
+        return (
+            f"the certificate at that address is not for {datacenter_identity(config.topology, neighbour)}: either"
+            f" metadata.name is not {config.topology} in the document of {neighbour}, or the address is another's"
+        )
     if not _HUNG_UP.search(details):
         return ""
     from dasdec.node.trust.expiry import lifetimes
