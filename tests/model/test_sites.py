@@ -97,6 +97,15 @@ def test_a_command_that_needs_every_capacity_refuses_one_sites_document(tmp_path
     assert "needs every datacenter and its capacity, but this document is that of the site north" in complaint
 
 
+@pytest.mark.parametrize(("cloud", "is_guessed"), [(CLOUD, True), (CLOUD | {"cpu": 400}, False)])
+def test_a_simulation_says_which_sites_capacities_it_has_had_to_assume(tmp_path, cloud, is_guessed):
+    topology = write_topology(tmp_path / "north.yaml", {"datacenters": [cloud, METRO | {"cpu": 80}, POA]})
+    trace = tmp_path / "trace.csv"
+    trace.write_text("time,event,service,poa,class\n0,arrive,ann,poa,rt\n")
+    said = dasdec("simulate", "--topology", topology, "--trace", trace).stderr
+    assert ("gives no cpu for any datacenter at core" in said) == is_guessed
+
+
 @pytest.mark.parametrize(
     ("name", "cloud", "complaint"),
     [

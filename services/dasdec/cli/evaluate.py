@@ -11,6 +11,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from dasdec.cli import EXIT_INTERRUPTED, EXIT_NO, EXIT_UNAVAILABLE, fail
+from dasdec.cli.documents import load_whole, warn_of_assumed_capacities
 from dasdec.cli.options import Json, OutFolder, Seed, TopologyFile, TraceFile
 from dasdec.cli.progress import progress
 from dasdec.cli.simulate import Algorithm
@@ -26,7 +27,6 @@ from dasdec.model import quantities
 from dasdec.model.amounts import CPU
 from dasdec.model.errors import InputError
 from dasdec.model.extras import require_research
-from dasdec.model.topology import Topology
 from dasdec.sim.run import ALGORITHMS, PROTOCOLS, check_algorithm
 from dasdec.traces import read_trace
 
@@ -53,7 +53,7 @@ def size(
     A heuristic may reject at one capacity and not at a smaller one. The search bisects, so its answer rejects nothing
     while one unit less does reject. --exhaustive proves that nothing lower passes, and --confirm looks above.
     """
-    topology = Topology.load(topology_file).whole("sizing")
+    topology = load_whole(topology_file, "sizing")
     field, spell = leaf_field(resource), partial(quantities.spell, resource)
     with progress("sizing"):
         found = find_size(
@@ -126,6 +126,7 @@ def compare(
         raise InputError("--rt-share takes either numbers or `trace`, not both")
     shares.sort(key=lambda share: share or 0)
     runs = Runs.open(topology_file, trace_file, out / "runs")
+    warn_of_assumed_capacities(topology_file, runs.topology)
     classes = runs.topology.classes
     grid = Grid(
         algorithms=_algorithms(algorithms) or (PROTOCOLS if runs.topology.counts_resources else ALGORITHMS),

@@ -10,13 +10,13 @@ import typer
 
 from dasdec.cli import EXIT_NO, warn
 from dasdec.cli.calling import TlsDir, positive_seconds, run
+from dasdec.cli.documents import load_whole
 from dasdec.cli.options import ExactIds, Json, PlacementsFile, TopologyFile, TraceFile
 from dasdec.cli.printing import print_json
 from dasdec.cli.progress import progress
 from dasdec.client import Client
 from dasdec.local import LocalCluster
 from dasdec.model.errors import InputError
-from dasdec.model.topology import Topology
 from dasdec.replay import Report, local_access, remote_access
 from dasdec.replay import replay as replay_events
 from dasdec.traces import read_trace, write_placements
@@ -54,7 +54,7 @@ def replay(
         raise InputError("--workers is for the local cluster, and --target starts none")
     if placements:
         check_output(placements, topology_file, trace)
-    topology = Topology.load(topology_file).whole("a replay's audit")
+    topology = load_whole(topology_file, "a replay's audit")
     events = read_trace(trace, topology)
 
     async def work(advance: Callable[[float, float], None]) -> Report:

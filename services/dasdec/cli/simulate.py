@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 from dasdec.cli import EXIT_NO, warn
+from dasdec.cli.documents import load_whole
 from dasdec.cli.options import ExactIds, Json, PlacementsFile, Seed, TopologyFile, TraceFile
 from dasdec.cli.progress import progress
 from dasdec.model.errors import InputError
-from dasdec.model.topology import Topology
 from dasdec.sim import run
 from dasdec.traces import read_trace, write_placements
 from dasdec.traces.files import check_output
@@ -36,7 +36,7 @@ def simulate(
         if algorithm == "lbound":
             raise InputError("lbound splits services among datacenters, so it has no placement log")
         check_output(placements, topology_file, trace_file)
-    topology = Topology.load(topology_file).whole("a simulation")
+    topology = load_whole(topology_file, "a simulation")
     if leaf_cpu is not None:
         topology = topology.replace(leaf_cpu=leaf_cpu)
     with progress("simulating") as advance:

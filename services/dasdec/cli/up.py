@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from dasdec.cli.calling import DEFAULT_PORT, DEFAULT_TARGET, run
+from dasdec.cli.documents import load_whole
 from dasdec.cli.options import Json
 from dasdec.cli.printing import print_json, print_table
 from dasdec.cli.progress import progress
@@ -51,7 +52,7 @@ def up(
     logging.basicConfig(format="dasdec: %(message)s")
 
     def load() -> Topology:
-        return Topology.load(topology).whole("a local cluster")
+        return load_whole(topology, "a local cluster")
 
     follower = FileFollower(topology, load)
     cluster = LocalCluster(
