@@ -75,7 +75,7 @@ class Handoff:
         self._keys = keys
         self._predecessor = predecessor
         self._joining = threading.Lock()
-        self._has_joined = self._is_giving = False
+        self._has_joined = self._is_giving = self._has_refused = False
         self.secret = keys.own  # until its predecessor tells it theirs
         self._is_open = not keys.own
         if file.exists():  # this instance crashed and was restarted
@@ -128,7 +128,12 @@ class Handoff:
         """The reply to another instance, or None if it is another user's (addresses get reused) or a stranger."""
         shown = message.get("keys", ())
         is_known = any(is_same(ours, key) for ours in (self._keys.own, self.secret) for key in shown)
-        if message["service"] != self._service or not (is_known or self._is_open):
+        if message["service"] != self._service:
+            return None
+        if not (is_known or self._is_open):
+            if not self._has_refused:
+                log.warning("a caller has no key; if the tree has a datacenter too old for keys, use --trust-network")
+            self._has_refused = True
             return None
         sender, intent = message["sender"], message["intent"]
         self._merge(Record(**message["record"]))

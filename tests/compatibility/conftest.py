@@ -12,7 +12,7 @@ SECOND = "21a465c77af03129e404a15f939e9c2686144974"
 
 def install(folder, commit):
     """A folder to put on PYTHONPATH. Its dependencies are ours."""
-    archive = ["git", "-C", ROOT, "archive", "--output", folder / "source.tar", commit, "services"]
+    archive = ["git", "-C", ROOT, "archive", "--output", folder / "source.tar", commit, "services", "k8s/counter"]
     if subprocess.run(archive, capture_output=True, check=False).returncode:
         pytest.skip(f"this clone lacks the released commit {commit[:7]}; `git fetch --unshallow` brings it")
     subprocess.run(["tar", "-C", folder, "-xf", folder / "source.tar"], check=True)
