@@ -60,7 +60,9 @@ def enrol(
     folder: Folder = _DEFAULT,
     admin: Annotated[
         bool | None,
-        typer.Option("--admin/--no-admin", help="Let that site, above this one, read capacities, probe and drain."),
+        typer.Option(
+            "--admin/--no-admin", help="Let that site, above this one, read capacities, probe, drain and discard."
+        ),
     ] = None,
 ) -> None:
     """Believe another site about its own datacenters, and no others."""

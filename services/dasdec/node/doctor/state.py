@@ -24,7 +24,7 @@ def _check_config(patient: Patient) -> Iterator[Finding]:
     if status.refusal:
         # What is said of a file that does not parse may quote it, and a finding may travel to another site.
         may_quote = status.refused_digest or not patient.config.sites
-        cause = status.refusal if may_quote else "the file is not valid, and its log says why"
+        cause = status.refusal if may_quote else "it cannot use the file, and its log says why"
         yield Fault.CONFIG_REFUSED.at(name, f"{name} has refused its new configuration: {cause}")
     for refusal in patient.border.refusals():
         if refusal.neighbour != patient.config.seat.parent:  # that one is found by trying the link
