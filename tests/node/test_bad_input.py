@@ -63,7 +63,12 @@ class Victim:
 
     async def send_in_session(self, rpc, data):
         link, session = await open_session(self.control_plane, "e2")
-        await self.channel.stream_stream(f"/dasdec.v1.DatacenterService/{rpc}")(iter([data]), metadata=session).code()
+        method = self.channel.stream_stream(f"/dasdec.v1.DatacenterService/{rpc}")
+        call = method(iter([data]), metadata=session, timeout=PATIENCE_S)
+        with suppress(grpc.aio.AioRpcError):
+            async for _ in call:  # the status waits behind any frame that is not read
+                pass
+        assert await call.code() is not StatusCode.DEADLINE_EXCEEDED
         link.cancel()
 
     async def assert_unharmed(self):
