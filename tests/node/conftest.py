@@ -1,4 +1,8 @@
+import asyncio
 import logging
+import subprocess
+import sys
+from contextlib import suppress
 
 import pytest
 from tests.node.tree import Tree
@@ -18,6 +22,23 @@ async def plant(tmp_path, caplog):
         await tree.close()
     records = [*caplog.get_records("call"), *caplog.records]
     assert [r.getMessage() for r in records if r.levelno >= logging.ERROR and r.name != "dasdec.node"] == []
+
+
+@pytest.fixture
+async def launch():
+    """Starts `python -m dasdec.node` with some flags, and kills it afterwards."""
+    processes = []
+
+    async def start(*flags):
+        command = (sys.executable, "-m", "dasdec.node", *flags)
+        processes.append(process := await asyncio.create_subprocess_exec(*command, stderr=subprocess.PIPE))
+        return process
+
+    yield start
+    for process in processes:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.communicate()
 
 
 @pytest.fixture

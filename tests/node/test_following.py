@@ -2,13 +2,11 @@
 
 import asyncio
 import signal
-import subprocess
-from contextlib import suppress
 from dataclasses import replace
 
 import pytest
 from tests.live.rig import write_topology
-from tests.node.test_process import NODE, logged
+from tests.node.test_process import logged
 from tests.node.tree import PATIENCE_S, SPEC, eventually
 
 from dasdec.client import Client
@@ -26,19 +24,12 @@ def config(cpu, classes=("low", "mid")):
 
 
 @pytest.fixture
-async def node():
-    started = []
-
+def node(launch):
     async def start(*flags):
-        process = await asyncio.create_subprocess_exec(*NODE, *flags, "--listen", "127.0.0.1:0", stderr=subprocess.PIPE)
-        started.append(process)
+        process = await launch(*flags, "--listen", "127.0.0.1:0")
         return process, Client(f"127.0.0.1:{(await logged(process, 'serving'))['port']}", timeout_s=PATIENCE_S)
 
-    yield start
-    for process in started:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.communicate()
+    return start
 
 
 async def shows(client, condition):

@@ -7,7 +7,6 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
 
 import pytest
 from grpc import StatusCode
@@ -24,23 +23,17 @@ Health = health_pb2.HealthCheckResponse
 
 
 @pytest.fixture
-async def spawn():
-    processes = []
-
+def spawn(launch):
     async def start(tree, name):
         config = tree.directory / f"{name}.json"
         tree.directory.mkdir(exist_ok=True)
         config.write_text(tree.config(name).to_json())
         flags = ("--config", config, "--data-dir", tree.directory / name, "--listen", tree.addresses[name])
-        processes.append(process := await asyncio.create_subprocess_exec(*NODE, *flags, stderr=subprocess.PIPE))
+        process = await launch(*flags)
         tree.addresses[name] = f"127.0.0.1:{(await logged(process, 'serving'))['port']}"
         return process
 
-    yield start
-    for process in processes:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.communicate()
+    return start
 
 
 async def logged(process, event):
