@@ -19,6 +19,7 @@ from dasdec.client import CallError
 from dasdec.local import LocalCluster
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
+from dasdec.model.wording import counted
 from dasdec.node.following import FileFollower
 
 _MOST_ROWS = 40
@@ -114,9 +115,7 @@ class _Changes:
 async def _warn_of_unserved(cluster: LocalCluster) -> None:
     for folder, count in cluster.unused_stores().items():
         advice = f"put it back to serve them, or delete {folder} to let them go"
-        log.warning(
-            "the topology lacks %s, whose store holds %d user%s; %s", folder.name, count, "s" * (count != 1), advice
-        )
+        log.warning("the topology lacks %s, whose store holds %s; %s", folder.name, counted(count, "user"), advice)
     with suppress(CallError):
         async with cluster.client() as client:
             lacks = {lack for each in (await client.datacenters()).items for lack in each.topology_lacks}
