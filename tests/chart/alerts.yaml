@@ -106,6 +106,25 @@ tests:
           - exp_labels: {severity: warning, topology: t, datacenter: a}
             exp_annotations: {summary: "a is called faster than the tree can answer, and keeps shedding calls."}
 
+  - name: one datacenter soon takes a change, and another goes on refusing it and keeps users aside
+    input_series:
+      - {series: 'dasdec_config_refused{topology="t", datacenter="a"}', values: 1x20}
+      - {series: 'dasdec_config_refused{topology="t", datacenter="b"}', values: 1x3 0x16}
+      - {series: 'dasdec_kept_aside_users{topology="t", datacenter="a"}', values: 3x20}
+      - {series: 'dasdec_kept_aside_users{topology="t", datacenter="b"}', values: 0x20}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: DasdecConfigRefused}
+      - eval_time: 10m
+        alertname: DasdecConfigRefused
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: a}
+            exp_annotations: {summary: "a has not taken its new configuration."}
+      - eval_time: 10m
+        alertname: DasdecUsersKeptAside
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: a}
+            exp_annotations: {summary: "a does not serve 3 of its stored users: the topology cannot explain them."}
+
   - name: of certificates for 90 days, one is due, one was not renewed, and one has expired
     input_series:
       - {series: 'dasdec_certificate_expiry_timestamp_seconds{topology="t", datacenter="due", certificate="datacenter"}', values: 2592000x20}

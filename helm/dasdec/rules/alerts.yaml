@@ -67,6 +67,20 @@ groups:
         annotations:
           summary: "{{ $labels.datacenter }} keeps refusing a neighbour's messages. Their configurations may differ."
 
+      - alert: DasdecConfigRefused
+        expr: max by (namespace, topology, datacenter) (dasdec_config_refused) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.datacenter }} has not taken its new configuration."
+
+      - alert: DasdecUsersKeptAside
+        expr: max by (namespace, topology, datacenter) (dasdec_kept_aside_users) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.datacenter }} does not serve {{ $value }} of its stored users: the topology cannot explain them."
+
       # Renewal is due with a third of a certificate's life left, so at a quarter it has been missed.
       - alert: DasdecCertificateExpiring
         expr: |

@@ -79,7 +79,7 @@ class Reseating:
         for child in context.seat.children:
             # The directory does not tell a user from a release that is still remembered.
             if child not in seat.routes and context.seat.beneath_link[child].isdisjoint(seat.poas):
-                loss = f"{child}, where those who were lately released still count"
+                loss = f"{child} (whose lately released users still count)"
                 yield from ((service, loss) for service in directory.beneath(child))
 
     def links_to_end(self, seat: Seat) -> list[str]:
