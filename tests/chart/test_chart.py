@@ -143,6 +143,7 @@ def test_a_parent_chart_can_switch_it_on_and_off(render, tmp_path):
 def test_it_renders_with_the_first_releases_values_alone(render):
     """As under `helm upgrade --reuse-values`, which ignores the defaults that are new."""
     absent = {"podUser": None, "disruptionBudget": None, "monitoring": ON | {"prometheus": {"storageSize": None}}}
+    absent |= {"site": None, "expose": None, "networkPolicy": {"sites": None}, "workloads": {"scratch": None}}
     assert render(absent) == render({"monitoring": ON})
 
 
