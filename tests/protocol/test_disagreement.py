@@ -1,9 +1,23 @@
 """While a new topology rolls out, neighbours disagree. The fault simulator mixes these with everything else."""
 
+import pytest
 from tests.protocol.tree import topology_of
 
 from dasdec.protocol import Datacenter
-from dasdec.protocol.messages import Claim, Coverage, Echo, Inventory, Listing, Name, Request, Sync
+from dasdec.protocol.messages import (
+    Ask,
+    Claim,
+    Copy,
+    Coverage,
+    Echo,
+    Inventory,
+    Listing,
+    Name,
+    Release,
+    Request,
+    Sync,
+    Verb,
+)
 from dasdec.protocol.output import Timer
 
 TOPOLOGY = topology_of("root:4 left<root:4 a<left:4 b<left:4", {"any": [1, 1, 1]})
@@ -41,3 +55,27 @@ def test_the_tree_is_not_said_to_be_whole_while_a_fork_lasts():
     assert whole_s() == 0
     left.receive(100, "b", [Listing(gone=(Name("car"),))])
     assert whole_s() == 100
+
+
+@pytest.mark.parametrize(
+    "let_go",
+    [
+        lambda poa: poa.discard(2),
+        lambda poa: poa.call(2, Ask(2, Verb.PLACE, "car", "a", "all", 2)),
+    ],
+    ids=["discarded", "placed anew"],
+)
+def test_a_host_that_still_has_the_class_frees_a_user_who_is_no_longer_kept_aside(let_go):
+    before = linked("a", "left")
+    before.call(0, Ask(1, Verb.PLACE, "car", "a", "any", 1))
+    rows = filter(None, before.take_output().writes.values())
+    poa = Datacenter(topology_of("root:4 left<root:4 a<left:4", {"all": [1, 1, 1]}).seat("a"), 1, rows)
+    poa.link_up(1, "left")
+    held = Inventory("a", 2, (Copy(Request("car", "a", "any", 1), "root", 1),))
+    poa.receive(1, "left", [held])
+    assert Release(*held.copies) not in poa.take_output().messages["left"]
+
+    let_go(poa)
+    assert Sync("a") in poa.take_output().messages.get("left", [])
+    poa.receive(2, "left", [held])
+    assert Release(*held.copies) in poa.take_output().messages["left"]

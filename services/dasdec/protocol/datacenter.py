@@ -316,7 +316,7 @@ class Datacenter:
         self.intakes.on_link_change(neighbour)
         self.signposts.on_link_up(neighbour)
         if neighbour == context.parent:
-            context.send(neighbour, messages.Sync(context.name))
+            self.recovery.ask_for_inventory()
         self.waiting.on_link_up(neighbour)
         self.fullness.on_link_change(neighbour)
         self._hand_on_events()
@@ -359,8 +359,8 @@ class Datacenter:
     def take_output(self) -> Output:
         """Finish the batch, and hand over all that has gathered."""
         self.finish_batch()
-        if self.aside.rows:
-            self.aside.forget_replaced()
+        if self.aside.rows and self.aside.forget_replaced():
+            self.recovery.ask_for_inventory()  # a host on the old topology may still hold that user's service
         if self.context.output.notices and self.context.durable:
             self.account.read_notices()
         output, self.context.output = self.context.output, Output({}, {}, [], [])

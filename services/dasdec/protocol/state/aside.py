@@ -64,15 +64,15 @@ class Aside:
             del self.rows[_key_of(row)]
         return back
 
-    def forget_replaced(self) -> None:
-        """A user that comes to its PoA again, with a class that exists, takes the place of its old record."""
-        for key, row in self._context.output.writes.items():
-            if key in self.rows and row != self.rows[key]:
-                del self.rows[key]
+    def forget_replaced(self) -> bool:
+        """A row that is written or deleted takes the place of the one kept here. Says whether a user's was."""
+        writes = self._context.output.writes
+        gone = [self.rows.pop(key) for key, row in writes.items() if key in self.rows and row != self.rows[key]]
+        return any(isinstance(row, UserRow) for row in gone)
 
     def discard(self) -> None:
+        """They go from here with the next output."""
         self._context.output.writes.update(dict.fromkeys(self.rows))
-        self.rows.clear()
 
 
 def _key_of(row: AsideRow) -> RowKey:

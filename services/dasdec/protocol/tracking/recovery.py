@@ -32,6 +32,9 @@ class Recovery:
         self._leases = leases
         self._owner = owner
 
+    def ask_for_inventory(self) -> None:
+        self._context.send(self._context.parent, Sync(self._context.name))
+
     def on_sync(self, sync: Sync) -> None:
         context = self._context
         if context.parent in context.linked:

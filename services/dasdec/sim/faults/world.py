@@ -221,7 +221,9 @@ class World:
         old = self.disks[name].pop(key, None)
         if row is not None:
             self.disks[name][key] = row
-        if isinstance(row, HostedRow) and old is None:
+        if isinstance(row, UserRow) and row.released:  # no status tells of it if the user was kept aside
+            self._promised.pop((name, row.request.service), None)
+        elif isinstance(row, HostedRow) and old is None:
             self._stored_at[row.request].append(name)
         elif isinstance(old, HostedRow) and row is None:
             self._stored_at[old.request].remove(name)
