@@ -59,7 +59,9 @@ def start_wrong_and_put_back(world: World, users: Users) -> set[Request]:
     restarted = [name for name in right.level if rng.random() < 0.5] if rng.random() < 0.5 else list(right.level)
     for topology in (wrong, right):
         for name in restarted:
-            if topology is right and name in world.running and rng.random() < 0.5:
+            live = topology is right and name in world.running and rng.random() < 0.5
+            # Under the wrong levels a service may have risen too high. The change is then refused, and needs a restart.
+            if live and not world.running[name].objection(right.seat(name)):
                 _tell(world, users, name, right)
                 continue
             if name in world.running:

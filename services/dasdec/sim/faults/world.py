@@ -223,12 +223,24 @@ class World:
             self.disks[name][key] = row
         if isinstance(row, UserRow) and row.released:  # no status tells of it if the user was kept aside
             self._promised.pop((name, row.request.service), None)
+        elif isinstance(old, UserRow) and old.released and row is None and self._is_unseen(old.request.service):
+            self.on_forgotten(old.request.service)
         elif isinstance(row, HostedRow) and old is None:
             self._stored_at[row.request].append(name)
         elif isinstance(old, HostedRow) and row is None:
             self._stored_at[old.request].remove(name)
             return old.request
         return None
+
+    def _is_unseen(self, service: str) -> bool:
+        """Whether it is attached in a new branch of which the parent knows nothing yet, not even that it is cut off."""
+        running = self.running
+        return self.has_changed and any(
+            poa in running and running[poa].status(service)
+            for name, top in running.items()
+            if top.seat.parent in running and name not in running[top.seat.parent].seat.children
+            for poa in top.seat.poas
+        )
 
 
 def _excess_of(datacenter: Datacenter) -> Amounts:
