@@ -18,7 +18,7 @@ from dasdec.protocol.messages import (
     Sync,
     Verb,
 )
-from dasdec.protocol.output import Timer
+from dasdec.protocol.output import HostedRow, Timer
 
 TOPOLOGY = topology_of("root:4 left<root:4 a<left:4 b<left:4", {"any": [1, 1, 1]})
 
@@ -79,3 +79,22 @@ def test_a_host_that_still_has_the_class_frees_a_user_who_is_no_longer_kept_asid
     assert Sync("a") in poa.take_output().messages.get("left", [])
     poa.receive(2, "left", [held])
     assert Release(*held.copies) in poa.take_output().messages["left"]
+
+
+def test_a_copy_for_a_poa_that_is_gone_beneath_does_not_hold_up_its_host():
+    smaller = topology_of("root:4 left<root:4 b<left:4", {"any": [1, 1, 1]})
+    request = Request("car", "a", "any", 1)
+    root, left = Datacenter(TOPOLOGY.seat("root"), 0, [HostedRow(request, 1)]), Datacenter(smaller.seat("left"), 0)
+    root.link_up(0, "left")
+    left.link_up(0, "root")
+    root.receive(0, "left", [Listing(present=(Name("car"),)), *left.take_output().messages["root"]])
+    assert "strand 1 user" in root.objection(smaller.seat("root"))
+
+    (inventory,) = root.take_output().messages["left"]
+    left.mishear(0, "root", inventory)
+    root.receive(0, "left", left.take_output().messages["root"])
+    assert not root.objection(smaller.seat("root"))
+    assert list(root.copies()) == [(request, False)]
+
+    root.receive(0, "left", [Sync("a")])  # the PoA is back
+    assert "strand 1 user" in root.objection(smaller.seat("root"))

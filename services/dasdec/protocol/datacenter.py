@@ -151,7 +151,7 @@ class Datacenter:
             messages.Wait: self.waiting.on_wait,
             messages.Placed: self.hosting.on_placed,
             messages.Refused: self.hosting.on_refused,
-            messages.Release: self.hosting.on_release,
+            messages.Release: self._on_release,
             messages.Prices: self.trader.on_prices,
             messages.Pull: self.trader.on_pull,
             messages.Bid: self.trader.on_bid,
@@ -167,7 +167,7 @@ class Datacenter:
             messages.Coverage: self.signposts.on_coverage,
             messages.Challenge: self.signposts.on_challenge,
             messages.Echo: self.signposts.on_echo,
-            messages.Sync: self.recovery.on_sync,
+            messages.Sync: self._on_sync,
             messages.Inventory: self.recovery.on_inventory,
             messages.CutOff: self.recovery.on_cut_off,
             messages.Ask: self._on_ask,
@@ -215,6 +215,16 @@ class Datacenter:
     def _on_move_refused(self, refused: events.MoveRefused) -> None:
         self.eviction.on_refused(refused.request)
         self.prices.withdraw_bid(refused.request)
+
+    def _on_release(self, release: messages.Release) -> None:
+        if release.stray and release.copy.host == self.seat.name:
+            self.reseating.on_unreached(release.copy.request)
+        else:
+            self.hosting.on_release(release)
+
+    def _on_sync(self, sync: messages.Sync) -> None:
+        self.reseating.on_sync(sync)
+        self.recovery.on_sync(sync)
 
     def _on_listing(self, listing: messages.Listing) -> None:
         self.account.on_listing(listing)
@@ -285,6 +295,8 @@ class Datacenter:
         self.reseating.misheard.add(neighbour)
         if type(message) is messages.Sync:
             self.recovery.on_unknown_branch(neighbour, message)
+        elif type(message) is messages.Inventory:
+            self.recovery.report_strays(message)
 
     def discard(self, now: float) -> None:
         """Delete for good what is kept aside."""

@@ -1583,16 +1583,20 @@ class Release(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     COPY_FIELD_NUMBER: _builtins.int
+    STRAY_FIELD_NUMBER: _builtins.int
+    stray: _builtins.bool
+    """Instead, a datacenter on the way down knows no such PoA. The host keeps the copy, in case that PoA returns."""
     @_builtins.property
     def copy(self) -> Global___Copy: ...
     def __init__(
         self,
         *,
         copy: Global___Copy | None = ...,
+        stray: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "stray", b"stray"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,7 +1,7 @@
 """Tells a subtree how high it can reach and, when a link returns, what is held for it."""
 
 from dasdec.protocol.context import Context
-from dasdec.protocol.messages import Copy, CutOff, Inventory, Sync
+from dasdec.protocol.messages import Copy, CutOff, Inventory, Release, Sync
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.lifts import Lifts
 from dasdec.protocol.placing.push_up import PushUps
@@ -45,6 +45,13 @@ class Recovery:
     def on_unknown_branch(self, child: str, sync: Sync) -> None:
         """For a branch that this datacenter does not know, the tree ends beneath it. That much can still reconcile."""
         self._context.send(child, Inventory(sync.branch, self._context.level - 1, ()))
+
+    def report_strays(self, inventory: Inventory) -> None:
+        """Or their hosts would refuse, for the sake of users that they cannot reach, to give those PoAs up too."""
+        context = self._context
+        for copy in inventory.copies:
+            if copy.request.poa not in context.seat.poa_set:
+                context.send(context.parent, Release(copy, stray=True))
 
     def on_inventory(self, inventory: Inventory) -> None:
         """One pass from the top gathers every host's copies, so a PoA never judges by half of them."""

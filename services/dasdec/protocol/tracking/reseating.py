@@ -13,6 +13,7 @@ from dataclasses import replace
 from dasdec.model.seat import Seat
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Stray
+from dasdec.protocol.messages import Request, Sync
 from dasdec.protocol.output import HostedRow
 from dasdec.protocol.state.aside import Aside, missing_for_copy, missing_for_user
 from dasdec.protocol.state.directory import Directory
@@ -61,6 +62,17 @@ class Reseating:
         self._users = users
         self._aside = aside
         self.misheard: set[str] = set()  # neighbours of whose present session a message has been refused
+        self._unreached: set[Request] = set()  # hosted here, for a PoA that some datacenter beneath does not know
+
+    def on_unreached(self, request: Request) -> None:
+        if request in self._ledger.placed:
+            self._unreached.add(request)
+
+    def on_sync(self, sync: Sync) -> None:
+        """The inventory that follows will show which are still out of reach."""
+        if self._unreached:
+            seat = self._context.seat
+            self._unreached = {request for request in self._unreached if not seat.is_within(request.poa, sync.branch)}
 
     def objection(self, seat: Seat) -> str:
         """Why that seat would strand users, with their number, or nothing."""
@@ -72,7 +84,7 @@ class Reseating:
         for service, user in self._users.attached.items():
             request, host = user.request, user.host
             yield service, missing_for_copy(seat, request, host) if host else missing_for_user(seat, request)
-        held = [(request, context.name) for request in self._ledger.placed]
+        held = [(request, context.name) for request in self._ledger.placed if request not in self._unreached]
         for request, host in (*held, *(copy[:2] for copy in self._hints.copies())):
             if context.routes.get(request.poa) in directory.ways(request.service):
                 yield request.service, missing_for_copy(seat, request, host)
