@@ -109,6 +109,13 @@ def test_its_client_and_command_line_work_with_our_datacenters(tmp_path, release
             assert json.loads(run.stdout)["breaches"] == 0
 
 
+def test_its_command_line_reads_a_city_that_ours_made(tmp_path, release):
+    dasdec("generate", "--users", 20, "--seconds", 5, "--out", tmp_path / "city")
+    files = ("--topology", tmp_path / "city/topology.yaml", "--trace", tmp_path / "city/trace.csv")
+    theirs = dasdec("simulate", *files, "--json", env=os.environ | {"PYTHONPATH": str(release)})
+    assert json.loads(theirs.stdout)["events"] == json.loads(dasdec("simulate", *files, "--json").stdout)["events"]
+
+
 @pytest.mark.parametrize("old", ["cloud l1-0 poa-0 poa-2", "l1-0 poa-1 poa-3"], ids=["old root", "new root"])
 async def test_a_trace_replays_through_a_mixed_tree_with_a_clean_audit(tmp_path, plant, old):
     chance, lines, at = random.Random(1), ["time,event,service,poa,class"], {}

@@ -43,7 +43,7 @@ def build_topology(
         "leafCpu": leaf_cpu,
         "migrationCost": 600,
         "linkDelay": link_delay,
-        "serviceClasses": [entry.model_dump(exclude_none=True) for entry in PAPER_CLASSES],
+        "serviceClasses": [entry.model_dump(exclude_unset=True) for entry in PAPER_CLASSES],
         "datacenters": [{"name": "cloud"}, *({"name": child, "parent": parent} for child, parent in parents.items())],
     }
     return Topology.from_spec(spec, name)
