@@ -159,6 +159,25 @@ def test_a_new_user_whose_caller_has_gone_is_removed_and_may_call_again(door, ca
     assert tree.answers[ticket].status.host
 
 
+@pytest.mark.parametrize("version", [1, 7])
+@pytest.mark.parametrize("relinked_ms", range(3, 10))
+def test_a_call_made_again_does_not_take_the_copy_that_its_undoing_has_released(relinked_ms, version):
+    """An inventory that lists the copy crosses its release on the way, and a rival takes the room."""
+    tree = Callers(topology_of("root:1 mid<root:0 a<mid:0", {"plain": [1, 1, 1]}, link_delay="2ms"))
+    first, again = tree.make(service="u", version=version, time_left_s=1e-4), None
+    for ms in range(100):
+        if ms == relinked_ms:
+            tree.cut("a")
+            tree.mend("a")
+        if not again and tree.count("call_undone"):
+            tree.make(service="rival")
+            again = tree.make(service="u", version=version)
+        tree.run(0.001)
+        if again in tree.answers and (status := tree.answers[again].status).host:
+            assert status.request in tree[status.host].ledger.placed
+    assert (tree.answers[first].outcome, tree.answers[again].outcome) == (Outcome.EXPIRED, Outcome.FOUND)
+
+
 def test_an_undone_call_still_bars_lower_versions():
     tree = Callers()
     tree.make(service="u", version=7, time_left_s=1e-4)

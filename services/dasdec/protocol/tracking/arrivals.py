@@ -77,9 +77,7 @@ class Arrivals:
         if not user.request.service_class:
             self._named.make(user.request, user.from_poa)
         elif self._users.has_just_left(user.request):
-            self._context.counts["stay_came_again"] += 1
-            user.wary = True
-            self._claim(user)
+            self._come_again(user)
         elif user.cause is Motive.ARRIVAL:
             self._owner.seek(user)
             self._claim(user)
@@ -97,7 +95,10 @@ class Arrivals:
             self._stays.begin(user)
             self.await_answer(user)
             self._users.publish(user)
-            self._on_nobody(user, ClaimProblem.UNKNOWN)
+            if user.listed and self._users.has_just_left(user.request):
+                self._come_again(user)
+            else:
+                self._on_nobody(user, ClaimProblem.UNKNOWN)
             return
         handover = self.hand_over(present, user.request)
         self._stays.begin(user)
@@ -107,6 +108,12 @@ class Arrivals:
             user.from_poa = ""
         self._users.publish(user)
         self._handovers.rise(handover)
+
+    def _come_again(self, user: User) -> None:
+        """Word of a copy that it has released may still be on its way. The answer to a claim comes behind that."""
+        self._context.counts["stay_came_again"] += 1
+        user.wary = True
+        self._claim(user)
 
     def hand_over(self, user: User, new: Request, search_begun: bool = False) -> Handover:
         self._stays.end(user, State.MOVED, new.poa)
