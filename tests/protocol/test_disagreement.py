@@ -6,13 +6,17 @@ from tests.protocol.tree import topology_of
 from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import (
     Ask,
+    Cause,
     Claim,
     Copy,
     Coverage,
     Echo,
+    Handover,
     Inventory,
     Listing,
     Name,
+    Placed,
+    PushUp,
     Release,
     Request,
     Sync,
@@ -98,3 +102,30 @@ def test_a_copy_for_a_poa_that_is_gone_beneath_does_not_hold_up_its_host():
 
     root.receive(0, "left", [Sync("a")])  # the PoA is back
     assert "strand 1 user" in root.objection(smaller.seat("root"))
+
+
+CAR = Request("car", "a", "any", 2)
+
+
+@pytest.mark.parametrize(
+    "word",
+    [
+        Inventory("left", 2, (Copy(CAR, "root", 1),)),
+        Placed(Copy(CAR, "root", 1), Cause.REQUEST),
+        PushUp(CAR, 1, "a", "root"),
+        Handover(CAR._replace(poa="b", version=1), CAR, "root", found=True, kept_by="root"),
+    ],
+    ids=lambda word: type(word).__name__,
+)
+def test_a_copy_of_a_class_that_is_gone_beneath_does_not_hold_up_its_host(word):
+    renamed = topology_of("root:4 left<root:4 a<left:4 b<left:4", {"all": [1, 1, 1]})
+    root, left = Datacenter(TOPOLOGY.seat("root"), 0, [HostedRow(CAR, 1)]), Datacenter(renamed.seat("left"), 0)
+    root.link_up(0, "left")
+    left.link_up(0, "root")
+    root.receive(0, "left", [Listing(present=(Name("car"),)), *left.take_output().messages["root"]])
+    assert "strand 1 user" in root.objection(renamed.seat("root"))
+
+    left.mishear(0, "root", word)
+    root.receive(0, "left", left.take_output().messages["root"])
+    assert not root.objection(renamed.seat("root"))
+    assert list(root.copies()) == [(CAR, False)]

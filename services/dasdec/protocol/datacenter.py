@@ -295,7 +295,7 @@ class Datacenter:
         self.reseating.misheard.add(neighbour)
         if type(message) is messages.Sync:
             self.recovery.on_unknown_branch(neighbour, message)
-        elif type(message) is messages.Inventory:
+        elif neighbour == self.context.parent:
             self.recovery.report_strays(message)
 
     def discard(self, now: float) -> None:

@@ -1585,7 +1585,7 @@ class Release(_message.Message):
     COPY_FIELD_NUMBER: _builtins.int
     STRAY_FIELD_NUMBER: _builtins.int
     stray: _builtins.bool
-    """Instead, a datacenter on the way down knows no such PoA. The host keeps the copy, in case that PoA returns."""
+    """Instead, a datacenter on the way down knows no such PoA or class. The host keeps the copy, in case that returns."""
     @_builtins.property
     def copy(self) -> Global___Copy: ...
     def __init__(

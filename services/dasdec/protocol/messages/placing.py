@@ -127,4 +127,4 @@ class Release(NamedTuple):
     """Up, to the host: the PoA does not want this copy."""
 
     copy: Copy
-    stray: bool = False  # instead, the way down knows no such PoA; the host keeps the copy in case that returns
+    stray: bool = False  # instead, the way down lacks its PoA or class; the host keeps it in case that returns

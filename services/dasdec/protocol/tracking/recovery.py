@@ -1,12 +1,13 @@
 """Tells a subtree how high it can reach and, when a link returns, what is held for it."""
 
 from dasdec.protocol.context import Context
-from dasdec.protocol.messages import Copy, CutOff, Inventory, Release, Sync
+from dasdec.protocol.messages import Copy, CutOff, Handover, Inventory, Message, Placed, PushUp, Release, Sync
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.lifts import Lifts
 from dasdec.protocol.placing.push_up import PushUps
 from dasdec.protocol.state.hints import Hints
 from dasdec.protocol.state.ledger import Ledger
+from dasdec.protocol.tracking.handover import KEPT_GENERATION
 from dasdec.protocol.tracking.leases import Leases
 from dasdec.protocol.tracking.owner import Owner
 
@@ -46,11 +47,11 @@ class Recovery:
         """For a branch that this datacenter does not know, the tree ends beneath it. That much can still reconcile."""
         self._context.send(child, Inventory(sync.branch, self._context.level - 1, ()))
 
-    def report_strays(self, inventory: Inventory) -> None:
-        """Or their hosts would refuse, for the sake of users that they cannot reach, to give those PoAs up too."""
+    def report_strays(self, refused: Message) -> None:
+        """Or their hosts would refuse to give those PoAs and classes up too, for users that they cannot reach."""
         context = self._context
-        for copy in inventory.copies:
-            if copy.request.poa not in context.seat.poa_set:
+        for copy in _copies_told_of(refused):
+            if copy.request.poa not in context.seat.poa_set or copy.request.service_class not in context.height:
                 context.send(context.parent, Release(copy, stray=True))
 
     def on_inventory(self, inventory: Inventory) -> None:
@@ -91,3 +92,16 @@ class Recovery:
     def _stop_waiting(self) -> None:
         self._push_ups.stop_waiting()
         self._lifts.stop_waiting()
+
+
+def _copies_told_of(message: Message) -> tuple[Copy, ...]:
+    match message:
+        case Inventory():
+            return message.copies
+        case Placed():
+            return (message.copy,)
+        case PushUp() if message.host:
+            return (Copy(message.request, message.host, message.generation),)
+        case Handover() if message.kept_by:
+            return (Copy(message.new, message.kept_by, KEPT_GENERATION),)
+    return ()

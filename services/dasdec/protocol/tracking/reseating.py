@@ -62,7 +62,7 @@ class Reseating:
         self._users = users
         self._aside = aside
         self.misheard: set[str] = set()  # neighbours of whose present session a message has been refused
-        self._unreached: set[Request] = set()  # hosted here, for a PoA that some datacenter beneath does not know
+        self._unreached: set[Request] = set()  # hosted here, for a PoA or a class that is unknown beneath
 
     def on_unreached(self, request: Request) -> None:
         if request in self._ledger.placed:
