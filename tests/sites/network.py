@@ -59,6 +59,9 @@ class Network:
         number = len(self.ip) + 1
         self.ip[host], port = f"10.77.0.{number}", f"port{number}"
         self._add_namespace(host)
+        # Ports of its own, so that a probe for another host's process cannot find one of this host's by chance.
+        ports = f"{30_000 + 4000 * number} {33_999 + 4000 * number}"
+        self.run(host, "tee", "/proc/sys/net/ipv4/ip_local_port_range", input=ports)
         self._ip("wan", f"link add {port} type veth peer name wan netns {self._namespace(host)}", f"link set {port} up")
         self._ip(host, f"address add {self.ip[host]}/24 dev wan", "link set wan up")
         self._ip("wan", f"link set {self._delay(port, delay_ms) if delay_ms else port} master switch")
