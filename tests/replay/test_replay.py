@@ -2,6 +2,7 @@ import asyncio
 import math
 import os
 import signal
+from itertools import count
 
 import pytest
 from tests.live.rig import PATIENCE_S, running, tree
@@ -12,6 +13,7 @@ from dasdec.model.errors import InputError
 from dasdec.model.events import Event
 from dasdec.replay import local_access, remote_access, replay
 from dasdec.replay.crowd import Crowd
+from dasdec.replay.inspection import read_traffic
 from dasdec.traces import generate_city
 
 
@@ -104,6 +106,23 @@ async def test_a_service_that_the_cluster_drops_is_a_breach():
         client.place = place_and_meddle
         report = await replay(topology, events, access)
     assert {breach.promise for breach in report.breaches} == {Promise.NO_VICTIMS, Promise.AN_ANSWER}
+
+
+async def test_the_first_second_is_judged_as_it_settled_and_not_after_its_traffic_has_been_read(monkeypatch):
+    """Reading a large tree takes seconds, and trades go on meanwhile."""
+    topology, reads = tree(), count()
+    events = [Event(0, "arrive", "a", "poa-0", "far"), Event(1, "move", "a", "poa-0", "edge")]
+
+    async def read_while_it_migrates(root):
+        if next(reads) == 1:
+            await client.move("a", poa="poa-0", service_class="edge", version=2)
+            await cluster.settled()
+        return await read_traffic(root)
+
+    monkeypatch.setattr("dasdec.replay.run.read_traffic", read_while_it_migrates)
+    async with running(topology) as (cluster, client), local_access(cluster) as access:
+        report = await replay(topology, events, access)
+    assert (report.breaches, report.placements) == ([], [(0, "a", "cloud"), (1, "a", "poa-0")])
 
 
 async def test_a_cluster_of_another_shape_is_refused_with_the_difference():

@@ -113,21 +113,22 @@ class _Run:
         for second, following in zip_longest(seconds, seconds[1:]):
             audit.advance(second[0].time, settled=settled)
             await self._send(second, origin, speed)
+            sent_at = self._now()
             if second is seconds[0]:
-                # It brings a whole population at once, so the clock stops until that has been placed.
-                stopped = self._now()
                 await crowd.answered.wait()
                 first_second_s = self._now() - began
                 await self._await_cut()
-                after_first = await crowd.persist(read)
-                origin += self._now() - stopped
             elif following is None or math.isinf(speed):
                 await self._await_cut()
                 settled = True
             else:
                 settled = await self._cut_by(origin + following[0].time / speed + _SETTLING_GRACE_S)
                 unsettled += not settled
-            self._record(second[-1].time, settled)
+            self._record(second[-1].time, settled)  # at once, since the cut holds only until the next await
+            if second is seconds[0]:
+                after_first = await crowd.persist(read)
+                # It brings a whole population at once, so the clock stops until that has been placed.
+                origin += self._now() - sent_at
             on_second(Progress(second[-1].time, audit, crowd.rejected))
         elapsed_s = self._now() - began
 
