@@ -84,6 +84,28 @@ class MixedTree:
         assert [line for line in log.splitlines() if "message refused" in line or "protocol failed" in line] == []
 
 
+async def replay_cleanly(tree, tmp_path):
+    chance, lines, at = random.Random(1), ["time,event,service,poa,class"], {}
+    for second in range(20):
+        for service in chance.sample([f"u{number}" for number in range(30)], 12):
+            poa = f"poa-{chance.randrange(4)}"
+            if service not in at:
+                at[service] = poa
+                lines.append(f"{second},arrive,{service},{poa},{chance.choice(['near', 'far', 'far'])}")
+            elif chance.random() < 0.15:
+                del at[service]
+                lines.append(f"{second},leave,{service},,")
+            else:
+                lines.append(f"{second},move,{service},{poa},")
+    (tmp_path / "trace.csv").write_text("\n".join(lines))
+    await tree.settled()
+    flags = ["--topology", tree.file, "--trace", tmp_path / "trace.csv", "--speed", "max", "--release", "--json"]
+    run = await asyncio.to_thread(dasdec, "replay", *flags, "--target", tree.addresses["cloud"])
+    figures = json.loads(run.stdout)
+    assert (figures["breaches"], figures["events"], figures["migrations"] > 20) == (0, 240, True)
+    await tree.check()
+
+
 @pytest.fixture
 def plant(tmp_path, release):
     with ExitStack() as stack:
@@ -118,28 +140,10 @@ def test_its_command_line_reads_a_city_that_ours_made(tmp_path, release):
 
 @pytest.mark.parametrize("old", ["cloud l1-0 poa-0 poa-2", "l1-0 poa-1 poa-3"], ids=["old root", "new root"])
 async def test_a_trace_replays_through_a_mixed_tree_with_a_clean_audit(tmp_path, plant, old):
-    chance, lines, at = random.Random(1), ["time,event,service,poa,class"], {}
-    for second in range(20):
-        for service in chance.sample([f"u{number}" for number in range(30)], 12):
-            poa = f"poa-{chance.randrange(4)}"
-            if service not in at:
-                at[service] = poa
-                lines.append(f"{second},arrive,{service},{poa},{chance.choice(['near', 'far', 'far'])}")
-            elif chance.random() < 0.15:
-                del at[service]
-                lines.append(f"{second},leave,{service},,")
-            else:
-                lines.append(f"{second},move,{service},{poa},")
-    (tmp_path / "trace.csv").write_text("\n".join(lines))
     tree = plant(write_topology(tmp_path / "topology.yaml", SPEC))
     for name in tree.topology.level:
         tree.start(name, old=name in old.split())
-    await tree.settled()
-    flags = ["--topology", tree.file, "--trace", tmp_path / "trace.csv", "--speed", "max", "--release", "--json"]
-    run = await asyncio.to_thread(dasdec, "replay", *flags, "--target", tree.addresses["cloud"])
-    figures = json.loads(run.stdout)
-    assert (figures["breaches"], figures["events"], figures["migrations"] > 20) == (0, 240, True)
-    await tree.check()
+    await replay_cleanly(tree, tmp_path)
 
 
 async def test_a_rolling_upgrade_opens_every_store_and_serves_throughout(tmp_path, plant):

@@ -18,13 +18,13 @@ async def execute(stub, *calls):
     return sorted(results, key=lambda result: result.tag)
 
 
-def hello(child="e1", parent="east", identity="test"):
-    return wire.LinkRequest(datacenter=child, parent=parent, topology_identity=identity)
+def hello(child="e1", parent="east", identity="test", exchange=False):
+    return wire.LinkRequest(datacenter=child, parent=parent, topology_identity=identity, exchange=exchange)
 
 
-async def open_session(stub, child="e1"):
+async def open_session(stub, child="e1", exchange=False):
     link = stub.Link()
-    await link.write(hello(child))
+    await link.write(hello(child, exchange=exchange))
     return link, (("dasdec-session", (await link.read()).session),)
 
 

@@ -18,8 +18,9 @@ from dasdec.model.errors import InputError
 from dasdec.node.links.vetting import Vetter
 from dasdec.v1 import datacenter_pb2 as wire
 from dasdec.v1 import placement_pb2 as pb
-from dasdec.wire.frames import FrameError, decode, encode
-from dasdec.wire.schema import RPCS
+from dasdec.wire.frames import FrameError
+from dasdec.wire.legacy import decode, encode
+from dasdec.wire.schema import EXCHANGE, RPCS
 
 METHODS = [
     f"/{service.full_name}/{method.name}"
@@ -62,7 +63,7 @@ class Victim:
         return await call.code()
 
     async def send_in_session(self, rpc, data):
-        link, session = await open_session(self.control_plane, "e2")
+        link, session = await open_session(self.control_plane, "e2", exchange=rpc == EXCHANGE)
         method = self.channel.stream_stream(f"/dasdec.v1.DatacenterService/{rpc}")
         call = method(iter([data]), metadata=session, timeout=PATIENCE_S)
         with suppress(grpc.aio.AioRpcError):
@@ -96,7 +97,7 @@ def test_every_rpc_refuses_what_it_cannot_read(victim, data):
     for method in METHODS:
         code = victim.run(victim.send(method, data))
         assert code in REFUSALS or (code is StatusCode.OK and method.endswith("Sfs")), method
-    for rpc in RPCS:
+    for rpc in (EXCHANGE, *RPCS):
         victim.run(victim.send_in_session(rpc, data))
     victim.run(victim.assert_unharmed())
 
@@ -105,14 +106,14 @@ def test_every_rpc_refuses_what_it_cannot_read(victim, data):
 @given(st.sampled_from([method for method in METHODS if not method.endswith("Drain")]), st.binary(max_size=40))
 def test_arbitrary_bytes_change_nothing(victim, method, data):
     assert victim.run(victim.send(method, data)) in {StatusCode.OK, *REFUSALS}
-    if (rpc := method.rpartition("/")[2]) in RPCS:
+    if (rpc := method.rpartition("/")[2]) in (EXCHANGE, *RPCS):
         victim.run(victim.send_in_session(rpc, data))
     victim.run(victim.assert_unharmed())
 
 
 @examples
-@given(st.sampled_from(kinds(upward=True)), st.randoms(use_true_random=True))
-def test_a_child_cannot_touch_its_siblings_services(victim, kind, chance):
+@given(st.sampled_from(kinds(upward=True)), st.randoms(use_true_random=True), st.booleans())
+def test_a_child_cannot_touch_its_siblings_services(victim, kind, chance, exchange):
     """Only what is refused is sent: a child may truthfully ask for room, or claim a user who has come to it."""
     vetter = Vetter(victim.tree.topology.seat("east"), "e2")
     ((rpc, data, _),) = encode([lie(kind, victim.tree.topology, chance)], True, 1)
@@ -120,7 +121,7 @@ def test_a_child_cannot_touch_its_siblings_services(victim, kind, chance):
         vetter.check(*decode(rpc, True, data).messages)
     except (InputError, FrameError):
         before = victim.tree["east"].metrics.invalid_messages
-        victim.run(victim.send_in_session(rpc, data))
+        victim.run(victim.send_in_session(EXCHANGE if exchange else rpc, data))
         assert victim.tree["east"].metrics.invalid_messages == before + 1
         victim.run(victim.assert_unharmed())
 

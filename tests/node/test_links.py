@@ -49,12 +49,11 @@ async def test_nobody_is_called_absent_while_a_branch_is_silent(tree):
         assert (code, "w1" in message) == (StatusCode.UNAVAILABLE, True)
 
 
-async def test_streams_open_only_when_needed_and_both_ends_count_the_same_bytes(tree):
-    assert "Handover" not in tree["e1"].links.sessions["east"].streams
+async def test_a_link_has_one_stream_and_both_ends_count_the_same_bytes(tree):
     await tree.placement().Place(place("u", "e1"))
     await tree.settled()
-    assert "Sfs" in tree["e1"].links.sessions["east"].streams
-    assert "Sfs" not in tree["w1"].links.sessions["west"].streams
+    sessions = [session for server in tree.servers.values() for session in server.links.sessions.values()]
+    assert {rpc for session in sessions for rpc in session.streams} == {"Exchange"}
     sent, received = (
         sum(sum(getattr(server.metrics, way).bytes.values()) for server in tree.servers.values())
         for way in ("sent", "received")
@@ -89,6 +88,29 @@ async def test_a_new_session_takes_the_place_of_the_old(plant):
     code = await tree.refusal("east", "Sfs", wire.SfsRequest(sequence=1, seeks=[seek("u")]), metadata=stale)
     assert code is StatusCode.FAILED_PRECONDITION
     assert "e1" in tree["east"].links.sessions
+
+
+@pytest.mark.parametrize(("exchange", "rpc"), [(True, "Sfs"), (False, "Exchange")])
+async def test_a_session_keeps_to_the_rpcs_that_its_greeting_chose(plant, exchange, rpc):
+    tree = plant()
+    await tree.start("east")
+    stub = tree.control_plane("east")
+    _link, session = await open_session(stub, exchange=exchange)
+    code, message = await failure(getattr(stub, rpc)(metadata=session))
+    assert (code, message.endswith(f"and not {rpc}")) == (StatusCode.INVALID_ARGUMENT, True)
+
+
+async def test_a_child_that_lacks_exchange_is_asked_for_each_stream_when_it_is_needed(plant):
+    tree = plant()
+    await tree.start("east")
+    stub = tree.control_plane("east")
+    link, session = await open_session(stub)
+    sfs = stub.Sfs(metadata=session)
+    await sfs.write(wire.SfsRequest(sequence=1, seeks=[seek("u")]))
+    assert (await link.read()).wanted_rpc == "Ack"
+    frame = await stub.Ack(metadata=session).read()
+    assert (frame.sequence, frame.placed[0].copy.host) == (1, "east")
+    assert set(tree["east"].links.sessions["e1"].streams) == {"Sfs", "Ack"}
 
 
 async def test_a_frame_waits_for_an_earlier_one_on_another_rpc(plant, monkeypatch):

@@ -121,7 +121,7 @@ def lie_to(name, topology, seed, heard):
         while True:
             output = core.take_output()
             for neighbour, batch in output.messages.items():
-                assert list(encode(batch, neighbour == seat.parent, 1))
+                assert encode(batch, neighbour == seat.parent)
             for when, timer in output.timers:
                 heapq.heappush(timers, (when, next(order), timer))
             if not timers or timers[0][0] > now:

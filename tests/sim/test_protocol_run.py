@@ -21,7 +21,7 @@ def run(topology, events):
 def test_a_decision_takes_the_accumulation_delays_and_the_time_on_each_link():
     spec = {"fatTree": {"levels": 2}, "linkDelay": "1ms", "linkMbps": 0.08}
     figures, _, log = run(Topology.from_spec(spec), [Event(7, "arrive", "x", "poa-0", "rt")])
-    assert figures.messages == 4  # an offer and a claim go up together, and their answers come down together
+    assert figures.messages == 2  # an offer and a claim go up together, and their answers come down together
     assert log[0].time == pytest.approx(7 + 0.0001 + 0.0002 + 2 * 0.001 + figures.wire_bytes * 0.0001)
 
 
@@ -54,7 +54,7 @@ def test_the_network_counts_each_batch_as_if_it_were_measured_afresh():
     for time, instant in groupby(generate_city(CITY, 300, 20), key=lambda event: event.time):
         player.play(time, instant)
     player.settle()
-    frames = [size for batch in batches for _, size in frame_sizes(batch)]
+    frames = [size for batch in batches for size in frame_sizes(batch)]
     assert sum(link.frames for links in network.links.values() for link in links.values()) == len(frames) > 1000
     assert network.wire_bytes == sum(frames)
     assert network.paper_bits == sum(paper_bits(batch, CITY.classes) for batch in batches)

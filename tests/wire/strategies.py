@@ -3,7 +3,19 @@
 from google.protobuf.descriptor import FieldDescriptor
 from hypothesis import strategies as st
 
+from dasdec.protocol.messages import Copy, Endpoint, Entry, Handover, Inventory, Placed, PushDownReply, Release, Request
 from dasdec.wire.schema import RPCS, fields_of, slots
+
+REQUEST = Request("u1", "poa-0", "rt", 1)
+_LONGEST = Request("é" * 128, "p" * 63, "c" * 63, 2**63, pinned=True)
+_UP, _DOWN = Release(Copy(REQUEST, "cloud", 1)), Placed(Copy(REQUEST, "cloud", 1))
+_HANDOVER = Handover(_LONGEST, _LONGEST, "h" * 63, True, "k" * 63, Endpoint("h" * 63, "r" * 256, "a" * 1024))
+# Each is more than a gRPC message can hold, after whether it travels up.
+LONG_BATCHES = [
+    (False, [_DOWN, Inventory("metro", 2, tuple(Copy(_LONGEST, "h" * 63, n) for n in range(12_000))), _DOWN]),
+    (True, [_UP, PushDownReply(7, (Entry(_LONGEST, 1, 17),) * 700, (Entry(_LONGEST, 2, 19),) * 11_000), _UP]),
+    (True, [_UP, *[_HANDOVER] * 3000, _UP]),
+]
 
 SCALARS = {
     FieldDescriptor.TYPE_STRING: st.text(max_size=8) | st.text(min_size=100, max_size=140),
@@ -36,3 +48,6 @@ def kinds(upward):
 
 def batches(upward):
     return st.lists(st.one_of(map(instances, kinds(upward))), min_size=1, max_size=8)
+
+
+directed_batches = st.one_of(st.tuples(st.just(upward), batches(upward)) for upward in (True, False))

@@ -1,45 +1,36 @@
+from collections import Counter
+
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
-from tests.wire.strategies import batches
+from tests.wire.strategies import LONG_BATCHES, REQUEST, directed_batches
 
-from dasdec.protocol.messages import (
-    RPC_OF,
-    Copy,
-    Endpoint,
-    Entry,
-    Handover,
-    Inventory,
-    Placed,
-    PushDownReply,
-    PushUp,
-    Release,
-    Request,
-    Seek,
-    Sync,
-)
+from dasdec.node.links.framing import OneStream
+from dasdec.node.metrics import Metrics
+from dasdec.protocol.messages import RPC_OF, Copy, Inventory, Placed, PushUp, Sync
 from dasdec.v1 import datacenter_pb2 as pb
 from dasdec.wire import frames
-from dasdec.wire.frames import MAX_FRAME_BYTES, Assembler, FrameError, decode, encode
-from dasdec.wire.schema import RPCS, SLOT_OF, slots
-from dasdec.wire.size import TYPICAL_SEQUENCE, batch_size, frame_sizes
+from dasdec.wire.frames import MAX_FRAME_BYTES, FrameError, encode
+from dasdec.wire.schema import EXCHANGE, RPCS, SLOT_OF, slots
+from dasdec.wire.size import frame_sizes
 
-REQUEST = Request("u1", "poa-0", "rt", 1)
-LONGEST = Request("é" * 128, "p" * 63, "c" * 63, 2**63, pinned=True)
-directed_batches = st.one_of(st.tuples(st.just(upward), batches(upward)) for upward in (True, False))
+PLACED = Placed(Copy(REQUEST, "cloud", 1))
 
 
-def carry(messages, upward, shuffle=list.reverse):
-    sent = list(encode(messages, upward, 1))
-    assert sum(count for _, _, count in sent) == len(messages)
-    assert all(len(data) < MAX_FRAME_BYTES for _, data, _ in sent)
-    shuffle(sent)
-    assembler = Assembler()
-    return [message for rpc, data, _ in sent for message in assembler.accept(decode(rpc, upward, data))]
-
-
-def real_sizes(messages, upward):
-    return [(rpc, len(data) + 5) for rpc, data, _ in encode(messages, upward, TYPICAL_SEQUENCE)]
+def carry(messages, upward):
+    """The sender's counts, once the messages are seen to arrive as sent, and to be sized and counted rightly."""
+    metrics = Metrics()
+    sent = OneStream(upward, metrics).pack(messages)
+    receiver = OneStream(not upward, metrics)
+    arrived = [message for frame in sent for message in receiver.unpack(*frame)]
+    assert arrived == messages
+    assert list(map(type, arrived)) == list(map(type, messages))
+    sizes = [len(data) + 5 for _, data in sent]
+    assert frame_sizes(messages) == sizes
+    assert max(sizes) < MAX_FRAME_BYTES
+    assert vars(metrics.sent) == vars(metrics.received)
+    assert (metrics.sent.frames, sum(metrics.sent.bytes.values())) == (len(sizes), sum(sizes))
+    assert Counter(metrics.sent.messages) == Counter(RPC_OF[type(message)] for message in messages)
+    return metrics.sent
 
 
 def test_every_message_has_one_field_number_of_its_own_on_its_rpc():
@@ -53,85 +44,66 @@ def test_no_message_names_a_capacity():
     assert {name for name in fields if "cpu" in name or "capacity" in name} == {"cpu", "deficit_cpu"}
 
 
-@settings(max_examples=100)
-@given(directed_batches, st.randoms(use_true_random=False))
-def test_a_batch_arrives_as_sent_whichever_frame_comes_first(batch, chance):
-    upward, messages = batch
-    arrived = carry(messages, upward, chance.shuffle)
-    assert arrived == messages
-    assert list(map(type, arrived)) == list(map(type, messages))
+@pytest.mark.parametrize("upward", [True, False])
+def test_exchange_carries_every_kind_that_the_other_rpcs_do_under_the_same_name_and_number(upward):
+    others = {kind: slot[1:] for rpc in RPCS for kind, slot in slots(rpc, upward)}
+    assert {kind: slot[1:] for kind, slot in slots(EXCHANGE, upward)} == others
 
 
-@settings(max_examples=100)
+@settings(max_examples=200)
 @given(directed_batches)
-def test_computed_sizes_equal_the_real_encoding(batch):
+def test_a_batch_of_any_kinds_is_one_frame(batch):
     upward, messages = batch
-    assert frame_sizes(messages) == real_sizes(messages, upward)
+    assert carry(messages, upward).frames == 1
 
 
-def test_a_batch_is_not_given_the_framing_of_another_with_its_kinds_that_was_split_otherwise():
-    for count in (1, 3000, 0, 200, 1023, 1024):
-        messages = [Placed(Copy(REQUEST, "cloud", 1)), Inventory("metro", 2, (Copy(REQUEST, "h", 1),) * count)]
-        sizes = [size for _, size in real_sizes(messages, False)]
-        assert batch_size(messages) == (len(sizes), sum(sizes))
+def test_each_kind_of_a_mixed_frame_counts_its_own_bytes():
+    push_up = PushUp(REQUEST, 1, "poa-0")
+    counted = carry([PLACED, push_up] * 100, False).bytes
+    assert counted["PushUp"] == 100 * len(encode([push_up], False))
+    assert [rpc for rpc, size in counted.items() if size] == ["PushUp", "Ack"]
 
 
-def test_interleaved_messages_take_one_frame_for_each_rpc():
-    messages = [Placed(Copy(REQUEST, "cloud", 1)), PushUp(REQUEST, 1, "poa-0")] * 100
-    assert [rpc for rpc, _ in frame_sizes(messages)] == ["Ack", "PushUp"]
-    assert frame_sizes(messages) == real_sizes(messages, False)
-    assert carry(messages, False) == messages
+@pytest.mark.parametrize(("copies", "frames"), [(0, 1), (1022, 1), (1023, 2), (1024, 2), (1025, 3), (3000, 4)])
+def test_a_frame_holds_1024_items(copies, frames):
+    assert carry([PLACED, Inventory("metro", 2, (Copy(REQUEST, "h", 1),) * copies)], False).frames == frames
 
 
-@pytest.mark.parametrize(
-    ("upward", "long"),
-    [
-        (False, [Inventory("metro", 2, tuple(Copy(LONGEST, "h" * 63, number) for number in range(12_000)))]),
-        (True, [PushDownReply(7, (Entry(LONGEST, 1, 17),) * 700, (Entry(LONGEST, 2, 19),) * 11_000)]),
-        (
-            True,
-            [Handover(LONGEST, LONGEST, "h" * 63, True, "k" * 63, Endpoint("h" * 63, "r" * 256, "a" * 1024))] * 3000,
-        ),
-    ],
-)
-def test_more_than_one_grpc_message_can_hold_is_split_and_joined(upward, long):
-    short = Release(Copy(REQUEST, "cloud", 1)) if upward else Placed(Copy(REQUEST, "cloud", 1))
-    messages = [short, *long, short]
-    assert sum(size for _, size in frame_sizes(messages)) > MAX_FRAME_BYTES
-    assert frame_sizes(messages) == real_sizes(messages, upward)
-    assert carry(messages, upward) == messages
+@pytest.mark.parametrize(("upward", "messages"), LONG_BATCHES)
+def test_more_than_one_grpc_message_can_hold_is_split_and_joined(upward, messages):
+    assert sum(carry(messages * 2, upward).bytes.values()) > 2 * MAX_FRAME_BYTES
 
 
 @pytest.mark.parametrize(
     ("sent", "complaint"),
     [
-        ([pb.SfsRequest(sequence=0)], "count from 1"),
-        ([pb.SfsRequest(sequence=1), pb.SfsRequest(sequence=1)], "came after"),
-        ([pb.SfsRequest(sequence=10**6)], "is missing"),
-        ([pb.SfsRequest(sequence=1, seeks=[{"cause": 99}])], "unknown value 99"),
-        ([pb.SfsRequest(sequence=1, seeks=[{}] * 2000)], "more than 1024 seeks"),
-        ([pb.SfsRequest(sequence=1, seeks=[{}], order=[5])], "does not list"),
-        ([pb.SfsRequest(sequence=1, continuation=2)], "empty frame"),
-        ([pb.SfsRequest(sequence=n, continuation=1, seeks=[{}]) for n in range(1, 10)], "more frames than"),
-        ([pb.SfsRequest(sequence=1, continuation=9, seeks=[{}]), pb.SfsRequest(sequence=2)], "disagree"),
-        ([pb.SfsRequest(sequence=1, continuation=2, seeks=[{}]), pb.SfsRequest(sequence=2, offers=[{}])], "one kind"),
+        ([{"seeks": [{"cause": 99}]}], "unknown value 99"),
+        ([{"seeks": [{}] * 1025}], "more than 1024 seeks"),
+        ([{"seeks": [{}], "order": [5]}], "does not list"),
+        ([{"order": [4]}], "does not list"),
+        ([{"continued": True}], "one to a frame"),
+        ([{"continued": True, "seeks": [{}]}, {}], "one to a frame"),
+        ([{"continued": True, "replies": [{}]}, {"replies": [{}, {}]}], "one to a frame"),
+        ([{"continued": True, "seeks": [{}]}, {"offers": [{}]}], "one kind"),
     ],
 )
 def test_frames_that_break_the_contract_are_named(sent, complaint):
-    assembler = Assembler()
+    receiver = OneStream(False, Metrics())
     with pytest.raises(FrameError, match=complaint):
-        [assembler.accept(decode("Sfs", True, frame.SerializeToString())) for frame in sent]
+        [receiver.unpack(EXCHANGE, pb.ExchangeRequest(**frame).SerializeToString()) for frame in sent]
 
 
-def test_only_waiting_frames_count_against_the_limit(monkeypatch):
+def test_a_kind_from_a_later_release_is_passed_over():
+    unknown = b"\x9a\x06\x00"  # an empty message in field 99
+    receiver = OneStream(False, Metrics())
+    assert receiver.unpack(EXCHANGE, unknown) == []
+    assert receiver.unpack(EXCHANGE, encode([Sync("e1")], True) + unknown) == [Sync("e1")]
+
+
+def test_only_the_pieces_of_one_message_count_against_the_limit(monkeypatch):
     monkeypatch.setattr(frames, "MAX_HELD_BYTES", 1000)
-    assembler = Assembler()
-
-    def deliver(sequences):
-        for sequence in sequences:
-            for rpc, data, _ in encode([Seek(REQUEST, 1), Sync("poa-0")], True, sequence):
-                assembler.accept(decode(rpc, True, data))
-
-    deliver(range(1, 201, 2))
+    receiver, piece = OneStream(True, Metrics()), [Inventory("metro", 2, (PLACED.copy,))]
+    for continued in [True, False] * 100:
+        assert len(receiver.unpack(EXCHANGE, encode(piece, False, continued))) == (not continued)
     with pytest.raises(FrameError, match="waiting for another"):
-        deliver(range(203, 401, 2))
+        [receiver.unpack(EXCHANGE, encode(piece, False, continued=True)) for _ in range(100)]

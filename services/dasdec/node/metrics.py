@@ -2,10 +2,13 @@
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
+from dasdec.protocol.messages import RPC_OF, Message
 from dasdec.protocol.output import Admitted, Decided, Migrated, MoveFailed, Notice
+from dasdec.wire.layout import GRPC_PREFIX_BYTES
 from dasdec.wire.schema import RPCS
+from dasdec.wire.size import SIZERS
 
 DECISION_BUCKETS_S = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 COMMIT_BUCKETS_S = (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
@@ -26,17 +29,34 @@ Reading = tuple[str, dict[str, str], float | Histogram]  # a metric's name, its 
 
 
 class Traffic:
-    """One direction of the control plane, by RPC."""
+    """One direction of the control plane, by the RPC that each kind of message belongs to."""
 
     def __init__(self) -> None:
         self.bytes = dict.fromkeys(RPCS, 0)
         self.messages = dict.fromkeys(RPCS, 0)
         self.frames = 0
 
-    def count(self, rpc: str, wire_bytes: int, messages: int) -> None:
-        self.bytes[rpc] += wire_bytes
+    def count(self, rpc: str, frame_bytes: int, messages: int) -> None:
+        """A frame that one of those RPCs carried."""
+        self.bytes[rpc] += GRPC_PREFIX_BYTES + frame_bytes
         self.messages[rpc] += messages
         self.frames += 1
+
+    def count_frame(self, messages: Sequence[Message], frame_bytes: int, continued: bool) -> None:
+        """A frame of `Exchange`. Its own few bytes count with its first message."""
+        self.frames += 1
+        first = ""
+        for message in messages:
+            rpc = RPC_OF[type(message)]
+            self.messages[rpc] += not continued
+            if not first:
+                first = rpc
+            elif rpc != first:
+                size = min(SIZERS[type(message)](message), frame_bytes)  # a neighbour may leave out more than we do
+                self.bytes[rpc] += size
+                frame_bytes -= size
+        if first:
+            self.bytes[first] += GRPC_PREFIX_BYTES + frame_bytes
 
 
 class Metrics:

@@ -12,12 +12,15 @@ _CLASS_BITS = 4
 _CPU_BITS = 5
 _DEFICIT_BITS = 16
 _PUSH_DOWN_HEADER_BITS = _HEADER_BITS + _DATACENTER_BITS + _DEFICIT_BITS
+_COUNTED = frozenset((Seek, Offer, PushUp, PushDown, PushDownReply))
 
 
 def paper_bits(messages: Iterable[Message], classes: Mapping[str, ServiceClass]) -> int:
     """The seeks and offers of one batch share a header, and so do its push-ups."""
     bits = header_bits = 0
     for message in messages:
+        if type(message) not in _COUNTED:
+            continue
         if type(message) is Offer or type(message) is PushUp or type(message) is Seek:
             header_bits = _HEADER_BITS
             bits += _record_bits(message.request, classes)

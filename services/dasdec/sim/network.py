@@ -8,13 +8,12 @@ from typing import Any
 
 from dasdec.model.topology import Topology
 from dasdec.protocol import Datacenter
-from dasdec.protocol.messages import RPC_OF, Message, Sync
+from dasdec.protocol.messages import Message, Sync
 from dasdec.protocol.output import Notice, Output, Timer
 from dasdec.protocol.paper_size import paper_bits
 from dasdec.sim.processor import Processor
-from dasdec.wire.size import HEADER_BYTES, LONE_SIZERS, batch_size
-
-_PAPER_KINDS = frozenset(kind for kind, rpc in RPC_OF.items() if rpc in ("Sfs", "PushUp", "PushDown"))
+from dasdec.wire.layout import GRPC_PREFIX_BYTES
+from dasdec.wire.size import LONE_SIZERS, frame_sizes
 
 Tap = Callable[[str, str, list[Message]], None]
 # A batch's message if it has only one, and then its frames, its bytes, and its bits as the paper counts them.
@@ -137,9 +136,8 @@ class Network:
             notices.clear()
 
     def _measure(self, batch: list[Message]) -> _Size:
-        kind = type(message := batch[0])
+        bits, kind = paper_bits(batch, self._classes), type(message := batch[0])
         if len(batch) == 1 and kind in LONE_SIZERS:
-            bits = paper_bits(batch, self._classes) if kind in _PAPER_KINDS else 0
-            return message, 1, HEADER_BYTES + LONE_SIZERS[kind](message), bits
-        frames, wire_bytes = batch_size(batch)
-        return None, frames, wire_bytes, paper_bits(batch, self._classes)
+            return message, 1, GRPC_PREFIX_BYTES + LONE_SIZERS[kind](message), bits
+        sizes = frame_sizes(batch)
+        return None, len(sizes), sum(sizes), bits

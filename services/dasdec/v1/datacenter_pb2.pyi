@@ -35,7 +35,7 @@ class _ContinuationEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Continua
     """This frame's one message was too long, and the next frame's has more items for its repeated fields."""
 
 class Continuation(_Continuation, metaclass=_ContinuationEnumTypeWrapper):
-    """What the next frame has to do with this one."""
+    """What the next numbered frame has to do with this one."""
 
 CONTINUATION_UNSPECIFIED: Continuation.ValueType  # 0
 """Nothing: the batch ends here."""
@@ -373,6 +373,7 @@ class LinkRequest(_message.Message):
     DIRECTORY_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     BRANCHES_FIELD_NUMBER: _builtins.int
+    EXCHANGE_FIELD_NUMBER: _builtins.int
     SERVES_BRANCH_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     """The child's name."""
@@ -382,6 +383,8 @@ class LinkRequest(_message.Message):
     """The name of the parent that it means to call."""
     directory: _builtins.bool
     """The child keeps a directory. A legacy datacenter, which does not, is sent no message numbered above 26 in a frame."""
+    exchange: _builtins.bool
+    """The child can use Exchange."""
     serves_branch: _builtins.bool
     """The child will call BranchService.Listen. One that does not is dialled by its parent."""
     @_builtins.property
@@ -401,11 +404,12 @@ class LinkRequest(_message.Message):
         directory: _builtins.bool = ...,
         terms: _sites_pb2.Terms | None = ...,
         branches: _abc.Iterable[_sites_pb2.Branch] | None = ...,
+        exchange: _builtins.bool = ...,
         serves_branch: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["branches", b"branches", "datacenter", b"datacenter", "directory", b"directory", "parent", b"parent", "serves_branch", b"serves_branch", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["branches", b"branches", "datacenter", b"datacenter", "directory", b"directory", "exchange", b"exchange", "parent", b"parent", "serves_branch", b"serves_branch", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -418,28 +422,253 @@ class LinkResponse(_message.Message):
     SESSION_FIELD_NUMBER: _builtins.int
     WANTED_RPC_FIELD_NUMBER: _builtins.int
     DIRECTORY_FIELD_NUMBER: _builtins.int
+    EXCHANGE_FIELD_NUMBER: _builtins.int
     session: _builtins.str
     """First: the session's name."""
     wanted_rpc: _builtins.str
     """Later: the parent has a frame for this RPC, which the child has not called yet."""
     directory: _builtins.bool
     """With `session`: the parent keeps a directory."""
+    exchange: _builtins.bool
+    """With `session`: both ends can use Exchange, so the session uses none of the other RPCs."""
     def __init__(
         self,
         *,
         session: _builtins.str = ...,
         wanted_rpc: _builtins.str = ...,
         directory: _builtins.bool = ...,
+        exchange: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["news", b"news", "session", b"session", "wanted_rpc", b"wanted_rpc"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["directory", b"directory", "news", b"news", "session", b"session", "wanted_rpc", b"wanted_rpc"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["directory", b"directory", "exchange", b"exchange", "news", b"news", "session", b"session", "wanted_rpc", b"wanted_rpc"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_news: _TypeAlias = _typing.Literal["session", "wanted_rpc"]  # noqa: Y015
     _WhichOneofArgType_news: _TypeAlias = _typing.Literal["news", b"news"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_news) -> _WhichOneofReturnType_news | None: ...
 
 Global___LinkResponse: _TypeAlias = LinkResponse  # noqa: Y015
+
+@_typing.final
+class ExchangeRequest(_message.Message):
+    """A frame: messages that travel up together."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONTINUED_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
+    SEEKS_FIELD_NUMBER: _builtins.int
+    OFFERS_FIELD_NUMBER: _builtins.int
+    RELEASES_FIELD_NUMBER: _builtins.int
+    CLAIMS_FIELD_NUMBER: _builtins.int
+    HANDOVERS_FIELD_NUMBER: _builtins.int
+    PRICES_FIELD_NUMBER: _builtins.int
+    BIDS_FIELD_NUMBER: _builtins.int
+    REPLIES_FIELD_NUMBER: _builtins.int
+    ABSORBED_FIELD_NUMBER: _builtins.int
+    FAILED_CLAIMS_FIELD_NUMBER: _builtins.int
+    SYNCS_FIELD_NUMBER: _builtins.int
+    STARTS_FIELD_NUMBER: _builtins.int
+    RETIRES_FIELD_NUMBER: _builtins.int
+    CROWDS_FIELD_NUMBER: _builtins.int
+    LISTINGS_FIELD_NUMBER: _builtins.int
+    COVERAGES_FIELD_NUMBER: _builtins.int
+    ECHOES_FIELD_NUMBER: _builtins.int
+    ASKS_FIELD_NUMBER: _builtins.int
+    ANSWERS_FIELD_NUMBER: _builtins.int
+    GIVE_WAYS_FIELD_NUMBER: _builtins.int
+    WAITS_FIELD_NUMBER: _builtins.int
+    STIRS_FIELD_NUMBER: _builtins.int
+    continued: _builtins.bool
+    """Its one message was too long for a frame, and the next frame's has more items for its repeated fields."""
+    @_builtins.property
+    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The field number of each message, in the order of sending. It is left out if that is the order of the numbers."""
+
+    @_builtins.property
+    def seeks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Seek]: ...
+    @_builtins.property
+    def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
+    @_builtins.property
+    def releases(self) -> _containers.RepeatedCompositeFieldContainer[Global___Release]: ...
+    @_builtins.property
+    def claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___Claim]: ...
+    @_builtins.property
+    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Handover]: ...
+    @_builtins.property
+    def prices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prices]: ...
+    @_builtins.property
+    def bids(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bid]: ...
+    @_builtins.property
+    def replies(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushDownReply]: ...
+    @_builtins.property
+    def absorbed(self) -> _containers.RepeatedCompositeFieldContainer[Global___Absorbed]: ...
+    @_builtins.property
+    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClaimFailed]: ...
+    @_builtins.property
+    def syncs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Sync]: ...
+    @_builtins.property
+    def starts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Start]: ...
+    @_builtins.property
+    def retires(self) -> _containers.RepeatedCompositeFieldContainer[Global___Retire]: ...
+    @_builtins.property
+    def crowds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Crowd]: ...
+    @_builtins.property
+    def listings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Listing]: ...
+    @_builtins.property
+    def coverages(self) -> _containers.RepeatedCompositeFieldContainer[Global___Coverage]: ...
+    @_builtins.property
+    def echoes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Echo]: ...
+    @_builtins.property
+    def asks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ask]: ...
+    @_builtins.property
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]: ...
+    @_builtins.property
+    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[Global___GiveWay]: ...
+    @_builtins.property
+    def waits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Wait]: ...
+    @_builtins.property
+    def stirs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stir]: ...
+    def __init__(
+        self,
+        *,
+        continued: _builtins.bool = ...,
+        order: _abc.Iterable[_builtins.int] | None = ...,
+        seeks: _abc.Iterable[Global___Seek] | None = ...,
+        offers: _abc.Iterable[Global___Offer] | None = ...,
+        releases: _abc.Iterable[Global___Release] | None = ...,
+        claims: _abc.Iterable[Global___Claim] | None = ...,
+        handovers: _abc.Iterable[Global___Handover] | None = ...,
+        prices: _abc.Iterable[Global___Prices] | None = ...,
+        bids: _abc.Iterable[Global___Bid] | None = ...,
+        replies: _abc.Iterable[Global___PushDownReply] | None = ...,
+        absorbed: _abc.Iterable[Global___Absorbed] | None = ...,
+        failed_claims: _abc.Iterable[Global___ClaimFailed] | None = ...,
+        syncs: _abc.Iterable[Global___Sync] | None = ...,
+        starts: _abc.Iterable[Global___Start] | None = ...,
+        retires: _abc.Iterable[Global___Retire] | None = ...,
+        crowds: _abc.Iterable[Global___Crowd] | None = ...,
+        listings: _abc.Iterable[Global___Listing] | None = ...,
+        coverages: _abc.Iterable[Global___Coverage] | None = ...,
+        echoes: _abc.Iterable[Global___Echo] | None = ...,
+        asks: _abc.Iterable[Global___Ask] | None = ...,
+        answers: _abc.Iterable[Global___Answer] | None = ...,
+        give_ways: _abc.Iterable[Global___GiveWay] | None = ...,
+        waits: _abc.Iterable[Global___Wait] | None = ...,
+        stirs: _abc.Iterable[Global___Stir] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "asks", b"asks", "bids", b"bids", "claims", b"claims", "continued", b"continued", "coverages", b"coverages", "crowds", b"crowds", "echoes", b"echoes", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "listings", b"listings", "offers", b"offers", "order", b"order", "prices", b"prices", "releases", b"releases", "replies", b"replies", "retires", b"retires", "seeks", b"seeks", "starts", b"starts", "stirs", b"stirs", "syncs", b"syncs", "waits", b"waits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExchangeRequest: _TypeAlias = ExchangeRequest  # noqa: Y015
+
+@_typing.final
+class ExchangeResponse(_message.Message):
+    """Likewise down. A kind of message has the same field number in every frame, and no other kind has it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONTINUED_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
+    PUSH_UPS_FIELD_NUMBER: _builtins.int
+    PLACED_FIELD_NUMBER: _builtins.int
+    CLAIMS_FIELD_NUMBER: _builtins.int
+    HANDOVERS_FIELD_NUMBER: _builtins.int
+    PULLS_FIELD_NUMBER: _builtins.int
+    PUSH_DOWNS_FIELD_NUMBER: _builtins.int
+    SHEDS_FIELD_NUMBER: _builtins.int
+    REFUSED_FIELD_NUMBER: _builtins.int
+    FAILED_CLAIMS_FIELD_NUMBER: _builtins.int
+    INVENTORIES_FIELD_NUMBER: _builtins.int
+    CUT_OFFS_FIELD_NUMBER: _builtins.int
+    REPORTS_FIELD_NUMBER: _builtins.int
+    RETIRES_FIELD_NUMBER: _builtins.int
+    INTAKES_FIELD_NUMBER: _builtins.int
+    CHALLENGES_FIELD_NUMBER: _builtins.int
+    ECHOES_FIELD_NUMBER: _builtins.int
+    ASKS_FIELD_NUMBER: _builtins.int
+    ANSWERS_FIELD_NUMBER: _builtins.int
+    GIVE_WAYS_FIELD_NUMBER: _builtins.int
+    STIRS_FIELD_NUMBER: _builtins.int
+    continued: _builtins.bool
+    @_builtins.property
+    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def push_ups(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushUp]: ...
+    @_builtins.property
+    def placed(self) -> _containers.RepeatedCompositeFieldContainer[Global___Placed]: ...
+    @_builtins.property
+    def claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___Claim]: ...
+    @_builtins.property
+    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Handover]: ...
+    @_builtins.property
+    def pulls(self) -> _containers.RepeatedCompositeFieldContainer[Global___Pull]: ...
+    @_builtins.property
+    def push_downs(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushDown]: ...
+    @_builtins.property
+    def sheds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Shed]: ...
+    @_builtins.property
+    def refused(self) -> _containers.RepeatedCompositeFieldContainer[Global___Refused]: ...
+    @_builtins.property
+    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClaimFailed]: ...
+    @_builtins.property
+    def inventories(self) -> _containers.RepeatedCompositeFieldContainer[Global___Inventory]: ...
+    @_builtins.property
+    def cut_offs(self) -> _containers.RepeatedCompositeFieldContainer[Global___CutOff]: ...
+    @_builtins.property
+    def reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___Report]: ...
+    @_builtins.property
+    def retires(self) -> _containers.RepeatedCompositeFieldContainer[Global___Retire]: ...
+    @_builtins.property
+    def intakes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Intake]: ...
+    @_builtins.property
+    def challenges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Challenge]: ...
+    @_builtins.property
+    def echoes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Echo]: ...
+    @_builtins.property
+    def asks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ask]: ...
+    @_builtins.property
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]: ...
+    @_builtins.property
+    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[Global___GiveWay]: ...
+    @_builtins.property
+    def stirs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stir]: ...
+    def __init__(
+        self,
+        *,
+        continued: _builtins.bool = ...,
+        order: _abc.Iterable[_builtins.int] | None = ...,
+        push_ups: _abc.Iterable[Global___PushUp] | None = ...,
+        placed: _abc.Iterable[Global___Placed] | None = ...,
+        claims: _abc.Iterable[Global___Claim] | None = ...,
+        handovers: _abc.Iterable[Global___Handover] | None = ...,
+        pulls: _abc.Iterable[Global___Pull] | None = ...,
+        push_downs: _abc.Iterable[Global___PushDown] | None = ...,
+        sheds: _abc.Iterable[Global___Shed] | None = ...,
+        refused: _abc.Iterable[Global___Refused] | None = ...,
+        failed_claims: _abc.Iterable[Global___ClaimFailed] | None = ...,
+        inventories: _abc.Iterable[Global___Inventory] | None = ...,
+        cut_offs: _abc.Iterable[Global___CutOff] | None = ...,
+        reports: _abc.Iterable[Global___Report] | None = ...,
+        retires: _abc.Iterable[Global___Retire] | None = ...,
+        intakes: _abc.Iterable[Global___Intake] | None = ...,
+        challenges: _abc.Iterable[Global___Challenge] | None = ...,
+        echoes: _abc.Iterable[Global___Echo] | None = ...,
+        asks: _abc.Iterable[Global___Ask] | None = ...,
+        answers: _abc.Iterable[Global___Answer] | None = ...,
+        give_ways: _abc.Iterable[Global___GiveWay] | None = ...,
+        stirs: _abc.Iterable[Global___Stir] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "continued", b"continued", "cut_offs", b"cut_offs", "echoes", b"echoes", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "intakes", b"intakes", "inventories", b"inventories", "order", b"order", "placed", b"placed", "pulls", b"pulls", "push_downs", b"push_downs", "push_ups", b"push_ups", "refused", b"refused", "reports", b"reports", "retires", b"retires", "sheds", b"sheds", "stirs", b"stirs"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExchangeResponse: _TypeAlias = ExchangeResponse  # noqa: Y015
 
 @_typing.final
 class SfsRequest(_message.Message):

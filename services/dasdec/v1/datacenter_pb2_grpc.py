@@ -32,13 +32,12 @@ class DatacenterServiceStub:
     A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
     the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
 
-    The requests and responses of those calls are frames. Streams overtake each other, and the protocol needs order, so
-    every frame has these fields:
+    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
+    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
     sequence      Each direction numbers its frames from 1, across all calls of the session.
     continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
     order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
     left out when that is the order of the frames, and within a frame the order of the field numbers.
-    So each kind of message has the same field number in every frame, and no other kind has it.
     """
 
     def __init__(self, channel):
@@ -51,6 +50,11 @@ class DatacenterServiceStub:
                 '/dasdec.v1.DatacenterService/Link',
                 request_serializer=dasdec_dot_v1_dot_datacenter__pb2.LinkRequest.SerializeToString,
                 response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.LinkResponse.FromString,
+                _registered_method=True)
+        self.Exchange = channel.stream_stream(
+                '/dasdec.v1.DatacenterService/Exchange',
+                request_serializer=dasdec_dot_v1_dot_datacenter__pb2.ExchangeRequest.SerializeToString,
+                response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.ExchangeResponse.FromString,
                 _registered_method=True)
         self.Sfs = channel.stream_stream(
                 '/dasdec.v1.DatacenterService/Sfs',
@@ -106,17 +110,23 @@ class DatacenterServiceServicer:
     A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
     the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
 
-    The requests and responses of those calls are frames. Streams overtake each other, and the protocol needs order, so
-    every frame has these fields:
+    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
+    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
     sequence      Each direction numbers its frames from 1, across all calls of the session.
     continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
     order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
     left out when that is the order of the frames, and within a frame the order of the field numbers.
-    So each kind of message has the same field number in every frame, and no other kind has it.
     """
 
     def Link(self, request_iterator, context):
         """Opens a session, in place of any that the child had. The child sends one request.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Exchange(self, request_iterator, context):
+        """Carries messages of every kind, in order, as many to a frame as are ready.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -196,6 +206,11 @@ def add_DatacenterServiceServicer_to_server(servicer, server):
                     request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.LinkRequest.FromString,
                     response_serializer=dasdec_dot_v1_dot_datacenter__pb2.LinkResponse.SerializeToString,
             ),
+            'Exchange': grpc.stream_stream_rpc_method_handler(
+                    servicer.Exchange,
+                    request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.ExchangeRequest.FromString,
+                    response_serializer=dasdec_dot_v1_dot_datacenter__pb2.ExchangeResponse.SerializeToString,
+            ),
             'Sfs': grpc.stream_stream_rpc_method_handler(
                     servicer.Sfs,
                     request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.SfsRequest.FromString,
@@ -256,13 +271,12 @@ class DatacenterService:
     A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
     the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
 
-    The requests and responses of those calls are frames. Streams overtake each other, and the protocol needs order, so
-    every frame has these fields:
+    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
+    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
     sequence      Each direction numbers its frames from 1, across all calls of the session.
     continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
     order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
     left out when that is the order of the frames, and within a frame the order of the field numbers.
-    So each kind of message has the same field number in every frame, and no other kind has it.
     """
 
     @staticmethod
@@ -282,6 +296,33 @@ class DatacenterService:
             '/dasdec.v1.DatacenterService/Link',
             dasdec_dot_v1_dot_datacenter__pb2.LinkRequest.SerializeToString,
             dasdec_dot_v1_dot_datacenter__pb2.LinkResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Exchange(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/dasdec.v1.DatacenterService/Exchange',
+            dasdec_dot_v1_dot_datacenter__pb2.ExchangeRequest.SerializeToString,
+            dasdec_dot_v1_dot_datacenter__pb2.ExchangeResponse.FromString,
             options,
             channel_credentials,
             insecure,

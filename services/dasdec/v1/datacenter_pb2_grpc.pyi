@@ -33,13 +33,12 @@ class DatacenterServiceStub:
     A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
     the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
 
-    The requests and responses of those calls are frames. Streams overtake each other, and the protocol needs order, so
-    every frame has these fields:
+    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
+    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
       sequence      Each direction numbers its frames from 1, across all calls of the session.
       continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
       order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
                     left out when that is the order of the frames, and within a frame the order of the field numbers.
-    So each kind of message has the same field number in every frame, and no other kind has it.
     """
 
     @_typing.overload
@@ -48,6 +47,8 @@ class DatacenterServiceStub:
     def __new__(cls, channel: _aio.Channel) -> DatacenterServiceAsyncStub: ...
     Link: _grpc.StreamStreamMultiCallable[_datacenter_pb2.LinkRequest, _datacenter_pb2.LinkResponse]
     """Opens a session, in place of any that the child had. The child sends one request."""
+    Exchange: _grpc.StreamStreamMultiCallable[_datacenter_pb2.ExchangeRequest, _datacenter_pb2.ExchangeResponse]
+    """Carries messages of every kind, in order, as many to a frame as are ready."""
     Sfs: _grpc.StreamStreamMultiCallable[_datacenter_pb2.SfsRequest, _datacenter_pb2.SfsResponse]
     """Seeks a feasible solution (Algorithm 1): passes up the requests that the subtree has not settled.
 
@@ -79,18 +80,19 @@ class DatacenterServiceAsyncStub(DatacenterServiceStub):
     A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
     the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
 
-    The requests and responses of those calls are frames. Streams overtake each other, and the protocol needs order, so
-    every frame has these fields:
+    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
+    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
       sequence      Each direction numbers its frames from 1, across all calls of the session.
       continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
       order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
                     left out when that is the order of the frames, and within a frame the order of the field numbers.
-    So each kind of message has the same field number in every frame, and no other kind has it.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Link: _aio.StreamStreamMultiCallable[_datacenter_pb2.LinkRequest, _datacenter_pb2.LinkResponse]  # type: ignore[assignment]
     """Opens a session, in place of any that the child had. The child sends one request."""
+    Exchange: _aio.StreamStreamMultiCallable[_datacenter_pb2.ExchangeRequest, _datacenter_pb2.ExchangeResponse]  # type: ignore[assignment]
+    """Carries messages of every kind, in order, as many to a frame as are ready."""
     Sfs: _aio.StreamStreamMultiCallable[_datacenter_pb2.SfsRequest, _datacenter_pb2.SfsResponse]  # type: ignore[assignment]
     """Seeks a feasible solution (Algorithm 1): passes up the requests that the subtree has not settled.
 
@@ -121,13 +123,12 @@ class DatacenterServiceServicer(metaclass=_abc_1.ABCMeta):
     A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
     the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
 
-    The requests and responses of those calls are frames. Streams overtake each other, and the protocol needs order, so
-    every frame has these fields:
+    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
+    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
       sequence      Each direction numbers its frames from 1, across all calls of the session.
       continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
       order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
                     left out when that is the order of the frames, and within a frame the order of the field numbers.
-    So each kind of message has the same field number in every frame, and no other kind has it.
     """
 
     @_abc_1.abstractmethod
@@ -137,6 +138,14 @@ class DatacenterServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.LinkResponse], _abc.AsyncIterator[_datacenter_pb2.LinkResponse]]:
         """Opens a session, in place of any that the child had. The child sends one request."""
+
+    @_abc_1.abstractmethod
+    def Exchange(
+        self,
+        request_iterator: _MaybeAsyncIterator[_datacenter_pb2.ExchangeRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.ExchangeResponse], _abc.AsyncIterator[_datacenter_pb2.ExchangeResponse]]:
+        """Carries messages of every kind, in order, as many to a frame as are ready."""
 
     @_abc_1.abstractmethod
     def Sfs(

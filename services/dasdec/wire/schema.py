@@ -14,7 +14,8 @@ from dasdec.protocol import messages
 from dasdec.protocol.messages import RPC_OF, Message
 from dasdec.v1 import datacenter_pb2
 
-RPCS = tuple(dict.fromkeys(RPC_OF.values()))
+EXCHANGE = "Exchange"
+RPCS = tuple(dict.fromkeys(RPC_OF.values()))  # the others, by which kinds of message are grouped
 
 
 class Field(NamedTuple):
@@ -78,6 +79,7 @@ def compile_function(name: str, parameters: str, lines: list[str], namespace: di
 
 
 SLOT_OF = {kind: slot for rpc in RPCS for upward in (True, False) for kind, slot in slots(rpc, upward)}
+NUMBER_OF = {kind: slot.number for kind, slot in SLOT_OF.items()}
 
 # The positions of the fields that can make a message arbitrarily long.
 LISTS_OF = {kind: [index for index, field in enumerate(fields_of(kind)) if field.repeated] for kind in RPC_OF}

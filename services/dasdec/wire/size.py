@@ -1,4 +1,4 @@
-"""The bytes that a batch takes on the wire, by arithmetic alone, for the simulator."""
+"""The bytes that a batch takes on the wire, by arithmetic alone."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 from google.protobuf.descriptor import FieldDescriptor
 
 from dasdec.protocol.messages import Message
-from dasdec.wire.layout import GRPC_PREFIX_BYTES, MAX_FRAME_ITEMS, lay_out
+from dasdec.wire.layout import GRPC_PREFIX_BYTES, order_of, parts_of
 from dasdec.wire.schema import LISTS_OF, SLOT_OF, Field, compile_function, fields_of, numbers_of
 
-TYPICAL_SEQUENCE = 1000  # frames 128 to 16,383 of a session spend two bytes on their number
+_CONTINUED_BYTES = 2
 
 
 def _varint(number: int) -> int:
@@ -64,36 +64,18 @@ def _sizer(kind: type[Message]) -> Callable[[Message], int]:
     return compile_function(f"size_{kind.__name__}", "value", ["total = 0", *lines, "return total"], namespace)
 
 
-HEADER_BYTES = GRPC_PREFIX_BYTES + 1 + _varint(TYPICAL_SEQUENCE)
-_SIZERS = {kind: _sizer(kind) for kind in SLOT_OF}
-# For each kind that fits one frame when sent alone, what it adds to the frame's header.
-LONE_SIZERS = {kind: sizer for kind, sizer in _SIZERS.items() if not LISTS_OF[kind]}
-_MAX_FRAMINGS = 4096
-_framings: dict[tuple[type[Message], ...], tuple[int, int]] = {}  # the frames, and the bytes that they add
+SIZERS = {kind: _sizer(kind) for kind in SLOT_OF}  # what a message adds to its frame
+LONE_SIZERS = {kind: sizer for kind, sizer in SIZERS.items() if not LISTS_OF[kind]}  # of kinds that are never split
 
 
-def batch_size(messages: Sequence[Message]) -> tuple[int, int]:
-    """Its frames and their bytes. Unless it is long enough to be split, only its kinds decide how it is framed."""
-    kinds, content = tuple(map(type, messages)), 0
-    for message in messages:
-        content += _SIZERS[type(message)](message)
-    may_be_split = content > 2 * MAX_FRAME_ITEMS  # an item takes two bytes at least
-    if may_be_split or not (framing := _framings.get(kinds)):
-        frames = frame_sizes(messages)
-        framing = len(frames), sum(size for _, size in frames) - content
-        if not may_be_split and len(_framings) < _MAX_FRAMINGS:
-            _framings[kinds] = framing
-    return framing[0], framing[1] + content
-
-
-def frame_sizes(messages: Sequence[Message]) -> list[tuple[str, int]]:
-    """The RPC and the bytes of each frame, gRPC's prefix included, as a datacenter's metrics count them."""
+def frame_sizes(messages: Sequence[Message]) -> list[int]:
+    """The bytes of each frame, gRPC's prefix included, as a datacenter's metrics count them."""
     sizes = []
-    for rpc, groups, continuation, order in lay_out(messages):
-        size = HEADER_BYTES + (2 if continuation else 0)
-        for kind, group in groups.items():
-            size += sum(map(_SIZERS[kind], group))
-        if order:
+    for part, continued in parts_of(messages):
+        size = GRPC_PREFIX_BYTES + continued * _CONTINUED_BYTES
+        for message in part:
+            size += SIZERS[type(message)](message)
+        if order := order_of(part):
             size += 1 + _varint(len(order)) + len(order)  # every field number is below 128
-        sizes.append((rpc, size))
+        sizes.append(size)
     return sizes

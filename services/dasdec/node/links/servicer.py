@@ -23,8 +23,9 @@ from dasdec.node.links.vetting import Vetter
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message, Seek
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse, SfsResponse
-from dasdec.wire.frames import FrameError, decode
-from dasdec.wire.schema import RPCS
+from dasdec.wire.frames import FrameError
+from dasdec.wire.legacy import decode
+from dasdec.wire.schema import EXCHANGE, RPCS
 
 SERVICE = "dasdec.v1.DatacenterService"
 SESSION_KEY = "dasdec-session"
@@ -55,7 +56,7 @@ class DatacenterServicer:
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
         wrapped = {"Link": handlers.wrap(self._link, self._may_link, streams=True)}
-        for rpc in RPCS:
+        for rpc in (EXCHANGE, *RPCS):
             # The session is checked before headers are sent too: a refusal after them races with the caller's write.
             wrapped[rpc] = handlers.wrap(partial(self._stream, rpc), partial(self._session_of, rpc), streams=True)
         return grpc.method_handlers_generic_handler(
@@ -80,12 +81,12 @@ class DatacenterServicer:
             await welcomed.wait()  # a call takes one write at a time
             await context.write(LinkResponse(wanted_rpc=rpc).SerializeToString())
 
-        name, session = secrets.token_hex(8), self._links.open(child, ask_for_stream, legacy=not hello.directory)
+        name, session = secrets.token_hex(8), self._links.open(child, ask_for_stream, hello)
         self._named[name] = child, session
         for follower in self.on_link:
             follower(hello)
         try:
-            await context.write(LinkResponse(session=name, directory=True).SerializeToString())
+            await context.write(LinkResponse(session=name, directory=True, exchange=hello.exchange).SerializeToString())
             welcomed.set()
             raise CallError(grpc.StatusCode.UNAVAILABLE, await session.ended())
         finally:
@@ -140,6 +141,8 @@ class DatacenterServicer:
             await self._take_seeks(context)
             return
         try:
+            if rpc not in session.framing.rpcs:
+                raise invalid(f"the session uses {', '.join(session.framing.rpcs)}, and not {rpc}")
             if rpc in session.streams:
                 raise invalid(f"the session has a call to {rpc} already")
             session.attach(rpc, context)

@@ -8,11 +8,11 @@ from typing import Any, Protocol
 import grpc
 
 from dasdec.node import limits
+from dasdec.node.links.framing import Framing
 from dasdec.node.metrics import Metrics
 from dasdec.node.transport import BROKEN_STREAM, explain
 from dasdec.protocol.messages import Message
-from dasdec.wire.frames import Assembler, FrameError, decode, encode
-from dasdec.wire.layout import GRPC_PREFIX_BYTES
+from dasdec.wire.frames import FrameError
 
 
 class Stream(Protocol):
@@ -27,20 +27,19 @@ class Session:
     def __init__(
         self,
         *,
-        upward: bool,
+        framing: Framing,
         metrics: Metrics,
         ask_for_stream: Callable[[str], Coroutine[Any, Any, None]],
         deliver: Callable[[float, list[Message]], None],
         on_end: Callable[[str], None],
     ) -> None:
-        """`upward` is the direction in which this end sends. `ask_for_stream(rpc)` must lead to `attach`."""
-        self._upward = upward
+        """`ask_for_stream(rpc)` must lead to `attach`."""
+        self.framing = framing
         self._metrics = metrics
         self._ask_for_stream = ask_for_stream
         self._deliver = deliver
         self._on_end = on_end
         self._loop = asyncio.get_running_loop()
-        self._assembler = Assembler()
         self._unsent: list[Message] = []
         self._asleep: asyncio.Future[None] | None = None  # the writer, until there is something to send
         self._has_new_stream = asyncio.Event()
@@ -100,15 +99,12 @@ class Session:
 
     async def _write(self) -> None:
         """While one batch is being written the next gathers, so batches grow with the load."""
-        sequence = 1
         while True:
             if not self._unsent:
                 self._asleep = self._loop.create_future()
                 await self._asleep
             batch, self._unsent = self._unsent, []
-            for rpc, frame, count in encode(batch, self._upward, sequence):
-                sequence += 1
-                self._metrics.sent.count(rpc, GRPC_PREFIX_BYTES + len(frame), count)
+            for rpc, frame in self.framing.pack(batch):
                 await (self.streams.get(rpc) or await self._open(rpc)).write(frame)
 
     async def _open(self, rpc: str) -> Stream:
@@ -128,9 +124,7 @@ class Session:
         if self.reason:
             return
         try:
-            frame = decode(rpc, not self._upward, data)
-            self._metrics.received.count(rpc, GRPC_PREFIX_BYTES + len(data), frame.completed)
-            if messages := self._assembler.accept(frame):
+            if messages := self.framing.unpack(rpc, data):
                 self.received += len(messages)
                 self._deliver(arrived, messages)
         except Exception as error:

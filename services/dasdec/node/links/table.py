@@ -12,6 +12,8 @@ from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError
+from dasdec.node.links.framing import OneStream
+from dasdec.node.links.legacy import StreamForEachRpc
 from dasdec.node.links.session import Session
 from dasdec.node.links.vetting import Vetter
 from dasdec.node.logs import Log
@@ -20,6 +22,9 @@ from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message
 from dasdec.protocol.output import Notice, Unlink
 from dasdec.protocol.paper_size import paper_bits
+from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
+
+Greeting = LinkRequest | LinkResponse
 
 
 class Links:
@@ -48,17 +53,18 @@ class Links:
             await self._up[neighbour].wait()
 
     def open(
-        self, neighbour: str, ask_for_stream: Callable[[str], Coroutine[Any, Any, None]], *, legacy: bool
+        self, neighbour: str, ask_for_stream: Callable[[str], Coroutine[Any, Any, None]], greeting: Greeting
     ) -> Session:
-        """Raises CallError if the datacenter is not serving."""
+        """`greeting` is the neighbour's. Raises CallError if the datacenter is not serving."""
         if old := self.sessions.get(neighbour):
             old.end("a new session took its place")
         if not self._driver.serving:
             raise self._driver.unavailable()
         if neighbour not in self._vetters:  # it was when the handshake began
             raise CallError(StatusCode.FAILED_PRECONDITION, f"{neighbour} is no neighbour of {self._seat.name} now")
+        framing = OneStream if greeting.exchange else StreamForEachRpc
         session = self.sessions[neighbour] = Session(
-            upward=neighbour == self._seat.parent,
+            framing=framing(neighbour == self._seat.parent, self._metrics),
             metrics=self._metrics,
             ask_for_stream=ask_for_stream,
             deliver=partial(self._receive, neighbour),
@@ -66,7 +72,7 @@ class Links:
         )
         self._up[neighbour].set()
         self._log.info("link up", neighbour=neighbour)
-        self._driver.apply(Datacenter.link_up, neighbour, legacy)
+        self._driver.apply(Datacenter.link_up, neighbour, not greeting.directory)
         return session
 
     def end_all(self, reason: str) -> None:

@@ -21,7 +21,6 @@ from dasdec.node.tls import Trust
 from dasdec.node.transport import BROKEN_STREAM, Dialler, RawChannel
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
 from dasdec.wire.frames import FrameError
-from dasdec.wire.schema import RPCS
 
 # Serves the parent's calls on this connection, for the session of this name.
 Listen = Callable[[RawChannel, str], Coroutine[Any, Any, None]]
@@ -38,6 +37,7 @@ class Uplink:
             topology_identity=config.identity_shared_with(self._parent),
             parent=self._parent,
             directory=True,
+            exchange=True,
             serves_branch=True,
         )
         self._links = links
@@ -91,11 +91,11 @@ class Uplink:
         async def call_when_asked() -> None:
             while (data := await link.read()) is not grpc.aio.EOF:
                 rpc = LinkResponse.FromString(data).wanted_rpc
-                if rpc not in RPCS:
-                    raise FrameError(f"the parent wants {quote(rpc)}, which is no RPC")
+                if rpc not in session.framing.rpcs:
+                    raise FrameError(f"the parent wants {quote(rpc)}, which is no RPC of this session")
                 await call(rpc)
 
-        session: Session = self._links.open(self._parent, call, legacy=not greeting.directory)
+        session: Session = self._links.open(self._parent, call, greeting)
         try:
             session.run(call_when_asked())
             session.run(self._listen(channel, name))

@@ -69,7 +69,7 @@ Message = (
     | Prices | Pull | Bid | Shed | Absorbed | Start | Report | Retire | Ask | Answer | GiveWay
 )  # fmt: skip
 
-# The `DatacenterService` RPC that carries each message.
+# The `DatacenterService` RPC that each kind belongs to, in metrics and traces, and on a link with no `Exchange`.
 RPC_OF: dict[type[Message], str] = {
     **dict.fromkeys((Seek, Offer, Crowd, Wait), "Sfs"),
     **dict.fromkeys((PushUp, Intake), "PushUp"),
