@@ -7,7 +7,6 @@ from dasdec.protocol.messages import (
     Claim,
     ClaimFailed,
     ClaimProblem,
-    Copy,
     Handover,
     Motive,
     Outcome,
@@ -19,7 +18,7 @@ from dasdec.protocol.output import Migrated, MoveFailed
 from dasdec.protocol.running.serving import Serving
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.claims import Claims
-from dasdec.protocol.tracking.handover import KEPT_GENERATION, Handovers
+from dasdec.protocol.tracking.handover import Handovers, kept_copy
 from dasdec.protocol.tracking.legacy import NamedClaims
 from dasdec.protocol.tracking.owner import MAX_TIMEOUTS, Owner
 from dasdec.protocol.tracking.replies import Replies
@@ -171,7 +170,7 @@ class Arrivals:
         if not (user and user.unsettled and not user.released):
             context.counts["late_handover"] += 1
             if kept_by:
-                owner.on_copy(Copy(new, kept_by, KEPT_GENERATION), Cause.REQUEST)
+                owner.on_copy(kept_copy(handover), Cause.REQUEST)
             return
         if not user.listed:
             self._signposts.tell_parent(present=[new.service])
@@ -190,7 +189,7 @@ class Arrivals:
                 user.cause = Motive.CLASS_CHANGE
         user.serving, user.last_host = serving, user.last_host or old_host
         if kept_by:
-            owner.on_copy(Copy(new, kept_by, KEPT_GENERATION), Cause.REQUEST, kept=True)
+            owner.on_copy(kept_copy(handover), Cause.REQUEST, kept=True)
         if user.host and user.host == old_host:
             user.cause = motive
         self._settle(user, old_host)

@@ -12,6 +12,10 @@ from dasdec.protocol.tracking.signposts import Signposts
 KEPT_GENERATION = 1
 
 
+def kept_copy(handover: Handover) -> Copy:
+    return Copy(handover.new, handover.kept_by, KEPT_GENERATION)
+
+
 class Handovers:
     def __init__(
         self,
@@ -80,5 +84,5 @@ class Handovers:
     def _descend(self, handover: Handover) -> None:
         context, new = self._context, handover.new
         if handover.kept_by in context.seat.ancestors:
-            self._hints.note(Copy(new, handover.kept_by, KEPT_GENERATION))
+            self._hints.note(kept_copy(handover))
         self._courier.deliver(new.poa, handover)

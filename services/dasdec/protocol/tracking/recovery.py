@@ -5,9 +5,10 @@ from dasdec.protocol.messages import Copy, CutOff, Handover, Inventory, Message,
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.lifts import Lifts
 from dasdec.protocol.placing.push_up import PushUps
+from dasdec.protocol.state.aside import missing_for_user
 from dasdec.protocol.state.hints import Hints
 from dasdec.protocol.state.ledger import Ledger
-from dasdec.protocol.tracking.handover import KEPT_GENERATION
+from dasdec.protocol.tracking.handover import kept_copy
 from dasdec.protocol.tracking.leases import Leases
 from dasdec.protocol.tracking.owner import Owner
 
@@ -51,7 +52,7 @@ class Recovery:
         """Or their hosts would refuse to give those PoAs and classes up too, for users that they cannot reach."""
         context = self._context
         for copy in _copies_told_of(refused):
-            if copy.request.poa not in context.seat.poa_set or copy.request.service_class not in context.height:
+            if missing_for_user(context.seat, copy.request):
                 context.send(context.parent, Release(copy, stray=True))
 
     def on_inventory(self, inventory: Inventory) -> None:
@@ -103,5 +104,5 @@ def _copies_told_of(message: Message) -> tuple[Copy, ...]:
         case PushUp() if message.host:
             return (Copy(message.request, message.host, message.generation),)
         case Handover() if message.kept_by:
-            return (Copy(message.new, message.kept_by, KEPT_GENERATION),)
+            return (kept_copy(message),)
     return ()
