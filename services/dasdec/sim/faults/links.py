@@ -1,5 +1,6 @@
-"""A link as gRPC gives it: frames overtake each other and repeat, and one that is lost ends the session.
+"""A link at its worst: frames overtake each other and repeat, and one that is lost ends the session.
 
+Frames overtake on the numbered streams of an earlier release. One stream is the case in which none does.
 Each end learns of the end of a session in its own time. The child then dials again.
 """
 
