@@ -9,7 +9,7 @@ from google.protobuf.message import DecodeError
 
 from dasdec.protocol.messages import Message
 from dasdec.wire.convert import decoder, encoder
-from dasdec.wire.layout import MAX_FRAME_ITEMS, order_of
+from dasdec.wire.layout import MAX_FRAME_ITEMS, field_numbers, order_of
 from dasdec.wire.schema import EXCHANGE, LISTS_OF, NUMBER_OF, frame_class, slots
 
 MAX_FRAME_BYTES = 4 * 2**20
@@ -73,7 +73,7 @@ PARSERS = {upward: Parser(EXCHANGE, upward) for upward in (True, False)}
 
 
 def in_order(messages: list[Message], order: Sequence[int]) -> list[Message]:
-    numbers = [NUMBER_OF[type(message)] for message in messages]
+    numbers = field_numbers(messages)
     if len(numbers) != len(order) or sorted(numbers) != sorted(order):
         raise FrameError("the order does not list the batch's messages")
     stacks: dict[int, list[Message]] = {number: [] for number in numbers}

@@ -36,9 +36,13 @@ def parts_of(messages: Sequence[Message]) -> Sequence[Part]:
     return parts
 
 
+def field_numbers(messages: Sequence[Message]) -> list[int]:
+    return [NUMBER_OF[type(message)] for message in messages]
+
+
 def order_of(messages: Sequence[Message]) -> Sequence[int]:
     """Each message's field number, or nothing if protobuf keeps them in this order anyway."""
-    numbers = [*map(NUMBER_OF.__getitem__, map(type, messages))]
+    numbers = field_numbers(messages)
     return () if numbers == sorted(numbers) else numbers
 
 

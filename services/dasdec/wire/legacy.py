@@ -10,8 +10,8 @@ from dasdec.protocol.messages import RPC_OF, Message
 from dasdec.protocol.session import GapError, Sequencer
 from dasdec.v1.datacenter_pb2 import CONTINUATION_BATCH, CONTINUATION_MESSAGE
 from dasdec.wire.frames import ENCODERS, FrameError, Parser, Pieces, check_held, in_order
-from dasdec.wire.layout import parts_of
-from dasdec.wire.schema import NUMBER_OF, RPCS, frame_class, slots
+from dasdec.wire.layout import field_numbers, parts_of
+from dasdec.wire.schema import RPCS, frame_class, slots
 
 _PARSERS = {(rpc, upward): Parser(rpc, upward) for rpc in RPCS for upward in (True, False) if any(slots(rpc, upward))}
 
@@ -36,8 +36,8 @@ def encode(messages: Sequence[Message], upward: bool, sequence: int) -> Iterator
         groups: dict[str, list[Message]] = {}
         for message in part:
             groups.setdefault(RPC_OF[type(message)], []).append(message)
-        order = _numbers(part)
-        implied = [number for group in groups.values() for number in sorted(_numbers(group))]
+        order = field_numbers(part)
+        implied = [number for group in groups.values() for number in sorted(field_numbers(group))]
         for index, (rpc, group) in enumerate(groups.items(), 1):
             frame = frame_class(rpc, upward)(sequence=sequence)
             if continued or index < len(groups):
@@ -48,10 +48,6 @@ def encode(messages: Sequence[Message], upward: bool, sequence: int) -> Iterator
                 ENCODERS[type(message)](message, frame)
             yield rpc, frame.SerializeToString(), 0 if continued else len(group)
             sequence += 1
-
-
-def _numbers(messages: Sequence[Message]) -> list[int]:
-    return [NUMBER_OF[type(message)] for message in messages]
 
 
 def decode(rpc: str, upward: bool, data: bytes) -> Frame:
