@@ -23,6 +23,8 @@ from dasdec.protocol.messages import (
     Offer,
     Outcome,
     Placed,
+    PushUp,
+    Release,
     Request,
     Route,
     Seek,
@@ -298,8 +300,7 @@ def answers(poa):
 @pytest.mark.parametrize("problem", [ClaimProblem.UNKNOWN, ClaimProblem.UNREACHABLE])
 @pytest.mark.parametrize("earlier", [{"old_poa": "d", "route": Route.NAMED}, {"age_s": 0.5}], ids=["named", "aged"])
 def test_a_stay_that_a_repeated_call_makes_anew_is_not_settled_by_an_answer_for_the_one_that_left(earlier, problem):
-    poa = Datacenter(topology_of(CITY, CLASSES).seat("a"), 0)
-    poa.link_up(0, "left")
+    poa = linked_poa()
     move, stay = Ask(1, Verb.MOVE, "car", "a", "any", 12, "d"), Request("car", "a", "any", 12)
     poa.call(0, move)
     poa.receive(0, "left", [Handover(Request("car", "d", "any", 11), stay, "root", True, "root")])
@@ -311,6 +312,44 @@ def test_a_stay_that_a_repeated_call_makes_anew_is_not_settled_by_an_answer_for_
     assert poa.take_output().messages == {"left": [Claim(stay)]}  # a handover would let 13 in after 14
     poa.receive(0, "left", [ClaimFailed(Claim(stay), ClaimProblem.SUPERSEDED)])
     assert [answer.outcome for answer in answers(poa)] == [Outcome.OVERTAKEN]
+
+
+def linked_poa():
+    poa = Datacenter(topology_of(CITY, CLASSES).seat("a"), 0)
+    poa.link_up(0, "left")
+    return poa
+
+
+@pytest.mark.parametrize("claim_is", ["answered", "overdue"])
+@pytest.mark.parametrize("heard", ["as its own", "after it left", "after it came again"])
+@pytest.mark.parametrize("generation", [1, 3])
+def test_a_stay_that_comes_again_never_takes_a_copy_that_it_has_released(generation, heard, claim_is):
+    """A host may announce a copy twice, and a slow link may bring the second word at any time."""
+    poa, timers = linked_poa(), []
+    place, stay = Ask(1, Verb.PLACE, "car", "a", "any", 1), Request("car", "a", "any", 1)
+    stale = Placed(Copy(stay, "root", generation))
+
+    def hear(when):
+        poa.receive(poa.context.now, "left", [stale] if heard == when else [])
+
+    poa.call(0, place)
+    poa.receive(0, "left", [ClaimFailed(Claim(stay, placing=True), ClaimProblem.UNKNOWN)])
+    sent_in(poa, 0.1, timers)
+    hear("as its own")
+    poa.receive(0.1, "left", [Claim(Request("car", "b", "", 1), released=True)])
+    hear("after it left")
+    poa.call(0.1, place._replace(ticket=2))
+    hear("after it came again")
+    assert Release(stale.copy) in sent_in(poa, 0.1, timers)
+    if claim_is == "answered":
+        poa.receive(0.2, "left", [ClaimFailed(Claim(stay, placing=True), ClaimProblem.UNKNOWN)])
+    (offer,) = [message for message in sent_in(poa, 3, timers) if isinstance(message, Offer)]
+
+    poa.receive(3.2, "left", [stale])
+    assert not poa.status("car").host
+    poa.receive(3.2, "left", [PushUp(stay, offer.generation, "a", "root")])
+    assert poa.status("car").host == "root"
+    assert offer.generation > generation  # so no release that is still on its way can free the new copy
 
 
 def challenges_in(fork, seconds, timers):

@@ -99,7 +99,8 @@ class Users:
         self._context = context
         self.attached: dict[str, User] = {}
         self.released: dict[str, User] = {}  # oldest first
-        self._lately_left: dict[Request, None] = {}  # messages about these may still be under way
+        # Messages about these may still be under way. Each has the highest generation of a copy that it gave up.
+        self._lately_left: dict[Request, int] = {}
 
     def record(self, service: str) -> User | None:
         return self.attached.get(service) or self.released.get(service)
@@ -116,13 +117,23 @@ class Users:
     def has_just_left(self, request: Request) -> bool:
         return request in self._lately_left
 
+    def spent_generation(self, request: Request) -> int:
+        return self._lately_left.get(request, 0)
+
+    def note_released(self, copy: Copy) -> None:
+        if copy.request in self._lately_left:
+            self._spend(copy.request, copy.generation)
+
+    def _spend(self, request: Request, generation: int) -> None:
+        self._lately_left[request] = max(generation, self.spent_generation(request))
+
     def add(self, user: User) -> None:
         (self.released if user.released else self.attached)[user.request.service] = user
 
     def remove(self, user: User) -> None:
         service = user.request.service
         del (self.released if user.released else self.attached)[service]
-        self._lately_left[user.request] = None
+        self._spend(user.request, user.generation)
         if len(self._lately_left) > _MAX_LATELY_LEFT:
             del self._lately_left[next(iter(self._lately_left))]
         if self._context.durable:

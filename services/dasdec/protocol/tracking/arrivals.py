@@ -282,6 +282,9 @@ class Arrivals:
     def _settle(self, user: User, old_host: str) -> None:
         self._unsettled.cancel(user.request.service)
         self._context.events.extend(user.deferred)
+        if user.wary and not user.host:
+            # Word of a copy that it has released may come later yet, above all if its claim was never answered.
+            user.generation = self._users.spent_generation(user.request)
         user.unsettled, user.wary, user.from_poa, user.deferred = False, False, "", ()
         if not user.released:
             self._owner.proceed(user, old_host)

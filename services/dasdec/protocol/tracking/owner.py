@@ -204,6 +204,7 @@ class Owner:
             self._release(user.copy)
 
     def _release(self, copy: Copy) -> None:
+        self._users.note_released(copy)
         self._hosting.on_release(Release(copy))
 
     # Refusals and silence
