@@ -352,6 +352,32 @@ def test_a_stay_that_comes_again_never_takes_a_copy_that_it_has_released(generat
     assert offer.generation > generation  # so no release that is still on its way can free the new copy
 
 
+def test_a_stay_whose_claim_keeps_missing_its_user_is_not_taken_to_be_cut_off():
+    """Were it to go on alone after two seconds, its call would be granted though a higher version had been."""
+    poa, timers, stay = linked_poa(), [], Request("car", "a", "any", 30)
+    poa.call(0, Ask(1, Verb.MOVE, "car", "a", "any", 30))
+    for _ in range(3):
+        (claim,) = [message for message in sent_in(poa, 1.5, timers) if isinstance(message, Claim)]
+        poa.receive(poa.context.now, "left", [ClaimFailed(claim, ClaimProblem.MISSED)])
+    assert not poa.counts["handover_timed_out"]
+    poa.receive(poa.context.now, "left", [ClaimFailed(Claim(stay), ClaimProblem.SUPERSEDED)])
+    assert [answer.outcome for answer in answers(poa)] == [Outcome.OVERTAKEN]
+
+
+@pytest.mark.parametrize(("misses", "goes_on_at_s"), [(0, 2), (1, 3), (100, 6)])
+def test_it_goes_on_alone_after_a_silence_or_after_three_timeouts_in_all(misses, goes_on_at_s):
+    poa, timers, stay = linked_poa(), [], Request("car", "a", "any", 30)
+    poa.call(0, Ask(1, Verb.MOVE, "car", "a", "any", 30))
+    for second in range(1, goes_on_at_s):
+        sent_in(poa, 1, timers)
+        if second <= misses:
+            poa.receive(second, "left", [ClaimFailed(Claim(stay), ClaimProblem.MISSED)])
+    sent_in(poa, 0.9, timers)
+    assert not poa.counts["handover_timed_out"]
+    sent_in(poa, 0.2, timers)
+    assert poa.counts["handover_timed_out"] == 1
+
+
 def challenges_in(fork, seconds, timers):
     return sum(isinstance(message, Challenge) for message in sent_in(fork, seconds, timers))
 

@@ -20,6 +20,7 @@ class User:
     released: bool = False  # it is no user now, only the memory of a release
     lenient: bool = False  # that release carried no version
     unsettled: bool = False  # its claim or handover is awaited, and all else about the id waits behind that
+    settles_by: float = 0.0  # at the latest, however often its claim has to be made again
     claiming: bool = False  # a claim of its is unanswered, though it may have stopped waiting
     placing: bool = False
     raises: int = 0

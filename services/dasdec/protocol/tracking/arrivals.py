@@ -133,8 +133,17 @@ class Arrivals:
             self.succeed(user, successor)
 
     def await_answer(self, user: User) -> None:
-        user.unsettled = True
-        self._unsettled.start(user.request.service, self._context.settings.handover_timeout_s)
+        timeout_s = self._context.settings.handover_timeout_s
+        user.unsettled, user.settles_by = True, self._context.now + MAX_TIMEOUTS * timeout_s
+        self._unsettled.start(user.request.service, timeout_s)
+
+    def _chase(self, user: User, search: Search) -> None:
+        """Its claim has missed a record that went meanwhile. A tree that answers is not cut, so the stay waits on."""
+        context = self._context
+        self._unsettled.start(
+            user.request.service, min(context.settings.handover_timeout_s, user.settles_by - context.now)
+        )
+        self._claim(user, search)
 
     def _claim(self, user: User, search: Search = Search.NONE) -> None:
         user.claiming = True
@@ -213,7 +222,7 @@ class Arrivals:
         elif not user.unsettled:
             return  # if it still has a rival, it will be challenged
         elif problem is ClaimProblem.MISSED:
-            self._claim(user, claim.search)
+            self._chase(user, claim.search)
         elif not claim.route:
             self._on_nobody(user, problem)
         elif claim.old_poa == user.from_poa:
