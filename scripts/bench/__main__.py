@@ -15,6 +15,7 @@ from scripts.bench import (
     importing,
     overload,
     quality,
+    realtime,
     recovery,
     simulator,
     throughput,
@@ -26,6 +27,7 @@ SECTIONS = {
     for module in (
         decision,
         throughput,
+        realtime,
         overload,
         recovery,
         gateway,
