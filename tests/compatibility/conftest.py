@@ -9,6 +9,7 @@ from tests.conftest import ROOT
 RELEASED = "b6ba0e38b8d91efa6a4e32099e8bf04b20058166"
 SECOND = "21a465c77af03129e404a15f939e9c2686144974"
 THIRD = "2628ee0a799683e30d467f5c79489e265c4c555d"
+FOURTH = "061d26f59690a9043b37e10ec471c63997a71fd9"
 
 
 def install(folder, commit):
@@ -35,3 +36,8 @@ def second_release(tmp_path_factory):
 @pytest.fixture(scope="session")
 def third_release(tmp_path_factory):
     return install(tmp_path_factory.mktemp("release"), THIRD)
+
+
+@pytest.fixture(scope="session")
+def fourth_release(tmp_path_factory):
+    return install(tmp_path_factory.mktemp("release"), FOURTH)

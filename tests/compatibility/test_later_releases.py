@@ -1,4 +1,4 @@
-"""The third release has a stream for each RPC, where ours has one for the link."""
+"""The third release has a stream for each RPC. The fourth has one for the link, as ours does."""
 
 from contextlib import ExitStack
 
@@ -7,10 +7,11 @@ from tests.compatibility.test_first_release import SPEC, MixedTree, replay_clean
 from tests.live.rig import write_topology
 
 
-@pytest.fixture
-def tree(tmp_path, third_release):
+@pytest.fixture(params=["third_release", "fourth_release"])
+def tree(tmp_path, request):
+    release = request.getfixturevalue(request.param)
     with ExitStack() as stack:
-        yield MixedTree(tmp_path, write_topology(tmp_path / "topology.yaml", SPEC), third_release, stack)
+        yield MixedTree(tmp_path, write_topology(tmp_path / "topology.yaml", SPEC), release, stack)
 
 
 async def test_a_trace_replays_through_links_of_every_pairing(tmp_path, tree):
