@@ -23,6 +23,7 @@ from dasdec.wire.frames import encode
 TOPOLOGY = Topology.from_spec(SPEC)
 OWN, SIBLINGS, COUSINS = (m.Request("u", poa, "any", 1) for poa in ("e1", "e2", "w1"))
 NEXT = COUSINS._replace(version=2)
+UNKNOWN = m.ClaimProblem.UNKNOWN
 
 
 @pytest.mark.parametrize(
@@ -44,6 +45,8 @@ NEXT = COUSINS._replace(version=2)
         ("e1", m.Claim(OWN._replace(service_class="")), "has no class"),
         ("e1", m.Claim(OWN._replace(service_class="low"), search=m.Search.WANTED), "out of reach"),
         ("e1", m.Claim(OWN, age_s=nan), "age is out of range"),
+        ("e1", m.ClaimFailed(m.Claim(SIBLINGS), UNKNOWN, 0, m.Tombstone(1, nan)), "version or age is out of range"),
+        ("e1", m.ClaimFailed(m.Claim(SIBLINGS), UNKNOWN, 0, m.Tombstone(2**63)), "version or age is out of range"),
         ("e1", m.Echo("e2", 0.0), "not beneath the link"),
         ("e1", m.Ask(1, m.Verb.PLACE, "u", "e2", "any", wait_s=1e9), "wait is out of range"),
         ("e1", m.Answer(1, m.Outcome.FOUND), "disagree"),

@@ -177,6 +177,58 @@ def test_a_release_outlasts_a_cut_that_hides_an_earlier_stay(tree):
     assert where(tree) is None
 
 
+def give_up(tree, poa, service_class, version=0, verb=Verb.MOVE):
+    """A call whose caller goes, at once or when the user has begun to wait for room."""
+    ticket = tree.ask(poa, verb, "car", poa, service_class, version, wait_s=60)
+    if service_class == "huge":
+        tree.run(0.5)
+    tree.call(poa, "cancel", ticket, "car")
+    tree.run(0.5)
+    assert (tree.answers[ticket].outcome, tree[poa].status("car")) == (Outcome.EXPIRED, None)
+
+
+def with_a_stay_behind_a_cut():
+    """Its class `huge` fits nowhere. The clock behind the cut is an hour ahead."""
+    tree = skewed(Tree(topology_of(CITY, CLASSES | {"huge": [9, 9, 9]})), a=3600)
+    tree.answer("a", Verb.PLACE, "car", "a", "any")
+    tree.cut("left")
+    return tree
+
+
+@pytest.mark.parametrize("service_class", ["any", "huge"])
+@pytest.mark.parametrize("version", [0, 1])
+@pytest.mark.parametrize("poa", "cd")
+@pytest.mark.parametrize("calls_again_behind_the_cut", [False, True])
+def test_a_call_that_is_undone_leaves_the_release_before_it_as_it_was(
+    calls_again_behind_the_cut, poa, version, service_class
+):
+    tree = with_a_stay_behind_a_cut()
+    tree.answer("c", Verb.MOVE, "car", "c", "any")
+    tree.answer("c", Verb.RELEASE, "car")
+    if calls_again_behind_the_cut:
+        tree.answer("a", Verb.MOVE, "car", "a", "any")
+    give_up(tree, poa, service_class, version)
+    tree.mend("left")
+    assert where(tree) == ("a" if calls_again_behind_the_cut else None)
+
+
+@pytest.mark.parametrize("poa", "cd")
+def test_a_user_who_moved_and_stopped_waiting_for_room_is_not_brought_back_by_an_earlier_stay(poa):
+    tree = with_a_stay_behind_a_cut()
+    tree.answer("c", Verb.MOVE, "car", "c", "any")
+    give_up(tree, poa, "huge")
+    tree.mend("left")
+    assert where(tree) is None
+
+
+@pytest.mark.parametrize("service_class", ["any", "huge"])
+def test_a_call_that_is_undone_does_not_end_a_stay_that_it_never_met(service_class):
+    tree = with_a_stay_behind_a_cut()
+    give_up(tree, "c", service_class, verb=Verb.PLACE)
+    tree.mend("left")
+    assert where(tree) == "a"
+
+
 @pytest.mark.parametrize("door", ["root", "c"])
 def test_a_lease_outlasts_a_cut_that_stops_its_renewals_and_ends_when_they_could_have_come(door):
     tree = Tree(topology_of(CITY, CLASSES, lease="10s"))

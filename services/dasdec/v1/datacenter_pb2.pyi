@@ -1921,6 +1921,39 @@ class Claim(_message.Message):
 Global___Claim: _TypeAlias = Claim  # noqa: Y015
 
 @_typing.final
+class Tombstone(_message.Message):
+    """What a PoA remembered of a release."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    AGE_S_FIELD_NUMBER: _builtins.int
+    CHOSEN_FIELD_NUMBER: _builtins.int
+    LENIENT_FIELD_NUMBER: _builtins.int
+    version: _builtins.int
+    age_s: _builtins.float
+    """Seconds since the release."""
+    chosen: _builtins.bool
+    """The PoA chose the version of the stay that was released."""
+    lenient: _builtins.bool
+    """The release carried no version."""
+    def __init__(
+        self,
+        *,
+        version: _builtins.int = ...,
+        age_s: _builtins.float = ...,
+        chosen: _builtins.bool = ...,
+        lenient: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_s", b"age_s", "chosen", b"chosen", "lenient", b"lenient", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Tombstone: _TypeAlias = Tombstone  # noqa: Y015
+
+@_typing.final
 class ClaimFailed(_message.Message):
     """Back to the claim's PoA, by the way that the claim came."""
 
@@ -1929,21 +1962,27 @@ class ClaimFailed(_message.Message):
     CLAIM_FIELD_NUMBER: _builtins.int
     PROBLEM_FIELD_NUMBER: _builtins.int
     RAISE_TO_FIELD_NUMBER: _builtins.int
+    DISPLACED_FIELD_NUMBER: _builtins.int
     problem: Global___ClaimProblem.ValueType
     raise_to: _builtins.int
     """If set, the claim's call was the later one, and would win with this version."""
     @_builtins.property
     def claim(self) -> Global___Claim: ...
+    @_builtins.property
+    def displaced(self) -> Global___Tombstone:
+        """The release whose place the claim took. It is remembered again if the claim's call is undone."""
+
     def __init__(
         self,
         *,
         claim: Global___Claim | None = ...,
         problem: Global___ClaimProblem.ValueType = ...,
         raise_to: _builtins.int = ...,
+        displaced: Global___Tombstone | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim", "displaced", b"displaced"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim", "problem", b"problem", "raise_to", b"raise_to"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim", "displaced", b"displaced", "problem", b"problem", "raise_to", b"raise_to"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

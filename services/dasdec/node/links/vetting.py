@@ -268,6 +268,9 @@ class Vetter:
     def _claim_failed(self, failed: m.ClaimFailed) -> None:
         self._crossing(failed.claim, returning=True)
         _require(failed.raise_to <= MAX_VERSION, "a version is too high")
+        if displaced := failed.displaced:
+            in_range = displaced.version <= MAX_VERSION and 0 <= displaced.age_s < inf
+            _require(in_range, "a release's version or age is out of range")
 
     def _handover(self, handover: m.Handover) -> None:
         old, new, old_host, _, kept_by, serving = handover[:6]

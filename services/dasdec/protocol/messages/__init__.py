@@ -50,6 +50,7 @@ from dasdec.protocol.messages.tracking import (
     Route,
     Search,
     Sync,
+    Tombstone,
 )
 from dasdec.protocol.messages.trading import Absorbed, Bid, Charge, Prices, Pull, Saving, Shed
 from dasdec.protocol.messages.waiting import Stir, Wait
@@ -60,7 +61,7 @@ __all__ = [
     "GiveWay", "Handover", "Intake", "Inventory", "Listing", "Message", "Motive", "Name", "Obstacle", "Offer", "Order",
     "Outcome", "Placed", "Prices", "Pull", "PushDown", "PushDownReply", "PushUp", "Refused", "Release", "Report",
     "Request", "Retire", "Route", "RunState", "Saving", "Search", "Seek", "Shed", "Shortage", "Start", "State",
-    "Status", "StayStep", "Stir", "Sync", "Vacancy", "Verb", "Wait", "Why",
+    "Status", "StayStep", "Stir", "Sync", "Tombstone", "Vacancy", "Verb", "Wait", "Why",
 ]  # fmt: skip
 
 Message = (

@@ -43,12 +43,22 @@ class ClaimProblem(IntEnum):
     MISSED = 3  # the record that it followed has gone meanwhile
 
 
+class Tombstone(NamedTuple):
+    """What a PoA remembered of a release."""
+
+    version: int
+    age_s: float = 0.0
+    chosen: bool = False
+    lenient: bool = False
+
+
 class ClaimFailed(NamedTuple):
     """Back to the claim's PoA. With `raise_to`, its call was the later one, and would win with that version."""
 
     claim: Claim
     problem: ClaimProblem
     raise_to: int = 0
+    displaced: Tombstone | None = None  # the release whose place the claim took
 
 
 class Handover(NamedTuple):

@@ -5,7 +5,19 @@ from dataclasses import dataclass
 
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Call
-from dasdec.protocol.messages import Claim, Copy, Door, Endpoint, Motive, Refused, Request, State, Status, Why
+from dasdec.protocol.messages import (
+    Claim,
+    Copy,
+    Door,
+    Endpoint,
+    Motive,
+    Refused,
+    Request,
+    State,
+    Status,
+    Tombstone,
+    Why,
+)
 from dasdec.protocol.output import UserRow
 
 _MAX_LATELY_LEFT = 256
@@ -26,7 +38,7 @@ class User:
     raises: int = 0
     wary: bool = False  # it repeats a stay that has just left, so it takes no copy but a kept one until it settles
     from_poa: str = ""  # the caller's hint, while it may be needed
-    displaced: "User | None" = None  # a release, to be remembered again if it never learns its class
+    displaced: "User | None" = None  # a release, to be remembered again if its call comes to nothing
     calls: tuple[Call, ...] = ()  # those that wait for it to be placed
     deferred: tuple[Call | Claim, ...] = ()
     newcomer: bool = False  # it is not known to have been attached before those calls, and none has been answered
@@ -76,6 +88,14 @@ class User:
         user.newcomer, user.displaced = self.newcomer, self.displaced
         user.door, user.renewed, user.timeouts = self.door, self.renewed, self.timeouts
         return user
+
+    def tombstone(self, wall_s: float) -> Tombstone:
+        return Tombstone(self.request.version, max(wall_s - self.called_at, 0.0), self.chosen, self.lenient)
+
+    def released_as(self, tombstone: Tombstone, wall_s: float) -> "User":
+        """A record of that release, for this id at this PoA."""
+        request = Request(self.request.service, self.request.poa, "", tombstone.version)
+        return User(request, wall_s - tombstone.age_s, tombstone.chosen, released=True, lenient=tombstone.lenient)
 
     @classmethod
     def from_row(cls, row: UserRow) -> "User":

@@ -90,7 +90,7 @@ class Arrivals:
         """The stay follows one at this same PoA, which has settled. So the id is nowhere else."""
         if present.released:
             self._stays.end(present, State.RELEASED, "")
-            user.displaced = None if user.listed else present
+            user.displaced = present
             self._stays.begin(user)
             self.await_answer(user)
             self._users.publish(user)
@@ -204,13 +204,15 @@ class Arrivals:
         self._settle(user, old_host)
 
     def on_claim_failed(self, failed: ClaimFailed) -> None:
-        claim, problem, raise_to = failed
+        claim, problem, raise_to, displaced = failed
         self._context.counts[f"claim_{problem.name.lower()}"] += 1
         if claim.route:
             self._named.on_answer(failed)
         user = self._users.record_of(claim.request)
         if user is None or user.released != claim.released:
             return
+        if displaced:
+            user.displaced = user.released_as(displaced, self._context.wall_s)
         if user.unsettled and not _awaits(user, claim):
             return
         if not claim.route:
@@ -284,7 +286,7 @@ class Arrivals:
             self._context.output.notices.append(MoveFailed(user.request))
         self._unsettled.cancel(user.request.service)
         self._stays.strike_off(user, reason)
-        if user.displaced:
+        if user.displaced and not user.listed:
             self._stays.begin(user.displaced)
             self._signposts.tell_parent(present=[user.request.service])
 

@@ -44,7 +44,8 @@ class Departures:
             self._answer(claim, ClaimProblem.UNKNOWN)  # that move will fail, so the release must go on barring
         elif present.released or claim.released or new.version == present.request.version:
             self._stays.strike_off(present, "" if claim.released else "a call of the same version has won")
-            self._answer(claim, ClaimProblem.UNKNOWN)
+            displaced = present.tombstone(self._context.wall_s) if present.released else None
+            self._context.deliver(new.poa, ClaimFailed(claim, ClaimProblem.UNKNOWN, displaced=displaced))
         else:
             new = new if claim.placing else inherit(new, present.request)
             self._handovers.rise(self._arrivals.hand_over(present, new, claim.search is Search.BEGUN))

@@ -6,7 +6,7 @@ from itertools import islice, takewhile
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import LeaseEnded
-from dasdec.protocol.messages import Echo, Outcome, Request, State, Status
+from dasdec.protocol.messages import Echo, Outcome, State, Status, Tombstone
 from dasdec.protocol.running.serving import Serving
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.leases import Leases
@@ -88,8 +88,8 @@ class Stays:
     def release(self, user: User, version: int, called_at: float) -> None:
         """What is left bars the versions up to `version`, or with none the stay's own."""
         self.dismiss(user, State.RELEASED, "")
-        request = Request(user.request.service, user.request.poa, "", max(version, user.request.version))
-        self.begin(User(request, called_at, user.chosen, released=True, lenient=not version))
+        tombstone = Tombstone(max(version, user.request.version), chosen=user.chosen, lenient=not version)
+        self.begin(user.released_as(tombstone, called_at))
 
     def on_lease_end(self, ended: LeaseEnded) -> None:
         self._context.counts["lease_expired"] += 1

@@ -6,7 +6,7 @@ there whether or not anybody hears of it, and may have a service running, so tha
 
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Call, Unwanted
-from dasdec.protocol.messages import Request, State
+from dasdec.protocol.messages import State, Tombstone
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.gate import Gate
 from dasdec.protocol.tracking.relay import Relay
@@ -47,12 +47,20 @@ class Withdrawals:
     def _remove(self, user: User) -> None:
         self._context.counts["call_undone"] += 1
         calls, user.calls = user.calls, ()
-        service, poa, _, version, _ = user.request
-        if user.chosen or version == 1:
-            self._stays.strike_off(user, _REASON)
-        else:
-            # The call may be made again, but the caller's earlier ones have lost to it for good.
+        if release := _left_behind(user):
             self._stays.dismiss(user, State.RELEASED, _REASON)
-            self._stays.begin(User(Request(service, poa, "", version - 1), user.called_at, False, released=True))
+            self._stays.begin(release)
+        else:
+            self._stays.strike_off(user, _REASON)
         for call in calls:
             self._replies.expire(call)
+
+
+def _left_behind(user: User) -> User | None:
+    """The call may be made again, but no stay that had lost before it may come back, as from behind a cut."""
+    version = user.request.version
+    if version > 1 and not user.chosen:
+        return user.released_as(Tombstone(version - 1), user.called_at)
+    if user.newcomer:
+        return user.displaced
+    return user.released_as(Tombstone(version, chosen=user.chosen, lenient=True), user.called_at)
