@@ -29,9 +29,11 @@ from dasdec.protocol.messages import (
     Route,
     Seek,
     State,
+    Tombstone,
     Verb,
 )
 from dasdec.protocol.output import Decided
+from dasdec.protocol.state.hints import MAX_GENERATION
 
 CITY = "root:4 left<root:4 right<root:4 a<left:4 b<left:4 c<right:4 d<right:4"
 CLASSES = {"any": [1, 1, 1], "near": [1, 1]}
@@ -372,36 +374,87 @@ def linked_poa():
     return poa
 
 
-@pytest.mark.parametrize("claim_is", ["answered", "overdue"])
-@pytest.mark.parametrize("heard", ["as its own", "after it left", "after it came again"])
-@pytest.mark.parametrize("generation", [1, 3])
-def test_a_stay_that_comes_again_never_takes_a_copy_that_it_has_released(generation, heard, claim_is):
-    """A host may announce a copy twice, and a slow link may bring the second word at any time."""
-    poa, timers = linked_poa(), []
-    place, stay = Ask(1, Verb.PLACE, "car", "a", "any", 1), Request("car", "a", "any", 1)
-    stale = Placed(Copy(stay, "root", generation))
+class ComesAgain:
+    """A PoA whose stay has left it, and is made anew by a repeat of its call."""
 
-    def hear(when):
-        poa.receive(poa.context.now, "left", [stale] if heard == when else [])
+    def __init__(self, *, pinned=False):
+        self.poa, self.timers, self.stay = linked_poa(), [], Request("car", "a", "any", 1, pinned)
+        self.poa.call(0, Ask(1, Verb.PLACE, "car", "a", "any", 1, pinned=pinned))
+        self.hear(self.nobody())
+        self.hear(Placed(Copy(self.stay, "root", 1)))
 
-    poa.call(0, place)
-    poa.receive(0, "left", [ClaimFailed(Claim(stay, placing=True), ClaimProblem.UNKNOWN)])
-    sent_in(poa, 0.1, timers)
-    hear("as its own")
-    poa.receive(0.1, "left", [Claim(Request("car", "b", "", 1), released=True)])
-    hear("after it left")
-    poa.call(0.1, place._replace(ticket=2))
-    hear("after it came again")
-    assert Release(stale.copy) in sent_in(poa, 0.1, timers)
-    if claim_is == "answered":
-        poa.receive(0.2, "left", [ClaimFailed(Claim(stay, placing=True), ClaimProblem.UNKNOWN)])
-    (offer,) = [message for message in sent_in(poa, 3, timers) if isinstance(message, Offer)]
+    def nobody(self, **fields):
+        return ClaimFailed(Claim(self.stay, placing=True), ClaimProblem.UNKNOWN, **fields)
 
-    poa.receive(3.2, "left", [stale])
-    assert not poa.status("car").host
-    poa.receive(3.2, "left", [PushUp(stay, offer.generation, "a", "root")])
-    assert poa.status("car").host == "root"
-    assert offer.generation > generation  # so no release that is still on its way can free the new copy
+    def hear(self, *messages, seconds=0.1):
+        self.poa.receive(self.poa.context.now, "left", list(messages))
+        return sent_in(self.poa, seconds, self.timers)
+
+    def leave_and_come(self, verb=Verb.PLACE):
+        self.hear(Claim(Request("car", "b", "", 1), released=True))
+        self.poa.call(self.poa.context.now, Ask(2, verb, "car", "a", "any", 1))
+        self.hear()
+
+    def offer_after(self, *messages, seconds=0.1):
+        (offer,) = [message for message in self.hear(*messages, seconds=seconds) if isinstance(message, Offer)]
+        return offer
+
+    def assert_takes_only_the_new_copy(self, offer, stale_generation):
+        self.hear(Placed(Copy(self.stay, "root", stale_generation)))
+        assert not self.poa.status("car").host
+        self.hear(PushUp(self.stay, offer.generation, "a", "root"))
+        assert self.poa.status("car").host == "root"
+        assert offer.generation > stale_generation  # so no release that is still on its way can free the new copy
+
+
+@pytest.mark.parametrize("generation", [1, 2, 30])
+def test_a_stay_that_comes_again_and_is_not_answered_takes_no_copy_of_the_one_that_left(generation):
+    """A slow link may bring word of one at any time, though it was freed before this PoA ever heard of it."""
+    again = ComesAgain()
+    again.leave_and_come()
+    again.assert_takes_only_the_new_copy(again.offer_after(seconds=2.5), generation)
+
+
+def test_nor_does_it_when_it_comes_a_third_time_on_a_link_that_is_still_slow():
+    again = ComesAgain()
+    again.leave_and_come()
+    second = again.offer_after(seconds=2.5)
+    again.hear(PushUp(again.stay, second.generation, "a", "root"))
+    again.leave_and_come()
+    again.assert_takes_only_the_new_copy(again.offer_after(seconds=2.5), second.generation + 1)
+
+
+@pytest.mark.parametrize("pinned", [False, True])
+def test_nor_does_it_when_a_handover_answers_from_beneath_the_slow_link(pinned):
+    """With a pin, its request is the earlier stay's only once it has inherited that."""
+    again = ComesAgain(pinned=pinned)
+    again.leave_and_come(Verb.MOVE)
+    handover = Handover(Request("car", "b", "any", 0, pinned), again.stay, "left", True, "left")
+    again.assert_takes_only_the_new_copy(again.offer_after(handover), 2)
+
+
+def test_it_takes_no_second_word_of_a_copy_that_it_released_while_its_claim_was_out():
+    again = ComesAgain()
+    again.leave_and_come()
+    copy = Copy(again.stay, "root", 3)
+    assert Release(copy) in again.hear(Placed(copy))
+    again.assert_takes_only_the_new_copy(again.offer_after(again.nobody()), copy.generation)
+
+
+def test_it_claims_again_if_a_release_answers_from_beneath_the_top():
+    again = ComesAgain()
+    again.leave_and_come()
+    assert [type(message) for message in again.hear(again.nobody(displaced=Tombstone(1)))] == [Claim]
+    assert again.offer_after(again.nobody()).generation == 1
+
+
+@pytest.mark.parametrize("released_at", "ac")
+def test_a_user_who_counts_from_one_again_and_again_may_still_be_traded(tree, released_at):
+    for _ in range(2 * MAX_GENERATION):
+        tree.answer("a", Verb.PLACE, "car", "a", "any", 1)
+        assert [*tree["root"].ledger.placed.values()] == [1]
+        tree.answer(released_at, Verb.MOVE, "car", released_at, "any", 2)
+        tree.answer(released_at, Verb.RELEASE, "car")
 
 
 def test_a_stay_whose_claim_keeps_missing_its_user_is_not_taken_to_be_cut_off():

@@ -21,6 +21,7 @@ from dasdec.protocol.messages import (
 from dasdec.protocol.output import UserRow
 
 _MAX_LATELY_LEFT = 256
+_MAX_UNHEARD_MOVES = 2**20  # of one service, between its PoA's last word of it and its end
 
 
 @dataclass(slots=True)
@@ -36,7 +37,7 @@ class User:
     claiming: bool = False  # a claim of its is unanswered, though it may have stopped waiting
     placing: bool = False
     raises: int = 0
-    wary: bool = False  # it repeats a stay that has just left, so it takes no copy but a kept one until it settles
+    wary: bool = False  # it repeats a stay that has just left, and word of that one's copies may yet come
     from_poa: str = ""  # the caller's hint, while it may be needed
     displaced: "User | None" = None  # a release, to be remembered again if its call comes to nothing
     calls: tuple[Call, ...] = ()  # those that wait for it to be placed
@@ -120,7 +121,7 @@ class Users:
         self._context = context
         self.attached: dict[str, User] = {}
         self.released: dict[str, User] = {}  # oldest first
-        # Messages about these may still be under way. Each has the highest generation of a copy that it gave up.
+        # Messages about these may still be under way. Each has the highest generation that it had seen.
         self._lately_left: dict[Request, int] = {}
 
     def record(self, service: str) -> User | None:
@@ -139,14 +140,8 @@ class Users:
         return request in self._lately_left
 
     def spent_generation(self, request: Request) -> int:
-        return self._lately_left.get(request, 0)
-
-    def note_released(self, copy: Copy) -> None:
-        if copy.request in self._lately_left:
-            self._spend(copy.request, copy.generation)
-
-    def _spend(self, request: Request, generation: int) -> None:
-        self._lately_left[request] = max(generation, self.spent_generation(request))
+        """No copy of an earlier stay with this request is higher, even one that this PoA has not heard of."""
+        return self._lately_left.get(request, 0) + _MAX_UNHEARD_MOVES
 
     def add(self, user: User) -> None:
         (self.released if user.released else self.attached)[user.request.service] = user
@@ -154,7 +149,7 @@ class Users:
     def remove(self, user: User) -> None:
         service = user.request.service
         del (self.released if user.released else self.attached)[service]
-        self._spend(user.request, user.generation)
+        self._lately_left[user.request] = max(user.generation, self._lately_left.get(user.request, 0))
         if len(self._lately_left) > _MAX_LATELY_LEFT:
             del self._lately_left[next(iter(self._lately_left))]
         if self._context.durable:

@@ -67,15 +67,14 @@ class Arrivals:
 
     def arrive(self, user: User) -> None:
         """The PoA has no record of the id."""
-        self._stays.begin(user)
-        self.await_answer(user)
+        self._begin(user)
         if user.released:
             self._claim(user)
             return
         self._users.publish(user)
         if not user.request.service_class:
             self._named.make(user.request, user.from_poa)
-        elif self._users.has_just_left(user.request):
+        elif user.wary:
             self._come_again(user)
         elif user.cause is Motive.ARRIVAL:
             self._owner.seek(user)
@@ -91,27 +90,29 @@ class Arrivals:
         if present.released:
             self._stays.end(present, State.RELEASED, "")
             user.displaced = present
-            self._stays.begin(user)
-            self.await_answer(user)
+            self._begin(user)
             self._users.publish(user)
-            if user.listed and self._users.has_just_left(user.request):
+            if user.wary:
                 self._come_again(user)
             else:
                 self._on_nobody(user, ClaimProblem.UNKNOWN)
             return
         handover = self.hand_over(present, user.request)
-        self._stays.begin(user)
-        self.await_answer(user)
+        self._begin(user)
         if user.from_poa:
             self._named.make(user.request, user.from_poa)
             user.from_poa = ""
         self._users.publish(user)
         self._handovers.rise(handover)
 
+    def _begin(self, user: User) -> None:
+        self._stays.begin(user)
+        self.await_answer(user)
+        user.wary = bool(user.request.service_class) and self._users.has_just_left(user.request)
+
     def _come_again(self, user: User) -> None:
-        """Word of a copy that it has released may still be on its way. The answer to a claim comes behind that."""
+        """Word of a copy that has been freed may still be on its way. An answer from the top comes behind that."""
         self._context.counts["stay_came_again"] += 1
-        user.wary = True
         self._claim(user)
 
     def hand_over(self, user: User, new: Request, search_begun: bool = False) -> Handover:
@@ -138,7 +139,7 @@ class Arrivals:
         self._unsettled.start(user.request.service, timeout_s)
 
     def _chase(self, user: User, search: Search) -> None:
-        """Its claim has missed a record that went meanwhile. A tree that answers is not cut, so the stay waits on."""
+        """The record that its claim followed has gone. A tree that answers is not cut, so the stay waits on."""
         context = self._context
         self._unsettled.start(
             user.request.service, min(context.settings.handover_timeout_s, user.settles_by - context.now)
@@ -186,6 +187,7 @@ class Arrivals:
             user.displaced = None
         if user.request != new:
             owner.rename(user, new)
+            user.wary = self._users.has_just_left(new)
         elif user.riding and not search_begun:
             owner.stop_seeking(user)
         if user.cause is Motive.ARRIVAL and old.poa != context.name:
@@ -223,9 +225,10 @@ class Arrivals:
             self._on_superseded(user, claim, raise_to)
         elif not user.unsettled:
             return  # if it still has a rival, it will be challenged
-        elif problem is ClaimProblem.MISSED:
+        elif problem is ClaimProblem.MISSED or (user.wary and displaced):
             self._chase(user, claim.search)
         elif not claim.route:
+            user.wary = False
             self._on_nobody(user, problem)
         elif claim.old_poa == user.from_poa:
             user.from_poa = ""
@@ -293,8 +296,8 @@ class Arrivals:
     def _settle(self, user: User, old_host: str) -> None:
         self._unsettled.cancel(user.request.service)
         self._context.events.extend(user.deferred)
-        if user.wary and not user.host:
-            # Word of a copy that it has released may come later yet, above all if its claim was never answered.
+        if user.wary:
+            # The top has not answered. Only now is this worth its price: a generation so high is never traded.
             user.generation = self._users.spent_generation(user.request)
         user.unsettled, user.wary, user.from_poa, user.deferred = False, False, "", ()
         if not user.released:

@@ -171,8 +171,11 @@ class Owner:
     def on_copy(self, copy: Copy, cause: Cause, seller: str = "", *, kept: bool = False) -> None:
         """Keep the copy of the highest generation, and release every other."""
         context, user = self._context, self._users.attached.get(copy.request.service)
-        if user is None or user.request != copy.request or (user.wary and not kept):
+        if user is None or user.request != copy.request:
             context.counts["orphan_released"] += 1
+            self._release(copy)
+        elif user.wary:
+            user.generation = max(user.generation, copy.generation)  # a second word of it may cross the release
             self._release(copy)
         elif copy.generation > user.generation:
             # A lower host gave way as word of this copy passed it, and a seller when it was told.
@@ -204,7 +207,6 @@ class Owner:
             self._release(user.copy)
 
     def _release(self, copy: Copy) -> None:
-        self._users.note_released(copy)
         self._hosting.on_release(Release(copy))
 
     # Refusals and silence
