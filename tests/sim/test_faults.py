@@ -1,13 +1,15 @@
 import json
+import math
 import os
 import subprocess
 import sys
 from collections import Counter
 
 import pytest
+from tests.protocol.tree import topology_of
 
 from dasdec.protocol import Datacenter
-from dasdec.protocol.messages import Door
+from dasdec.protocol.messages import Ask, Door, State, Verb
 from dasdec.protocol.output import Timer
 from dasdec.protocol.placing.eviction import Eviction
 from dasdec.protocol.placing.fullness import Fullness
@@ -29,6 +31,9 @@ from dasdec.protocol.tracking.reseating import Reseating
 from dasdec.protocol.tracking.signposts import Signposts
 from dasdec.protocol.tracking.stays import Stays
 from dasdec.sim.faults import RARE_PATHS, run_seed
+from dasdec.sim.faults.clock import Clock
+from dasdec.sim.faults.scenario import Weather
+from dasdec.sim.faults.world import World
 
 
 def faults(*flags, **environment):
@@ -46,6 +51,31 @@ def test_a_seed_replays_exactly_whatever_the_hash_seed():
     first, second = (faults("--first", "3", "--transcript", PYTHONHASHSEED=seed) for seed in "12")
     assert first == second
     assert first.count("->") > 100
+
+
+def test_a_poa_that_starts_on_a_topology_without_a_users_host_keeps_that_host_while_it_can_be_reached():
+    """The world raises if the user is at any moment without a copy."""
+    before = topology_of("root:0 left<root:1 right<root:0 mid<left:0 a<mid:1", {"any": [1, 1, 1]})
+    after = topology_of("root:0 left<root:1 right<root:0 mid<right:0 a<mid:1", {"any": [1, 1, 1]})
+    world = World(Clock(1, None), before, Weather(0.001, 0, 0, 0, 0, (), 0, math.inf, False, 0))
+    world.heal()
+    world.clock.run_for(1)
+    world.step("a", lambda poa, now: poa.call(now, Ask(1, Verb.PLACE, "car", "a", "any")))
+    world.clock.run_for(1)
+    assert world.running["a"].status("car").host == "left"
+    world.make_way_for(after)
+    world.told["a"] = after
+    world.crash("a", lose_disk=False)
+    world.start("a")
+    assert world.running["a"].status("car").state is State.PENDING
+    world.clock.run_for(60)
+    assert world.running["a"].status("car").host == "left"
+    world.told.update(dict.fromkeys(after.level, after))
+    for name in ("root", "left", "right", "mid"):
+        world.crash(name, lose_disk=False)
+        world.start(name)
+    world.clock.run_for(60)
+    assert world.running["a"].status("car").host == "a"
 
 
 def test_an_idle_datacenter_does_nothing_until_an_event_or_a_long_deadline(monkeypatch):

@@ -285,7 +285,9 @@ class Owner:
     def on_inventory(self, inventory: Inventory) -> None:
         context, (_, reach_level, copies) = self._context, inventory
         for copy in copies:
-            if not self._aside.has_user(copy.request):
+            if user := self._who_wrote_off(copy):
+                self._adopt(user, copy, Cause.REQUEST, kept=False)
+            elif not self._aside.has_user(copy.request):
                 self.on_copy(copy, Cause.REQUEST)
         held = set(copies)
         listed = {copy.request for copy in copies}
@@ -304,6 +306,13 @@ class Owner:
                 user.host, user.state, user.seeking, user.cause = "", State.PENDING, True, Motive.RECOVERY
                 self._users.publish(user)
         self.on_reach(reach_level)
+
+    def _who_wrote_off(self, copy: Copy) -> User | None:
+        """This PoA has started on a topology that lacks the host, but those above it have yet to take that."""
+        if copy.host in self._context.seat.ancestors:
+            return None
+        user = self._users.attached.get(copy.request.service)
+        return user if user and not user.host and (user.request, user.last_host, user.generation) == copy else None
 
     def on_reach(self, reach_level: int) -> None:
         """A link above has changed, so a seek or its answer may have been lost."""
