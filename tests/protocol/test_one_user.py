@@ -487,6 +487,23 @@ def challenges_in(fork, seconds, timers):
     return sum(isinstance(message, Challenge) for message in sent_in(fork, seconds, timers))
 
 
+def test_a_renewal_goes_down_every_way_of_a_fork_and_is_answered_once():
+    """The fork may outlast the lease, and its first way may lead to the stay that is to lose."""
+    fork = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).seat("root"), 0)
+    for poa in "abc":
+        fork.link_up(0, poa)
+    for poa in "ab":
+        fork.receive(0, poa, [Claim(Request("car", poa, "any", 1))])
+    fork.take_output()
+    fork.call(0, Ask(7, Verb.RENEW, "car"))
+    sent = fork.take_output().messages
+    asked = {poa: message for poa in sent for message in sent[poa] if isinstance(message, Ask)}
+    assert {poa: ask.verb for poa, ask in asked.items()} == {"a": Verb.RENEW, "b": Verb.RENEW}
+    fork.receive(0, "b", [Answer(asked["b"].ticket, Outcome.MISSED)])
+    fork.receive(0, "a", [Answer(asked["a"].ticket, Outcome.NOT_FOUND)])
+    assert [(answer.ticket, answer.outcome) for answer in answers(fork)] == [(7, Outcome.NOT_FOUND)]
+
+
 def test_a_fork_that_lasts_is_challenged_ever_more_slowly_until_its_ways_change():
     """Each challenge makes a claim, so a steady pace would keep a tree that has fallen behind from catching up."""
     fork, timers = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).seat("root"), 0), []

@@ -57,6 +57,9 @@ class Relay:
             self._desk.serve(call, present)
         elif ways := self._directory.ways(ask.service):
             self._pass_on(call, ways[0])
+            if ask.verb is Verb.RENEW:
+                for way in ways[1:]:  # while a fork lasts, any of its stays may be the one that is to win
+                    self._send(call, way)
         elif ask.verb is Verb.BAR:
             self._bar(call)
         elif call.sender and call.sender == context.parent:
@@ -131,13 +134,19 @@ class Relay:
         elif len(self._passed_on) >= self._max_relayed * (2 if ask.verb in _RELEASING else 1):
             self._replies.fail(call, Outcome.EXHAUSTED, f"{context.name} has {self._max_relayed} calls unanswered")
         else:
-            self._tickets += 1
-            self._passed_on[self._tickets] = neighbour, call
+            ticket = self._send(call, neighbour)
+            self._passed_on[ticket] = neighbour, call
             if ask.verb in ARRIVING:
-                self._passed_as[call.key] = self._tickets
-            left_s = self._replies.time_left_s(call)
-            door = Door.ASIDE if neighbour == context.parent else max(ask.door, Door.ABOVE)
-            context.send(neighbour, Ask(self._tickets, *ask[1:-2], door, left_s if left_s < math.inf else 0.0))
+                self._passed_as[call.key] = ticket
+
+    def _send(self, call: Call, neighbour: str) -> int:
+        """Returns its ticket. An answer is ignored unless that is kept."""
+        context, ask = self._context, call.ask
+        self._tickets += 1
+        left_s = self._replies.time_left_s(call)
+        door = Door.ASIDE if neighbour == context.parent else max(ask.door, Door.ABOVE)
+        context.send(neighbour, Ask(self._tickets, *ask[1:-2], door, left_s if left_s < math.inf else 0.0))
+        return self._tickets
 
     def pass_on_cancel(self, cancel: Call) -> None:
         if ticket := self._passed_as.get(cancel.key):
