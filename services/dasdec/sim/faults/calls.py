@@ -17,6 +17,7 @@ class Calls:
         self._clock = world.clock
         self._tickets = 0
         self.open: dict[int, tuple[str, Ask, OnAnswer]] = {}
+        self.cancelled: set[int] = set()
 
     def make(
         self, door: str, ask: Ask, on_answer: OnAnswer, *, within_s: float | None = None, caller: str = ""
@@ -49,6 +50,7 @@ class Calls:
     def _cancel(self, door: str, ask: Ask) -> None:
         if ask.ticket in self.open:
             self._clock.log("user cancels", ask.ticket)
+            self.cancelled.add(ask.ticket)
             self._world.step(door, lambda datacenter, now: datacenter.cancel(now, ask.ticket, ask.service))
 
     def about(self, service: str) -> bool:

@@ -141,8 +141,9 @@ class Users:
             attempt.ended = now
         elif world.weather.stall_chance:
             person.doubtful = True  # the call may live on for longer than a release is remembered
-        if outcome is Outcome.EXPIRED and ask.wait_s and not person.counts:
-            person.attempts.append(Attempt(Wish(0), attempt.began, now))  # one who stops waiting for room is gone
+        cancelled_unheard = outcome is Outcome.UNREACHABLE and answer.ticket in self.calls.cancelled
+        if (outcome is Outcome.EXPIRED or cancelled_unheard) and ask.wait_s and not person.counts:
+            person.attempts.append(Attempt(Wish(0), attempt.began, attempt.ended))  # one who stops waiting is gone
         elif outcome in (Outcome.EXHAUSTED, Outcome.EXPIRED) and attempt in person.attempts:
             person.attempts.remove(attempt)  # promise 10: it must not be why the person is anywhere
         if too_late and world.calm and outcome in (Outcome.FOUND, Outcome.RELEASED):
