@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 
 from dasdec.check.promises import Breach, User, check_leaves, check_rests, check_still_served, in_reach
 from dasdec.protocol.messages import Motive, State, Status
@@ -27,7 +28,7 @@ def break_hosts_and_serve(world: World, users: Users) -> None:
             poa = "" if emptying else rng.choice(("", rng.choice(topology.poas)))
             users.want(person, poa, poa and rng.choice(with_workload), door=topology.root)
     if emptying:
-        users.arrive_together(1)
+        clock.after(1, partial(_arrive_at_a_broken_host, world, users, rng.choice(with_workload)))
     if served and rng.random() < 0.6:
         name = rng.choice(list(served.values())).host
         clock.log(name, "drains")
@@ -43,6 +44,17 @@ def break_hosts_and_serve(world: World, users: Users) -> None:
         clock.run_for(1)
         demand(watch.each_second())
     world.on_notice = on_notice
+
+
+def _arrive_at_a_broken_host(world: World, users: Users, service_class: str) -> None:
+    """Its likeliest host breaks. By chance alone it would seldom land on a broken one while a sound one has room."""
+    rng, topology = world.clock.rng, world.topology
+    poa = rng.choice(topology.poas)
+    hosts = [name for name in topology.paths[poa] if in_reach(topology, User(poa, service_class), name)]
+    roomy = [name for name in hosts if world.running[name].ledger.has_room(service_class)]
+    if roomy:
+        world.instances.break_hosts([max(roomy, key=topology.level.__getitem__)], NEVER_READY)
+    users.want(users.add_person(), poa, service_class, door=poa)
 
 
 def _statuses(world: World) -> Iterator[Status]:
