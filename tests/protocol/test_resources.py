@@ -115,3 +115,43 @@ def test_a_host_keeps_a_service_whose_class_changes_only_if_it_has_what_the_new_
     tree.move("a", "poa", "vision")
     settle(tree)
     assert (tree.host("a"), tree.count("eviction")) == ("poa", 0)
+
+
+def with_a_waiter_whom_the_wrong_move_keeps_out(webs):
+    """There is room for it if the cache moves down to `a`. But a web service fits there too, and is asked first."""
+    tree = tree_of({"cloud": (1 + webs, 1, 1), "metro<cloud": (1, 1, 0), "a<metro": (1, 1, 0), "b<metro": (0, 0, 0)})
+    tree.given("fixed", "b", "cloud", "cache")
+    tree.given("cache", "a", "metro", "cache")
+    for number in range(webs):
+        tree.given(f"web-{number}", "a", "cloud", "web")
+    return tree
+
+
+@pytest.mark.parametrize("wait_s", [0, 60])
+@pytest.mark.parametrize("webs", [1, 2, 5])
+def test_room_that_a_lift_into_a_vacancy_makes_is_not_given_to_another_of_the_lifted_class(webs, wait_s):
+    tree = with_a_waiter_whom_the_wrong_move_keeps_out(webs)
+    tree.place("new", "b", "cache", wait_s=wait_s)
+    settle(tree, 5)
+    assert (tree.host("new"), tree.host("cache")) == ("metro", "a")
+    assert len(tree.migrations()) <= 3
+
+
+@pytest.mark.parametrize(
+    ("metro", "a", "b", "arrivals"),
+    [
+        ((2, 1, 0), (0, 1, 0), (1, 0, 0), "a:vision a:cache a:vision b:cache a:web"),
+        ((3, 2, 1), (1, 0, 0), (3, 2, 1), "a:vision b:vision b:vision a:vision b:web a:cache b:web"),
+        ((1, 2, 1), (3, 2, 0), (0, 2, 0), "b:vision a:web a:cache a:cache a:vision a:vision a:cache"),
+    ],
+)
+def test_searches_for_a_waiter_who_cannot_be_served_do_not_move_others_down_and_up_for_ever(metro, a, b, arrivals):
+    tree = tree_of({"cloud": (3, 2, 1), "metro<cloud": metro, "a<metro": a, "b<metro": b})
+    for number, arrival in enumerate(arrivals.split()):
+        tree.place(f"u{number}", *arrival.split(":"), wait_s=600)
+        tree.run(0.1)
+    tree.run(2)
+    assert not all(tree.hosts().values())
+    tree.sent.clear()
+    tree.run(5)
+    assert tree.sent == []

@@ -21,6 +21,7 @@ from dasdec.protocol.placing.gathering import Gathering
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.lifts import Lifts
 from dasdec.protocol.placing.push_up import PushUps
+from dasdec.protocol.placing.seesaw import Seesaw
 from dasdec.protocol.state.ledger import Ledger
 
 _NOTHING = Amounts()
@@ -70,6 +71,7 @@ class Searcher:
         self._lifts = lifts
         self._push_ups = push_ups
         self._fullness = fullness
+        self._seesaw = Seesaw(context)
         self._silent_child = self._context.waits(self._skip_child)
         self._queued: PushDown | None = None
         self._orders_sent = 0
@@ -132,8 +134,11 @@ class Searcher:
                 vacancies = tuple(dict.fromkeys((*vacancies, *map(Vacancy, self._vacancies(lacking)))))
             while search.children:
                 child = search.children[-1]
-                entries = self._entries_for(child, search, lacking, movable) if child in context.linked else ()
-                if not vacancies:
+                # Another of a class that was lifted from there would take the room that the lift has made.
+                raised = {request.service_class for request in search.raised if context.routes[request.poa] == child}
+                offered = {name: count for name, count in movable.items() if name not in raised} if raised else movable
+                entries = self._entries_for(child, search, lacking, offered) if child in context.linked else ()
+                if not (vacancies or raised):  # after a lift, its word that it is full is out of date
                     entries = self._fullness.worth_asking(entries, search.lift_level)
                 if entries:
                     self._ask(child, search, lacking, entries, vacancies)
@@ -185,6 +190,8 @@ class Searcher:
             if self._has_room(entry, search.order) and self._may_take(entry, search):
                 self._credit(search, entry)
                 self._hosting.host(entry.request, entry.generation, entry.cause)
+                if search.order.waiter_class and entry.cause is Cause.PUSH_DOWN:
+                    self._seesaw.on_pushed_down(entry.request.service_class)
 
     def _has_room(self, entry: Entry, order: PushDown) -> bool:
         """Room that is held back for a waiter may be used to make that waiter's room."""
@@ -221,7 +228,7 @@ class Searcher:
             if len(set(relief.values())) > 1:
                 placed.sort(key=lambda request: -relief[request.service_class])
         for request in placed:
-            if request not in wanted and request not in search.raised:
+            if request not in wanted:
                 entries.append(Entry(request, ledger.placed[request] + 1, ledger.cpu[request.service_class]))
         return tuple(entries)
 
@@ -312,13 +319,14 @@ class Searcher:
         may_go = {name for name, height in self._context.height.items() if height > above or name in vacant}
         if not may_go:
             return ()
-        own, room = [], search.deficit
+        own, room, for_waiter = [], search.deficit, search.order.waiter_class
         if self._could_host_any(search):
             room = self._room_needed(search)
             for service_class, requests in ledger.placed_by_class.items():
-                if service_class in may_go:
+                if service_class in may_go and (not for_waiter or self._seesaw.may_lift(service_class)):
                     for request in islice(requests, room.count_of(ledger.needs[service_class])):
                         own.append(Entry(request, ledger.placed[request] + 1, ledger.cpu[service_class], Cause.LIFT))
+                        self._seesaw.on_offered(service_class)
         candidates = own + [entry for entry in search.liftable if entry.request.service_class in may_go]
         if len(candidates) < 2:
             return tuple(candidates)

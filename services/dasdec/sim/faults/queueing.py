@@ -1,11 +1,14 @@
 """A crowd waits for room in a whole tree, while others leave and a datacenter restarts. Nobody may be passed over."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 from dasdec.check.promises import Breach, Promise
 from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Request
+from dasdec.protocol.output import Migrated, Notice
 from dasdec.protocol.placing.holdback import LEAST_SPELL_S
+from dasdec.sim.faults.clock import BreachError
 from dasdec.sim.faults.users import Users
 from dasdec.sim.faults.world import World, demand
 
@@ -13,9 +16,27 @@ _WAITERS = 10
 _WAIT_S = 35  # longer than all of this takes
 _APART_S = 0.3  # ages are measured to within the time that a message takes
 _REST_S = 2.5
+_MAX_MOVES = 60  # of one service in all this; searches that undo each other would make hundreds
 
 
 def queue_up(world: World, users: Users) -> None:
+    moves: Counter[str] = Counter()
+    on_notice = world.on_notice
+
+    def observe(notice: Notice) -> None:
+        on_notice(notice)
+        if isinstance(notice, Migrated):
+            service = notice.copy.request.service
+            moves[service] += 1
+            if moves[service] > _MAX_MOVES:
+                raise BreachError(Breach(Promise.AN_ANSWER, f"searches for waiters move {service} again and again"))
+
+    world.on_notice = observe
+    _wait_and_leave(world, users)
+    world.on_notice = on_notice
+
+
+def _wait_and_leave(world: World, users: Users) -> None:
     clock, rng, topology = world.clock, world.clock.rng, world.topology
     poas = rng.choices(topology.poas, k=2)
     for _ in range(_WAITERS):
