@@ -1650,6 +1650,7 @@ class PushDown(_message.Message):
     VACANCIES_FIELD_NUMBER: _builtins.int
     WATCH_FIELD_NUMBER: _builtins.int
     WAITER_CLASS_FIELD_NUMBER: _builtins.int
+    FOR_WAITERS_LIFT_FIELD_NUMBER: _builtins.int
     search: _builtins.int
     """Returned in the reply."""
     initiator_level: _builtins.int
@@ -1658,6 +1659,8 @@ class PushDown(_message.Message):
     """If it fails, send a Stir when something changes."""
     waiter_class: _builtins.str
     """It is for waiters of this class, and may use room that is held back for them."""
+    for_waiters_lift: _builtins.bool
+    """It is for a service that is being lifted out of a waiter's way."""
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]: ...
     @_builtins.property
@@ -1675,10 +1678,11 @@ class PushDown(_message.Message):
         vacancies: _abc.Iterable[Global___Vacancy] | None = ...,
         watch: _builtins.bool = ...,
         waiter_class: _builtins.str = ...,
+        for_waiters_lift: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deficit_cpu", b"deficit_cpu", "deficits", b"deficits", "entries", b"entries", "initiator_level", b"initiator_level", "search", b"search", "vacancies", b"vacancies", "waiter_class", b"waiter_class", "watch", b"watch"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deficit_cpu", b"deficit_cpu", "deficits", b"deficits", "entries", b"entries", "for_waiters_lift", b"for_waiters_lift", "initiator_level", b"initiator_level", "search", b"search", "vacancies", b"vacancies", "waiter_class", b"waiter_class", "watch", b"watch"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -85,6 +85,7 @@ class PushDown(NamedTuple):
     vacancies: tuple[Vacancy, ...] = ()
     watch: bool = False  # if it fails, send a `Stir` when something changes
     waiter_class: str = ""  # it is for waiters of this class, and may use room that is held back for them
+    for_waiters_lift: bool = False  # it is for a service that is being lifted out of a waiter's way
 
 
 class PushDownReply(NamedTuple):

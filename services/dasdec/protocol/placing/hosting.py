@@ -14,10 +14,12 @@ class Hosting:
         self._ledger = ledger
         self._hints = hints
         self._lifts = lifts
+        self.requests_hosted = 0
 
     def host(self, request: Request, generation: int, cause: Cause, seller: str = "") -> Copy:
         """Place a service here, and tell its PoA."""
         copy = self._ledger.place(request, generation)
+        self.requests_hosted += cause is Cause.REQUEST
         self._lifts.end(request, lifted=True)
         self._context.deliver(request.poa, Placed(copy, cause, seller))
         return copy

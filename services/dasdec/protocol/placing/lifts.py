@@ -1,8 +1,13 @@
 """The services that are being lifted to make room here, and the timer for the search that follows."""
 
+from collections import deque
+from math import inf
+
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Cause, Entry, Request, Seek
 from dasdec.protocol.output import Timer
+
+_ROUNDS_REMEMBERED = 8
 
 
 class SearchTimer:
@@ -24,6 +29,7 @@ class Lifts:
         self._timer = timer
         self._lifting = context.waits(self._on_lost)
         self._refused = False
+        self._rounds: deque[frozenset[Request]] = deque(maxlen=_ROUNDS_REMEMBERED)  # the latest first
 
     @property
     def under_way(self) -> bool:
@@ -34,9 +40,15 @@ class Lifts:
         refused, self._refused = self._refused, False
         return refused
 
+    def rounds_since(self, entries: tuple[Entry, ...]) -> float:
+        """How many rounds of lifts ago one of these was last named: 1 for the latest, infinite for none."""
+        requests = {entry.request for entry in entries}
+        return next((age for age, named in enumerate(self._rounds, 1) if not named.isdisjoint(requests)), inf)
+
     def begin(self, entries: tuple[Entry, ...], *, watch: bool) -> None:
         """Each seeks a place above like a new request, and keeps the one that it has until it finds one."""
         context = self._context
+        self._rounds.appendleft(frozenset(entry.request for entry in entries))
         for entry in entries:
             context.counts["lift"] += 1
             self._lifting.start(entry.request, context.settings.request_timeout_s)

@@ -71,7 +71,7 @@ class Searcher:
         self._lifts = lifts
         self._push_ups = push_ups
         self._fullness = fullness
-        self._seesaw = Seesaw(context)
+        self._seesaw = Seesaw(context, hosting)
         self._silent_child = self._context.waits(self._skip_child)
         self._queued: PushDown | None = None
         self._orders_sent = 0
@@ -190,7 +190,7 @@ class Searcher:
             if self._has_room(entry, search.order) and self._may_take(entry, search):
                 self._credit(search, entry)
                 self._hosting.host(entry.request, entry.generation, entry.cause)
-                if search.order.waiter_class and entry.cause is Cause.PUSH_DOWN:
+                if entry.cause in _MAKING_ROOM:
                     self._seesaw.on_pushed_down(entry.request.service_class)
 
     def _has_room(self, entry: Entry, order: PushDown) -> bool:
@@ -319,14 +319,16 @@ class Searcher:
         may_go = {name for name, height in self._context.height.items() if height > above or name in vacant}
         if not may_go:
             return ()
-        own, room, for_waiter = [], search.deficit, search.order.waiter_class
+        own, room = [], search.deficit
+        for_waiter = search.order.waiter_class or search.order.for_waiters_lift
         if self._could_host_any(search):
             room = self._room_needed(search)
             for service_class, requests in ledger.placed_by_class.items():
                 if service_class in may_go and (not for_waiter or self._seesaw.may_lift(service_class)):
                     for request in islice(requests, room.count_of(ledger.needs[service_class])):
                         own.append(Entry(request, ledger.placed[request] + 1, ledger.cpu[service_class], Cause.LIFT))
-                        self._seesaw.on_offered(service_class)
+                        if for_waiter:
+                            self._seesaw.on_offered(service_class)
         candidates = own + [entry for entry in search.liftable if entry.request.service_class in may_go]
         if len(candidates) < 2:
             return tuple(candidates)

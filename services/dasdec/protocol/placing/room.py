@@ -15,6 +15,7 @@ from dasdec.protocol.state.ledger import Ledger
 # These bound the work for one request, however busy the subtree stays.
 MAX_SEARCHES = 40
 MAX_REFUSED_LIFTS = 2
+_MAX_UNDONE_LIFTS = 3  # in a crowd, it may be the search for another that undoes one
 _MAX_BACKOFF_DOUBLINGS = 6
 _MAX_SEARCHES_FOR_WAITER = 6  # it loses nothing by giving way to those of another class
 # For so long after a refusal, more are likely, and it pays to learn which children are full.
@@ -25,13 +26,19 @@ _SHORTAGE_S = 10.0
 class Homeless:
     seek: Seek
     searches: int = 0
+    lifts: int = 0
     refused_lifts: int = 0
+    undone_lifts: int = 0
     found_full: bool = False
 
     @property
     def is_waiter(self) -> bool:
         """It is in the queue for room, and stays there if the search fails."""
         return self.seek.watch and self.seek.cause is Cause.REQUEST
+
+    @property
+    def may_lift(self) -> bool:
+        return self.refused_lifts < MAX_REFUSED_LIFTS and self.undone_lifts < _MAX_UNDONE_LIFTS
 
 
 class Room:
@@ -118,6 +125,7 @@ class Room:
         return order._replace(
             watch=short or any(homeless.seek.watch for homeless in all_homeless),
             waiter_class=next((h.seek.request.service_class for h in all_homeless if h.is_waiter), ""),
+            for_waiters_lift=any(h.seek.watch and not h.is_waiter for h in all_homeless),
         )
 
     def _on_search_end(self, result: PushDownReply) -> None:
@@ -133,17 +141,20 @@ class Room:
             return  # its end brings the next search
         lift_refused = self._lifts.take_refusal()
         can_lift = bool(result.liftable) and context.parent in context.linked
+        last_tried = self._lifts.rounds_since(result.liftable)
         lift = False
         for waiting in left:
             waiting.searches += 1
             waiting.refused_lifts += lift_refused and waiting.searches > 1
+            waiting.undone_lifts += last_tried <= waiting.lifts  # the same service stands in the way again
             # A lifted service's host offers none of its room meanwhile, and will not say when the lift is given up.
             inconclusive = result.busy or (waiting.is_waiter and self._searched_for_lift)
             if waiting.searches >= (_MAX_SEARCHES_FOR_WAITER if waiting.is_waiter else MAX_SEARCHES):
                 self._refuse(waiting)
                 if waiting.seek.watch and inconclusive:
                     context.post(Stirred())
-            elif can_lift and waiting.refused_lifts < MAX_REFUSED_LIFTS:
+            elif can_lift and waiting.may_lift:
+                waiting.lifts += 1
                 lift = True
             elif inconclusive:
                 context.counts["push_down_repeated"] += 1
