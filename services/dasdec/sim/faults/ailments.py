@@ -33,27 +33,20 @@ def break_hosts_and_serve(world: World, users: Users) -> None:
         name = rng.choice(list(served.values())).host
         clock.log(name, "drains")
         world.step(name, lambda datacenter, now: datacenter.drain(now, on=True))
-    watch, on_notice = _Watch(world, served), world.on_notice
-
-    def observe(notice: Notice) -> None:
-        on_notice(notice)
-        demand(watch.on_notice(notice))
-
-    world.on_notice = observe
-    for _ in range(_SECONDS):
-        clock.run_for(1)
-        demand(watch.each_second())
-    world.on_notice = on_notice
+    watch = _Watch(world, served)
+    with world.checking(watch.on_notice):
+        for _ in range(_SECONDS):
+            clock.run_for(1)
+            demand(watch.each_second())
 
 
 def _arrive_at_a_broken_host(world: World, users: Users, service_class: str) -> None:
     """Its likeliest host breaks. By chance alone it would seldom land on a broken one while a sound one has room."""
     rng, topology = world.clock.rng, world.topology
     poa = rng.choice(topology.poas)
-    hosts = [name for name in topology.paths[poa] if in_reach(topology, User(poa, service_class), name)]
-    roomy = [name for name in hosts if world.running[name].ledger.has_room(service_class)]
+    roomy = [name for name in topology.reach(poa, service_class) if world.running[name].ledger.has_room(service_class)]
     if roomy:
-        world.instances.break_hosts([max(roomy, key=topology.level.__getitem__)], NEVER_READY)
+        world.instances.break_hosts([roomy[-1]], NEVER_READY)
     users.want(users.add_person(), poa, service_class, door=poa)
 
 

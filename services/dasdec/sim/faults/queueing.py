@@ -8,7 +8,6 @@ from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Request
 from dasdec.protocol.output import Migrated, Notice
 from dasdec.protocol.placing.holdback import LEAST_SPELL_S
-from dasdec.sim.faults.clock import BreachError
 from dasdec.sim.faults.users import Users
 from dasdec.sim.faults.world import World, demand
 
@@ -21,19 +20,16 @@ _MAX_MOVES = 60  # of one service in all this; searches that undo each other wou
 
 def queue_up(world: World, users: Users) -> None:
     moves: Counter[str] = Counter()
-    on_notice = world.on_notice
 
-    def observe(notice: Notice) -> None:
-        on_notice(notice)
+    def check_moves(notice: Notice) -> Iterator[Breach]:
         if isinstance(notice, Migrated):
             service = notice.copy.request.service
             moves[service] += 1
             if moves[service] > _MAX_MOVES:
-                raise BreachError(Breach(Promise.AN_ANSWER, f"searches for waiters move {service} again and again"))
+                yield Breach(Promise.AN_ANSWER, f"searches for waiters move {service} again and again")
 
-    world.on_notice = observe
-    _wait_and_leave(world, users)
-    world.on_notice = on_notice
+    with world.checking(check_moves):
+        _wait_and_leave(world, users)
 
 
 def _wait_and_leave(world: World, users: Users) -> None:

@@ -1,7 +1,8 @@
 """The datacenters of one run, with their disks, links and workloads. Safety is checked after every step."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -59,6 +60,21 @@ class World:
         self._started_at: dict[str, float] = {}
         self.excused: set[Request] = set()  # a lost disk took the record of it
         self._stored_at: defaultdict[Request, list[str]] = defaultdict(list)
+
+    @contextmanager
+    def checking(self, check: Callable[[Notice], Iterable[Breach]]) -> Iterator[None]:
+        """Meanwhile, each notice must pass that check too."""
+        on_notice = self.on_notice
+
+        def observe(notice: Notice) -> None:
+            on_notice(notice)
+            demand(check(notice))
+
+        self.on_notice = observe
+        try:
+            yield
+        finally:
+            self.on_notice = on_notice
 
     def start(self, name: str) -> None:
         if name in self.running or name not in self.told:
