@@ -1,7 +1,7 @@
 """The old PoA's end of a move: it weighs a claim against its own record, and gives the user up or refuses."""
 
 from dasdec.protocol.context import Context
-from dasdec.protocol.messages import Claim, ClaimFailed, ClaimProblem, Request, Route, Search
+from dasdec.protocol.messages import Claim, ClaimFailed, ClaimProblem, Request, Route, Search, Tombstone
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.arrivals import Arrivals
 from dasdec.protocol.tracking.handover import Handovers
@@ -45,13 +45,15 @@ class Departures:
         elif present.released or claim.released or new.version == present.request.version:
             self._stays.strike_off(present, "" if claim.released else "a call of the same version has won")
             displaced = present.tombstone(self._context.wall_s) if present.released else None
-            self._context.deliver(new.poa, ClaimFailed(claim, ClaimProblem.UNKNOWN, displaced=displaced))
+            self._answer(claim, ClaimProblem.UNKNOWN, displaced=displaced)
         else:
             new = new if claim.placing else inherit(new, present.request)
             self._handovers.rise(self._arrivals.hand_over(present, new, claim.search is Search.BEGUN))
 
-    def _answer(self, claim: Claim, problem: ClaimProblem, raise_to: int = 0) -> None:
-        self._context.deliver(claim.request.poa, ClaimFailed(claim, problem, raise_to))
+    def _answer(
+        self, claim: Claim, problem: ClaimProblem, raise_to: int = 0, displaced: Tombstone | None = None
+    ) -> None:
+        self._context.deliver(claim.request.poa, ClaimFailed(claim, problem, raise_to, displaced))
 
 
 def inherit(request: Request, old: Request) -> Request:
