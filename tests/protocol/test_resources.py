@@ -147,9 +147,7 @@ def test_room_that_a_lift_into_a_vacancy_makes_is_not_given_to_another_of_the_li
 )
 def test_searches_for_a_waiter_who_cannot_be_served_do_not_move_others_down_and_up_for_ever(metro, a, b, arrivals):
     tree = tree_of({"cloud": (3, 2, 1), "metro<cloud": metro, "a<metro": a, "b<metro": b})
-    for number, arrival in enumerate(arrivals.split()):
-        tree.place(f"u{number}", *arrival.split(":"), wait_s=600)
-        tree.run(0.1)
+    tree.crowd(arrivals, wait_s=600)
     tree.run(2)
     assert not all(tree.hosts().values())
     tree.sent.clear()

@@ -10,14 +10,6 @@ from dasdec.protocol.placing.holdback import LEAST_SPELL_S
 from dasdec.protocol.placing.seesaw import MAX_SWINGS
 
 
-def crowded(topology, arrivals, wait_s=0):
-    tree = Tree(topology)
-    for number, arrival in enumerate(arrivals.split()):
-        tree.place(f"u{number}", *arrival.split(":"), wait_s=wait_s)
-        tree.run(0.1)
-    return tree
-
-
 def most_moves(tree):
     return max(Counter(service for service, *_ in tree.migrations()).values())
 
@@ -39,7 +31,8 @@ def most_moves(tree):
 )
 def test_a_request_gives_up_a_lift_that_is_undone(datacenters, classes, arrivals):
     """Each of its 40 searches could lift the same service, for the next one to push it down."""
-    tree = crowded(topology_of(datacenters, classes), arrivals)
+    tree = Tree(topology_of(datacenters, classes))
+    tree.crowd(arrivals)
     tree.run(5)
     assert tree.breaches() == []
     assert not all(tree.hosts().values())
@@ -50,7 +43,8 @@ def test_searches_for_waiters_end_though_one_lasts_longer_than_the_first_pause_i
     classes = {"small": [1, 1, 1, 1], "loose": [2, 2, 2, 3], "tight": [2, 2, 2]}
     topology = topology_of("root:3 top<root:4 mid<top:6 low<mid:5 a<mid:1 b<low:4", classes, requestTimeout="1s")
     arrivals = "a:tight b:tight b:tight" + " b:loose" * 4 + " a:loose a:loose a:small b:loose b:small b:loose b:tight"
-    tree = crowded(topology, arrivals, wait_s=600)
+    tree = Tree(topology)
+    tree.crowd(arrivals, wait_s=600)
     tree.run(200)
     assert not all(tree.hosts().values())
     assert most_moves(tree) <= 30
@@ -68,7 +62,8 @@ def test_the_search_for_a_lifts_room_is_held_to_the_same_limit_as_its_waiters():
     ]
     spec = {"datacenters": datacenters, "serviceClasses": classes, "protocol": {"requestTimeout": "1s"}}
     arrivals = "b:cache b:web b:web b:web a:cache b:cache a:web a:web a:cache a:web b:web b:web b:cache b:cache"
-    tree = crowded(Topology.from_spec(spec), arrivals, wait_s=600)
+    tree = Tree(Topology.from_spec(spec))
+    tree.crowd(arrivals, wait_s=600)
     tree.run(200)
     assert not all(tree.hosts().values())
     assert most_moves(tree) <= 30

@@ -93,6 +93,12 @@ class Tree:
         request = self._request(service, poa, service_class, pinned)
         return self.ask(poa, Verb.PLACE, *request[:4], pinned=pinned, wait_s=wait_s)
 
+    def crowd(self, arrivals, wait_s=0):
+        """`arrivals` reads "poa:class poa:class ...", and they come a tenth of a second apart."""
+        for number, arrival in enumerate(arrivals.split()):
+            self.place(f"u{number}", *arrival.split(":"), wait_s=wait_s)
+            self.run(0.1)
+
     def move(self, service, poa, service_class=""):
         old = self.requests[service]
         self.lines.append(f"{service} moves to {poa}")
