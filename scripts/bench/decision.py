@@ -64,7 +64,7 @@ def _chain(topology: Topology, resources: ExitStack) -> list[Hop]:
     relays = [*reserve(LEVELS, 0, resources), None]
     return [
         Hop(
-            {fsync: NodeConfig("chain", "chain", topology.seat(name), addresses[fsync]) for fsync in addresses},
+            {fsync: NodeConfig("chain", "chain", topology.local_config(name), addresses[fsync]) for fsync in addresses},
             {fsync: addresses[fsync][name] for fsync in addresses},
             relays[level],
             relays[level + 1],
@@ -89,7 +89,7 @@ def _host(hops: list[Hop], folder: Path, linked: Barrier) -> None:
         relays = [await relay.start_relay(hop.relay_listen, hop.relay_parent) for hop in hops]
         servers = [
             DatacenterServer(
-                config, listen=hop.listen[fsync], data_dir=folder / f"{config.seat.name}-{fsync}", fsync=fsync
+                config, listen=hop.listen[fsync], data_dir=folder / f"{config.local.name}-{fsync}", fsync=fsync
             )
             for hop in hops
             for fsync, config in hop.configs.items()

@@ -35,7 +35,7 @@ async def _idle_node(folder: Path) -> Figures:
     with ExitStack() as resources:
         metrics, health, *listen = reserve(2 + len(topology.level), 0, resources)
         addresses = dict(zip(topology.level, listen, strict=True))
-        configs = {name: NodeConfig("bench", "bench", topology.seat(name), addresses) for name in addresses}
+        configs = {name: NodeConfig("bench", "bench", topology.local_config(name), addresses) for name in addresses}
         data_dir = Path(tempfile.mkdtemp(dir=folder))
         (config_file := data_dir / "config.json").write_text(configs.pop(MEASURED).to_json())
         neighbours = [

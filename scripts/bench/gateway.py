@@ -29,8 +29,8 @@ from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
 from dasdec.node.gateway import GatewayPlace
+from dasdec.node.rpc.transport import split_address
 from dasdec.node.server import DatacenterServer
-from dasdec.node.transport import split_address
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
 from dasdec.workloads.runner import DisabledRunner
@@ -125,7 +125,7 @@ async def _routed(session: Session, auth: str) -> Figures:
         backend, bare, routed = ports.reserve(3, 0, stack)
         _OneBackend.address = backend
         stack.enter_context(patch("dasdec.node.runs.open_runner", lambda _, config, __, to: _OneBackend(config, to)))
-        config = NodeConfig("bench", "bench", topology.seat("poa"), {}, gateway=topology.gateway("poa"))
+        config = NodeConfig("bench", "bench", topology.local_config("poa"), {}, gateway=topology.gateway("poa"))
         server = DatacenterServer(config, gateway=GatewayPlace(routed, folder))
         await server.start()
         (folder / "backend.cfg").write_text(_PLAIN.format(backend, "http-request return content-type x/y string ok"))

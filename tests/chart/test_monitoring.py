@@ -62,7 +62,7 @@ async def test_every_metric_in_a_query_or_an_alert_is_one_that_a_datacenter_has(
     extras = {"gateway": {"auth": "none"}, "leafResources": {"memory": "1Gi"}}
     tree = Topology.from_spec({"fatTree": {"levels": 2}, "serviceClasses": classes, **extras})
     config = NodeConfig(
-        "t", "t", tree.seat("poa-0"), {"cloud": f"unix:{tmp_path}/silent"}, gateway=tree.gateway("poa-0")
+        "t", "t", tree.local_config("poa-0"), {"cloud": f"unix:{tmp_path}/silent"}, gateway=tree.gateway("poa-0")
     )
     with tempfile.TemporaryDirectory(dir="/tmp") as folder:
         issue_all(tmp_path, "t", ["poa-0"])

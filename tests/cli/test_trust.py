@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 from dasdec.cli.trust import app
 from dasdec.model.errors import InputError
 from dasdec.node.certificates import issue_all
-from dasdec.node.trust.enrolment import read_sites
-from dasdec.node.trust.folder import SiteFolder
+from dasdec.node.security.enrolment import read_sites
+from dasdec.node.security.folder import SiteFolder
 
 SPEC = {
     "datacenters": [

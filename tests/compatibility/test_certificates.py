@@ -9,8 +9,8 @@ import pytest
 from tests.live.rig import DASDEC, PATIENCE_S, dasdec, write_topology
 
 from dasdec.local.ports import reserve
-from dasdec.node.trust.authority import Authority
-from dasdec.node.trust.folder import SiteFolder
+from dasdec.node.security.authority import Authority
+from dasdec.node.security.folder import SiteFolder
 
 SPEC = {"datacenters": [{"name": "cloud"}, {"name": "poa", "parent": "cloud"}]}
 

@@ -15,7 +15,7 @@ RENAMED = Topology.from_spec(SPEC | {"serviceClasses": [SPEC["serviceClasses"][0
 async def test_a_configuration_that_would_strand_a_user(tree):
     await tree.placement("home").Place(place("alice", "home"))
     with pytest.raises(InputError):
-        await tree["home"].reconfigure(replace(tree.config("home"), seat=RENAMED.seat("home")))
+        await tree["home"].reconfigure(replace(tree.config("home"), local=RENAMED.local_config("home")))
     (found,) = await finds(tree.addresses["cloud"], "ConfigRefused@home")
     assert "it would strand 1 user by taking away the class any" in found.message
     assert found.advice.startswith("Undo the change")
@@ -40,7 +40,7 @@ async def test_stored_users_whose_class_was_renamed(tree):
 
 async def test_a_child_that_its_parent_does_not_know(tree):
     without_park = Topology.from_spec(SPEC | {"datacenters": SPEC["datacenters"][:3]})
-    await tree["cloud"].reconfigure(replace(tree.config("cloud"), seat=without_park.seat("cloud")))
+    await tree["cloud"].reconfigure(replace(tree.config("cloud"), local=without_park.local_config("cloud")))
     (found,) = await finds(tree.addresses["park"], "Disagreement@park")
     assert "'park' is not a child of cloud" in found.message
     assert found.advice.startswith("Make the topologies of park and cloud agree")
@@ -48,6 +48,6 @@ async def test_a_child_that_its_parent_does_not_know(tree):
 
 async def test_a_datacenter_that_only_an_ancestor_knows(tree):
     larger = Topology.from_spec(SPEC | {"datacenters": [*SPEC["datacenters"], {"name": "mall", "parent": "metro"}]})
-    await tree["cloud"].reconfigure(replace(tree.config("cloud"), seat=larger.seat("cloud")))
+    await tree["cloud"].reconfigure(replace(tree.config("cloud"), local=larger.local_config("cloud")))
     (found,) = await finds(tree.addresses["cloud"], "Disagreement@cloud")
     assert found.message == "cloud has mall beneath metro, whose own topology does not"

@@ -16,8 +16,8 @@ from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
 from dasdec.node import limits
 from dasdec.node.doctor import servicer
+from dasdec.node.security.folder import SiteFolder
 from dasdec.node.server import DatacenterServer
-from dasdec.node.trust.folder import SiteFolder
 
 CLASSES = [{"name": "any", "cpu": [1, 1, 1], "cost": [9, 5, 1]}]
 DATACENTERS = {
@@ -52,7 +52,7 @@ class Sites:
         site = SITE_OF[name]
         spec = {"site": site, "datacenters": DATACENTERS[site], "serviceClasses": CLASSES} | changes
         topology = Topology.from_spec(spec, "city")
-        config = topology.with_sites(NodeConfig("city", site, topology.seat(name), {}))
+        config = topology.with_sites(NodeConfig("city", site, topology.local_config(name), {}))
         return replace(config, addresses=self.addresses)
 
     async def start(self, *names, options=None, **changes):
@@ -176,7 +176,7 @@ async def test_sites_that_are_joined_with_no_path_between_their_workloads(sites)
     port = forwarder.sockets[0].getsockname()[1]
     sites.addresses["cloud"] = f"127.0.0.1:{port}"
     await sites.start("metro", "home", options={"run_workloads": "process"}, **running)
-    await eventually(lambda: "home" in sites.servers["cloud"].config.seat.routes)
+    await eventually(lambda: "home" in sites.servers["cloud"].config.local.routes)
     await sites.servers["metro"].linked()
     forwarder.close()
     found, _ = await sites.finds("metro", "NoPathBetweenSites@home", "NothingListening@metro")

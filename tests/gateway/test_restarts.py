@@ -181,7 +181,7 @@ async def test_a_node_by_itself_writes_the_configuration_for_an_haproxy_of_its_o
 @pytest.mark.parametrize("limit", ["MAX_CALLS", "MAX_HELD", "MAX_HELD_A_USER"])
 async def test_under_overload_the_answer_is_503_and_nothing_is_left_behind(haproxy, tmp_path, monkeypatch, limit):
     topology = topology_with(tmp_path / "journal", datacenters=[{"name": "solo"}])
-    config = NodeConfig("t", "t", topology.seat("solo"), {}, gateway=topology.gateway("solo"))
+    config = NodeConfig("t", "t", topology.local_config("solo"), {}, gateway=topology.gateway("solo"))
     async with AsyncExitStack() as stack:
         (listen,) = ports.reserve(1, 0, stack.enter_context(ExitStack()))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))

@@ -20,7 +20,7 @@ def listing(*datacenters, **spec):
 
 
 def config_of(topology, name):
-    return topology.with_sites(NodeConfig("city", "uid", topology.seat(name), {"metro": "metro:1"}))
+    return topology.with_sites(NodeConfig("city", "uid", topology.local_config(name), {"metro": "metro:1"}))
 
 
 def test_a_datacenter_is_at_its_parents_site_unless_it_names_one():
@@ -48,7 +48,7 @@ def test_a_tree_without_sites_writes_nothing_that_a_released_datacenter_would_re
 
 def test_a_child_at_another_site_may_have_a_level_and_no_children():
     topology = listing(CLOUD, METRO | {"level": 1}, site="core")
-    assert (topology.level["cloud"], topology.poas, topology.seat("cloud").poas) == (2, [], ())
+    assert (topology.level["cloud"], topology.poas, topology.local_config("cloud").poas) == (2, [], ())
 
 
 def test_the_host_of_a_class_may_be_at_another_site():

@@ -1,9 +1,9 @@
 import pytest
 
 from dasdec.model.errors import InputError
+from dasdec.model.local_config import Settings
 from dasdec.model.names import check_service_id
 from dasdec.model.node_config import NodeConfig
-from dasdec.model.seat import Settings
 from dasdec.model.topology import Topology
 
 HEAD = "apiVersion: dasdec.io/v1alpha1\nkind: EdgeTopology\nmetadata: {name: example}\n"
@@ -51,7 +51,7 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(load, encoding):
 
 
 def test_a_datacenter_is_told_no_capacity_but_its_own(load):
-    config = NodeConfig("example", "uid", load(HEAD + UNEVEN.replace("40", "987")).seat("metro"), {})
+    config = NodeConfig("example", "uid", load(HEAD + UNEVEN.replace("40", "987")).local_config("metro"), {})
     assert "987" not in config.to_json()
     assert NodeConfig.from_json(config.to_json()) == config
 

@@ -9,9 +9,9 @@ from grpc import StatusCode
 from tests.node.tree import eventually, failure
 
 from dasdec.model.errors import InputError
-from dasdec.node import transport
 from dasdec.node.relay.downlinks import Downlinks
 from dasdec.node.relay.listener import Listener
+from dasdec.node.rpc import transport
 from dasdec.v1 import placement_pb2 as pb
 
 

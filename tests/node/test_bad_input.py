@@ -115,7 +115,7 @@ def test_arbitrary_bytes_change_nothing(victim, method, data):
 @given(st.sampled_from(kinds(upward=True)), st.randoms(use_true_random=True), st.booleans())
 def test_a_child_cannot_touch_its_siblings_services(victim, kind, chance, exchange):
     """Only what is refused is sent: a child may truthfully ask for room, or claim a user who has come to it."""
-    vetter = Vetter(victim.tree.topology.seat("east"), "e2")
+    vetter = Vetter(victim.tree.topology.local_config("east"), "e2")
     ((rpc, data, _),) = encode([lie(kind, victim.tree.topology, chance)], True, 1)
     try:
         vetter.check(*decode(rpc, True, data).messages)

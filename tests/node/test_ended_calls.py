@@ -10,7 +10,7 @@ from tests.node.calls import execute, hello, open_session, place
 from tests.node.tree import eventually, failure
 
 from dasdec.node import limits
-from dasdec.node.access import Access
+from dasdec.node.security.access import Access
 from dasdec.v1 import placement_pb2 as pb
 
 

@@ -11,8 +11,8 @@ from tests.node.tree import PATIENCE_S, SPEC, eventually, roomy
 
 from dasdec.client import Client, NotFoundError, State
 from dasdec.node import journal
-from dasdec.node.calls import explain
-from dasdec.protocol.state import account
+from dasdec.node.api import explain
+from dasdec.protocol.state import history as account
 from dasdec.v1 import placement_pb2 as pb
 
 STILL = {"protocol": {"tradeHorizon": "0s"}}

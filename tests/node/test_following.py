@@ -18,9 +18,9 @@ ALONE = SPEC | {"datacenters": [{"name": "solo", "cpu": 1}]}
 
 
 def config(cpu, classes=("low", "mid")):
-    seat = Topology.from_spec(ALONE).seat("solo")
-    seat = replace(seat, capacity=cpu, classes={name: seat.classes[name] for name in classes})
-    return NodeConfig("default", "test", seat, {})
+    local = Topology.from_spec(ALONE).local_config("solo")
+    local = replace(local, capacity=cpu, classes={name: local.classes[name] for name in classes})
+    return NodeConfig("default", "test", local, {})
 
 
 @pytest.fixture

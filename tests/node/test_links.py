@@ -8,7 +8,7 @@ from tests.node.calls import execute, hello, open_session, place, seek
 from tests.node.tree import SPEC, eventually, failure
 
 from dasdec.node import limits
-from dasdec.node.store import Owner, Store
+from dasdec.node.storage.store import Owner, Store
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Crowd, Request
 from dasdec.protocol.output import HostedRow, UserRow

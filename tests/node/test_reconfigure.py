@@ -167,7 +167,7 @@ async def test_new_classes_levels_and_parents_are_taken_in_the_same_process(tree
 async def test_a_change_that_would_strand_users_is_refused_with_their_number(tree, spec, name, complaint):
     await place(tree, **USERS)
     running = tree[name].config
-    wanted = replace(running, seat=Topology.from_spec(spec).seat(name))
+    wanted = replace(running, local=Topology.from_spec(spec).local_config(name))
     with pytest.raises(InputError, match=complaint):
         await tree[name].reconfigure(wanted)
     shown = await status(tree, name)
@@ -183,8 +183,8 @@ async def test_what_needs_a_restart_or_makes_no_sense_is_refused(tree):
     for wanted, complaint in (
         (replace(running, identity="other"), "the topology's identity cannot change while it runs"),
         (replace(running, cpu_unit="1m"), "cpuUnit cannot change while it runs"),
-        (replace(running, seat=replace(running.seat, capacity="lots")), "is malformed"),
-        (replace(running, seat=replace(running.seat, classes={})), "is malformed"),
+        (replace(running, local=replace(running.local, capacity="lots")), "is malformed"),
+        (replace(running, local=replace(running.local, classes={})), "is malformed"),
     ):
         with pytest.raises(InputError, match=complaint):
             await tree["east"].reconfigure(wanted)
@@ -243,9 +243,9 @@ async def test_a_user_whose_host_alone_started_on_another_topology_is_served_aga
     await tree.settled()
     await place(tree, ann=("e1", "low"), bob=("e1", "any"))
     await tree.stop("cloud")
-    await tree.start("cloud", seat=Topology.from_spec(renaming("any", "all")).seat("cloud"))
+    await tree.start("cloud", local=Topology.from_spec(renaming("any", "all")).local_config("cloud"))
     await eventually(lambda: tree["e1"].driver.core.status("bob").state == "rejected")
-    await tree["cloud"].reconfigure(replace(tree["cloud"].config, seat=right.seat("cloud")))
+    await tree["cloud"].reconfigure(replace(tree["cloud"].config, local=right.local_config("cloud")))
     await check(tree, ann=("e1", "low"), bob=("e1", "any"))
 
 

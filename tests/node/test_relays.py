@@ -9,7 +9,7 @@ from tests.node.calls import execute, hello, place
 from tests.node.tree import eventually, failure, roomy
 
 from dasdec.node import limits
-from dasdec.node.calls.survey import Survey
+from dasdec.node.api.survey import Survey
 from dasdec.node.errors import CallError
 from dasdec.v1 import branch_pb2, probe_pb2
 from dasdec.v1 import placement_pb2 as pb

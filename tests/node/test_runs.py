@@ -3,7 +3,7 @@ from tests.node.calls import place
 from tests.node.tree import SPEC, eventually, failure
 
 from dasdec.node import limits, runs
-from dasdec.node.store import Store, StoreError
+from dasdec.node.storage.store import Store, StoreError
 from dasdec.protocol.messages import RunState
 from dasdec.v1 import placement_pb2 as pb
 from dasdec.workloads.runner import Runner

@@ -7,8 +7,8 @@ from typing import get_args
 import pytest
 
 from dasdec.model.errors import InputError
-from dasdec.node.rows import KIND_OF
-from dasdec.node.store import FILE_NAME, Owner, Store, StoreError, directory_within
+from dasdec.node.storage.rows import KIND_OF
+from dasdec.node.storage.store import FILE_NAME, Owner, Store, StoreError, directory_within
 from dasdec.protocol.messages import Endpoint, Request
 from dasdec.protocol.output import ClaimRow, DrainRow, HostedRow, Row, RunRow, UserRow
 

@@ -47,7 +47,7 @@ UNKNOWN = m.ClaimProblem.UNKNOWN
         ("e1", m.Claim(OWN, age_s=nan), "age is out of range"),
         ("e1", m.ClaimFailed(m.Claim(SIBLINGS), UNKNOWN, 0, m.Tombstone(1, nan)), "version or age is out of range"),
         ("e1", m.ClaimFailed(m.Claim(SIBLINGS), UNKNOWN, 0, m.Tombstone(2**63)), "version or age is out of range"),
-        ("e1", m.Echo("e2", 0.0), "not beneath the link"),
+        ("e1", m.Ping("e2", 0.0), "not beneath the link"),
         ("e1", m.Ask(1, m.Verb.PLACE, "u", "e2", "any", wait_s=1e9), "wait is out of range"),
         ("e1", m.Answer(1, m.Outcome.FOUND), "disagree"),
         ("e1", m.Sync("e2"), "branch is not beneath"),
@@ -66,52 +66,52 @@ UNKNOWN = m.ClaimProblem.UNKNOWN
 )
 def test_a_neighbour_cannot_say_what_is_not_its_to_say(sender, message, complaint):
     with pytest.raises(InputError, match=complaint):
-        Vetter(TOPOLOGY.seat("east"), sender).check(message)
+        Vetter(TOPOLOGY.local_config("east"), sender).check(message)
 
 
 def test_an_inventory_is_heard_without_the_copies_of_a_removed_poa():
     good = m.Copy(OWN, "cloud", 1)
     inventory = m.Inventory("e1", 2, (m.Copy(OWN._replace(poa="gone"), "cloud", 1), good, m.Copy(SIBLINGS, "cloud", 1)))
-    assert Vetter(TOPOLOGY.seat("east"), "cloud").trim(inventory).copies == (good,)
+    assert Vetter(TOPOLOGY.local_config("east"), "cloud").trim(inventory).copies == (good,)
 
 
 def test_word_of_a_copy_passes_a_datacenter_whose_topology_has_changed_first():
     too_high, unknown = (m.Copy(OWN._replace(service_class=name), "cloud", 1) for name in ("mid", "odd"))
     elsewhere = m.Placed(m.Copy(OWN, "sky", 1))
     downward, upward = [m.Placed(too_high), elsewhere, m.Inventory("e1", 2, (too_high, unknown))], [m.Release(unknown)]
-    assert Vetter(TOPOLOGY.seat("east"), "cloud").sift(downward) == (downward, [])
-    assert Vetter(TOPOLOGY.seat("east"), "e1").sift(upward) == (upward, [])
+    assert Vetter(TOPOLOGY.local_config("east"), "cloud").sift(downward) == (downward, [])
+    assert Vetter(TOPOLOGY.local_config("east"), "e1").sift(upward) == (upward, [])
 
 
 def test_a_refused_claim_still_enters_its_id_in_the_directory():
     claim = m.Claim(OWN._replace(service_class="odd"), search=m.Search.WANTED)
-    heard, ((refused, _),) = Vetter(TOPOLOGY.seat("east"), "e1").sift([claim])
+    heard, ((refused, _),) = Vetter(TOPOLOGY.local_config("east"), "e1").sift([claim])
     assert (heard, refused) == ([m.Listing((m.Name(OWN.service),), ())], claim)
 
 
 def test_a_refused_handover_still_strikes_its_id_out_of_the_directory():
     handover = m.Handover(OWN._replace(service_class="odd"), OWN._replace(poa="e2", version=9), "", False)
-    heard, ((refused, _),) = Vetter(TOPOLOGY.seat("east"), "e1").sift([handover])
+    heard, ((refused, _),) = Vetter(TOPOLOGY.local_config("east"), "e1").sift([handover])
     assert (heard, refused) == ([m.Listing(gone=(m.Name(OWN.service),))], handover)
 
 
 def lie_to(name, topology, seed, heard):
     """Every neighbour says whatever gets past the vetting, while users come and go, links flap and timers fire."""
-    chance, seat, order = random.Random(seed), topology.seat(name), count()
-    core, now, timers = Datacenter(seat, 0.0), 0.0, []
-    vetters = {neighbour: Vetter(seat, neighbour) for neighbour in filter(None, (seat.parent, *seat.children))}
+    chance, local, order = random.Random(seed), topology.local_config(name), count()
+    core, now, timers = Datacenter(local, 0.0), 0.0, []
+    vetters = {neighbour: Vetter(local, neighbour) for neighbour in filter(None, (local.parent, *local.children))}
     for _ in range(150):
         sender = chance.choice(list(vetters))
         if not core.is_linked(sender):
             core.link_up(now, sender, legacy=chance.random() < 0.1)
         elif chance.random() < 0.02:
             core.link_down(now, sender)
-        elif not seat.children and chance.random() < 0.2:
+        elif not local.children and chance.random() < 0.2:
             verb, service, version = chance.choice(list(m.Verb)[:5]), chance.choice(SERVICES), chance.randint(0, 3)
             service_class, hint = chance.choice([*CLASSES, ""]), chance.choice(["", *topology.poas])
             core.call(now, m.Ask(next(order), verb, service, name, service_class, version, hint))
         else:
-            kind = chance.choice(kinds(upward=sender != seat.parent))
+            kind = chance.choice(kinds(upward=sender != local.parent))
             for _ in range(30):
                 try:
                     vetters[sender].check(message := lie(kind, topology, chance))
@@ -124,7 +124,7 @@ def lie_to(name, topology, seed, heard):
         while True:
             output = core.take_output()
             for neighbour, batch in output.messages.items():
-                assert encode(batch, neighbour == seat.parent)
+                assert encode(batch, neighbour == local.parent)
             for when, timer in output.timers:
                 heapq.heappush(timers, (when, next(order), timer))
             if not timers or timers[0][0] > now:
@@ -151,7 +151,7 @@ def test_no_honest_message_is_refused(monkeypatch):
     def vet_and_send(link, sender, batch):
         if not link._world.has_changed:
             kinds.update(map(type, batch))
-            assert Vetter(link._world.topology.seat(link._other[sender]), sender).sift(batch) == (batch, [])
+            assert Vetter(link._world.topology.local_config(link._other[sender]), sender).sift(batch) == (batch, [])
         send(link, sender, batch)
 
     monkeypatch.setattr(FaultyLink, "send", vet_and_send)

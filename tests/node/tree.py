@@ -72,7 +72,7 @@ class Tree:
         return self.servers[name]
 
     def config(self, name):
-        return NodeConfig(self.topology.name, "test", self.topology.seat(name), self.addresses)
+        return NodeConfig(self.topology.name, "test", self.topology.local_config(name), self.addresses)
 
     async def start(self, *names, **config):
         for name in names or self.topology.level:

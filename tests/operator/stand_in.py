@@ -15,9 +15,9 @@ from tests.operator.trees import NAMES, OWNER
 from dasdec.client import Client
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
+from dasdec.node.security.credentials import Credentials, replace_file
+from dasdec.node.security.enrolment import SITES_FILE
 from dasdec.node.server import DatacenterServer
-from dasdec.node.trust.credentials import Credentials, replace_file
-from dasdec.node.trust.enrolment import SITES_FILE
 from dasdec.operator import crd, naming, tls
 from dasdec.operator.api import ApiError
 from dasdec.operator.manifests import CONFIG_FILE

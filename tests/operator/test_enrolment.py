@@ -5,7 +5,7 @@ import json
 import pytest
 from tests.operator.trees import OWNER, spec
 
-from dasdec.node.trust.authority import Authority
+from dasdec.node.security.authority import Authority
 from dasdec.operator import naming
 
 SITES = {"cloud": {"site": "core", "address": "cloud.example.net:7700"}, "m0": {"site": "north"}}

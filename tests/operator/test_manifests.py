@@ -43,7 +43,7 @@ def test_the_configuration_names_its_neighbours_services_and_the_topologys_uid()
 def test_sorting_the_configuration_keeps_its_routes():
     topology = tree("z y<z x<y w<x a<z b<a")
     config = NodeConfig.from_json(objects(topology, "z")["ConfigMap"]["data"][CONFIG_FILE])
-    assert config.seat.routes == topology.seat("z").routes
+    assert config.local.routes == topology.local_config("z").routes
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import pytest
 from tests.protocol.tree import Tree, topology_of
 
-from dasdec.protocol.messages import Cause, Echo, Listing
+from dasdec.protocol.messages import Cause, Listing, Ping
 
 CLASSES = {"loose": [1, 1, 1], "tight": [1, 1]}
 
@@ -69,7 +69,7 @@ def test_a_freed_slot_waits_for_a_request_and_is_then_filled_from_beneath_and_th
     assert tree.migrations() == [("second", "root", Cause.TRADE)]
     tree.sent.clear()
     tree.run(130)
-    assert {type(message) for message in tree.sent} == {Echo, Listing}  # the release is forgotten
+    assert {type(message) for message in tree.sent} == {Ping, Listing}  # the release is forgotten
     tree.sent.clear()
     tree.run(3600)
     assert tree.sent == []

@@ -10,11 +10,11 @@ from dasdec.protocol.messages import (
     Claim,
     Copy,
     Coverage,
-    Echo,
     Handover,
     Inventory,
     Listing,
     Name,
+    Ping,
     Placed,
     PushUp,
     Release,
@@ -28,7 +28,7 @@ TOPOLOGY = topology_of("root:4 left<root:4 a<left:4 b<left:4", {"any": [1, 1, 1]
 
 
 def linked(name, *neighbours):
-    datacenter = Datacenter(TOPOLOGY.seat(name), 0)
+    datacenter = Datacenter(TOPOLOGY.local_config(name), 0)
     for neighbour in neighbours:
         datacenter.link_up(0, neighbour)
     return datacenter
@@ -37,7 +37,7 @@ def linked(name, *neighbours):
 def test_a_branch_that_an_ancestor_does_not_know_still_reconciles_with_those_beneath_it():
     root = linked("root", "left")
     root.take_output()
-    root.mishear(0, "left", Sync("new"))
+    root.on_invalid_message(0, "left", Sync("new"))
     assert root.take_output().messages == {"left": [Inventory("new", 1, ())]}
 
 
@@ -51,9 +51,9 @@ def test_the_tree_is_not_said_to_be_whole_while_a_fork_lasts():
         left.fire(due, Timer.DEADLINE)
 
     def whole_s():
-        left.receive(100, "a", [Echo("a", 100)])
+        left.receive(100, "a", [Ping("a", 100)])
         left.fire(100, Timer.SFS)
-        root.receive(100, "left", [each for each in left.take_output().messages["root"] if type(each) is Echo])
+        root.receive(100, "left", [each for each in left.take_output().messages["root"] if type(each) is Ping])
         return root.take_output().messages["left"][-1].whole_s
 
     assert whole_s() == 0
@@ -73,7 +73,7 @@ def test_a_host_that_still_has_the_class_frees_a_user_who_is_no_longer_kept_asid
     before = linked("a", "left")
     before.call(0, Ask(1, Verb.PLACE, "car", "a", "any", 1))
     rows = filter(None, before.take_output().writes.values())
-    poa = Datacenter(topology_of("root:4 left<root:4 a<left:4", {"all": [1, 1, 1]}).seat("a"), 1, rows)
+    poa = Datacenter(topology_of("root:4 left<root:4 a<left:4", {"all": [1, 1, 1]}).local_config("a"), 1, rows)
     poa.link_up(1, "left")
     held = Inventory("a", 2, (Copy(Request("car", "a", "any", 1), "root", 1),))
     poa.receive(1, "left", [held])
@@ -88,20 +88,23 @@ def test_a_host_that_still_has_the_class_frees_a_user_who_is_no_longer_kept_asid
 def test_a_copy_for_a_poa_that_is_gone_beneath_does_not_hold_up_its_host():
     smaller = topology_of("root:4 left<root:4 b<left:4", {"any": [1, 1, 1]})
     request = Request("car", "a", "any", 1)
-    root, left = Datacenter(TOPOLOGY.seat("root"), 0, [HostedRow(request, 1)]), Datacenter(smaller.seat("left"), 0)
+    root, left = (
+        Datacenter(TOPOLOGY.local_config("root"), 0, [HostedRow(request, 1)]),
+        Datacenter(smaller.local_config("left"), 0),
+    )
     root.link_up(0, "left")
     left.link_up(0, "root")
     root.receive(0, "left", [Listing(present=(Name("car"),)), *left.take_output().messages["root"]])
-    assert "strand 1 user" in root.objection(smaller.seat("root"))
+    assert "strand 1 user" in root.objection(smaller.local_config("root"))
 
     (inventory,) = root.take_output().messages["left"]
-    left.mishear(0, "root", inventory)
+    left.on_invalid_message(0, "root", inventory)
     root.receive(0, "left", left.take_output().messages["root"])
-    assert not root.objection(smaller.seat("root"))
+    assert not root.objection(smaller.local_config("root"))
     assert list(root.copies()) == [(request, False)]
 
     root.receive(0, "left", [Sync("a")])  # the PoA is back
-    assert "strand 1 user" in root.objection(smaller.seat("root"))
+    assert "strand 1 user" in root.objection(smaller.local_config("root"))
 
 
 CAR = Request("car", "a", "any", 2)
@@ -119,13 +122,16 @@ CAR = Request("car", "a", "any", 2)
 )
 def test_a_copy_of_a_class_that_is_gone_beneath_does_not_hold_up_its_host(word):
     renamed = topology_of("root:4 left<root:4 a<left:4 b<left:4", {"all": [1, 1, 1]})
-    root, left = Datacenter(TOPOLOGY.seat("root"), 0, [HostedRow(CAR, 1)]), Datacenter(renamed.seat("left"), 0)
+    root, left = (
+        Datacenter(TOPOLOGY.local_config("root"), 0, [HostedRow(CAR, 1)]),
+        Datacenter(renamed.local_config("left"), 0),
+    )
     root.link_up(0, "left")
     left.link_up(0, "root")
     root.receive(0, "left", [Listing(present=(Name("car"),)), *left.take_output().messages["root"]])
-    assert "strand 1 user" in root.objection(renamed.seat("root"))
+    assert "strand 1 user" in root.objection(renamed.local_config("root"))
 
-    left.mishear(0, "root", word)
+    left.on_invalid_message(0, "root", word)
     root.receive(0, "left", left.take_output().messages["root"])
-    assert not root.objection(renamed.seat("root"))
+    assert not root.objection(renamed.local_config("root"))
     assert list(root.copies()) == [(CAR, False)]

@@ -293,7 +293,7 @@ def test_a_full_root_is_not_offered_services_until_it_has_room():
 
 def test_a_user_beneath_that_is_hosted_above_costs_a_datacenter_at_most_300_bytes():
     count = 100_000
-    middle = Datacenter(topology_of(CITY, CLASSES).seat("left"), 0)
+    middle = Datacenter(topology_of(CITY, CLASSES).local_config("left"), 0)
     for neighbour in ("root", "a", "b"):
         middle.link_up(0, neighbour)
     tracemalloc.start()
@@ -330,7 +330,7 @@ def named_claims_in(poa, seconds, timers):
 
 
 def beneath_a_legacy_parent(service_class):
-    poa = Datacenter(topology_of(CITY, CLASSES).seat("a"), 0)
+    poa = Datacenter(topology_of(CITY, CLASSES).local_config("a"), 0)
     poa.link_up(0, "left", legacy=True)
     poa.call(0, Ask(1, Verb.MOVE, "car", "a", service_class, 2, "c"))
     return poa
@@ -369,7 +369,7 @@ def test_a_stay_that_a_repeated_call_makes_anew_is_not_settled_by_an_answer_for_
 
 
 def linked_poa():
-    poa = Datacenter(topology_of(CITY, CLASSES).seat("a"), 0)
+    poa = Datacenter(topology_of(CITY, CLASSES).local_config("a"), 0)
     poa.link_up(0, "left")
     return poa
 
@@ -489,7 +489,7 @@ def challenges_in(fork, seconds, timers):
 
 def test_a_renewal_goes_down_every_way_of_a_fork_and_is_answered_once():
     """The fork may outlast the lease, and its first way may lead to the stay that is to lose."""
-    fork = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).seat("root"), 0)
+    fork = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).local_config("root"), 0)
     for poa in "abc":
         fork.link_up(0, poa)
     for poa in "ab":
@@ -506,7 +506,7 @@ def test_a_renewal_goes_down_every_way_of_a_fork_and_is_answered_once():
 
 def test_a_fork_that_lasts_is_challenged_ever_more_slowly_until_its_ways_change():
     """Each challenge makes a claim, so a steady pace would keep a tree that has fallen behind from catching up."""
-    fork, timers = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).seat("root"), 0), []
+    fork, timers = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).local_config("root"), 0), []
     for poa in "abc":
         fork.link_up(0, poa)
         fork.receive(0, poa, [Claim(Request("car", poa, "any", 1))])

@@ -94,7 +94,7 @@ def test_a_service_that_comes_back_to_a_drained_datacenter_is_no_longer_leaving_
 
 def test_a_lowered_capacity_evicts_only_the_excess_and_drops_nobody():
     rows = [HostedRow(Request(f"u{index}", "a", "any", 1), 1) for index in range(3)]
-    middle = Datacenter(topology_of("root:9 mid<root:2 a<mid:0", ANY).seat("mid"), 0, rows)
+    middle = Datacenter(topology_of("root:9 mid<root:2 a<mid:0", ANY).local_config("mid"), 0, rows)
     middle.link_up(0, "root")
     for due, timer in middle.take_output().timers:
         if due < 1:
@@ -112,7 +112,7 @@ def test_a_restart_sets_aside_only_the_rows_that_the_topology_cannot_explain():
         UserRow(kept, "a", 1, False, None),
         UserRow(gone, "a", 1, False, None),
     ]
-    poa = Datacenter(topology_of(CITY, ANY).seat("a"), 0, rows)
+    poa = Datacenter(topology_of(CITY, ANY).local_config("a"), 0, rows)
     assert poa.take_output().writes == {}
     assert (poa.aside.user_count, poa.aside.missing) == (1, ["the class removed"])
     assert [status.host for status in poa.statuses()] == ["a"]
@@ -127,7 +127,7 @@ def test_frames_are_delivered_in_order_and_once():
 
 def test_two_copies_that_differ_only_in_their_pin_have_a_row_each():
     """Two handovers can bring one stay, each with the pin of another earlier one."""
-    host = Datacenter(topology_of(CITY, ANY).seat("root"), 0)
+    host = Datacenter(topology_of(CITY, ANY).local_config("root"), 0)
     kept, spare = Request("car", "a", "any", 1, pinned=True), Request("car", "a", "any", 1)
     host.ledger.place(kept, 1)
     host.ledger.place(spare, 1)

@@ -99,7 +99,7 @@ def test_a_child_that_sends_in_bunches_is_not_given_way_to():
         for _ in range(10):
             tree.make(poa="b")
         tree.offer(0.1, (2, {}))
-        assert not tree["a"].courtesy.giving_way
+        assert not tree["a"].backpressure.giving_way
 
 
 @pytest.mark.parametrize("quiet", [{"caller": "quiet"}, {"kind": "urgent"}, {"verb": Verb.MOVE}])

@@ -100,9 +100,9 @@ def test_a_trade_buys_only_what_there_is_room_for(gpus, host):
 
 
 def test_a_datacenter_that_has_lost_its_gpu_evicts_only_its_user():
-    seat = tree_of({"cloud": (9, 9, 1), "poa<cloud": (9, 9, 1)}).topology.seat("poa")
+    local = tree_of({"cloud": (9, 9, 1), "poa<cloud": (9, 9, 1)}).topology.local_config("poa")
     rows = [HostedRow(Request(name, "poa", name, 1), 1) for name in NEEDS]
-    poa = Datacenter(replace(seat, resources=Amounts(memory=2**33)), 0, rows)
+    poa = Datacenter(replace(local, resources=Amounts(memory=2**33)), 0, rows)
     poa.link_up(0, "cloud")
     poa.take_output()
     poa.fire(1, Timer.SFS)

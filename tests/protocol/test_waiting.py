@@ -1,12 +1,12 @@
 """The queue for room, and what a refusal costs."""
 
 import pytest
+from dasdec.protocol.placing.legacy import POLL_S
 from tests.protocol.tree import Tree, topology_of
 
 from dasdec.model.topology import Topology
-from dasdec.protocol.messages import Obstacle, PushDown, State, Stir, Wait
+from dasdec.protocol.messages import Invalidate, Obstacle, PushDown, State, Wait
 from dasdec.protocol.placing.holdback import LEAST_SPELL_S
-from dasdec.protocol.placing.legacy import POLL_S
 
 ONE_SLOT = "root:1 left<root:0 right<root:0 a<left:0 b<left:0 c<right:0"
 CLASSES = {"loose": [1, 1, 1], "tight": [1, 1]}
@@ -236,7 +236,7 @@ def test_a_waiter_is_served_across_a_legacy_link_that_carries_nothing_new(grow, 
     tree.leave("low")
     tree.run(POLL_S + 0.2)
     assert tree.host("patient") == "root"
-    assert not any(isinstance(message, Wait | Stir) for message in crossed)
+    assert not any(isinstance(message, Wait | Invalidate) for message in crossed)
 
 
 def test_a_full_subtree_is_searched_again_only_where_it_has_changed():

@@ -76,7 +76,7 @@ class Tree:
         """Start from a service that is already placed."""
         request = self._request(service, poa, service_class, pinned)
         self[poa].stays.begin(Record(request, self[poa].context.wall_s, chosen=False))
-        self[poa].signposts.tell_parent(present=[service])
+        self[poa].updates.tell_parent(present=[service])
         self.network.flush(self[poa])
         self[host].hosting.host(request, 1, Cause.REQUEST)
         self[host]._hand_on_events()

@@ -28,8 +28,8 @@ from dasdec.protocol.tracking.precedence import Ruling, rule
 from dasdec.protocol.tracking.recovery import Recovery
 from dasdec.protocol.tracking.relay import Relay
 from dasdec.protocol.tracking.reseating import Reseating
-from dasdec.protocol.tracking.signposts import Signposts
 from dasdec.protocol.tracking.stays import Stays
+from dasdec.protocol.tracking.updates import DirectoryUpdates
 from dasdec.sim.faults import RARE_PATHS, run_seed
 from dasdec.sim.faults.clock import Clock
 from dasdec.sim.faults.scenario import Weather
@@ -142,7 +142,7 @@ BUGS = {
     "the old instance is not kept for a move that fails": (Health, "fallback", lambda *_: None, "health"),
     "a service stays where it keeps failing": (Eviction, "move_away", lambda *_: None, "health"),
     "a service that fails everywhere is moved for ever": (Health, "_is_hopeless", lambda *_: False, "health"),
-    "a child's ids outlive its link": (Signposts, "on_link_down", lambda *_: None, ""),
+    "a child's ids outlive its link": (DirectoryUpdates, "on_link_down", lambda *_: None, ""),
     "a call that meets a broken link is not failed": (Relay, "on_link_down", lambda *_: None, ""),
     "the newest waiter is served first": (Waiters, "add", newest_first, "an answer"),
     "waiters are not listed when a link returns": (Waiting, "on_link_up", lambda *_: None, "no leaks"),

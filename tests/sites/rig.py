@@ -14,7 +14,7 @@ from tests.live.rig import DASDEC, PATIENCE_S, write_topology
 from dasdec.client import CallError, Client
 from dasdec.client.activity import activity_of
 from dasdec.model.topology import Topology
-from dasdec.node.trust.folder import SiteFolder
+from dasdec.node.security.folder import SiteFolder
 from dasdec.replay.inspection import inspect
 
 DELAY_MS = 10  # between the core and an edge, each way

@@ -54,9 +54,9 @@ class Sites(Tree):
 
     def config(self, name):
         site, topology = next((site, own[name]) for site in self.documents if name in (own := self._own(site)))
-        seat = topology.seat(name)
-        addresses = {seat.parent: self.addresses[seat.parent]} if seat.parent else {}
-        return topology.with_sites(NodeConfig(topology.name, f"uid-of-{site}", seat, addresses))
+        local = topology.local_config(name)
+        addresses = {local.parent: self.addresses[local.parent]} if local.parent else {}
+        return topology.with_sites(NodeConfig(topology.name, f"uid-of-{site}", local, addresses))
 
     async def apply(self, *sites):
         """As each site's operator would: what runs takes the new document, and what is new starts."""
@@ -71,15 +71,15 @@ class Sites(Tree):
         own = [self.entry(site, name) for site in self.documents for name in self._own(site)]
         classes = self.documents["core"]["serviceClasses"]
         self.topology = Topology.from_spec({"datacenters": own, "serviceClasses": classes})
-        await eventually(lambda: set(self["cloud"].config.seat.poas) == set(self.topology.poas))
+        await eventually(lambda: set(self["cloud"].config.local.poas) == set(self.topology.poas))
         await super().check(**users)
 
     async def refused(self, parent, child):
         """The reason and the words, once both ends give the same."""
 
         def agreed():
-            above = [(r.reason, r.detail) for r in self[parent].border.refusals() if r.neighbour == child]
-            below = [(r.reason, r.detail) for r in self[child].border.refusals() if r.neighbour == parent]
+            above = [(r.reason, r.detail) for r in self[parent].handshake.refusals() if r.neighbour == child]
+            below = [(r.reason, r.detail) for r in self[child].handshake.refusals() if r.neighbour == parent]
             return above == below and above
 
         (found,) = await eventually(agreed)
@@ -136,7 +136,7 @@ async def test_what_was_learned_outlasts_a_restart_while_the_child_is_away(sites
     await sites.stop("n1", "north", "region", "cloud")
     await sites.apply("core")
     await eventually(lambda: "region" in sites["cloud"].links.sessions)
-    assert "n1" in sites["cloud"].config.seat.poas
+    assert "n1" in sites["cloud"].config.local.poas
     assert sites["cloud"].driver.core.service_counts()["any", "placed"] == 1
     await sites.apply("north")
     await sites.check(u=("n1", "any"))
@@ -153,7 +153,7 @@ async def test_a_poa_that_was_removed_during_a_cut_is_forgotten_with_what_was_he
     sites.documents["south"]["datacenters"].pop()
     await sites.apply()
     await sites.check()
-    assert sites["cloud"].driver.core.available_cpu == sites["cloud"].config.seat.capacity
+    assert sites["cloud"].driver.core.available_cpu == sites["cloud"].config.local.capacity
 
 
 async def test_a_damaged_record_of_it_is_learned_again_and_no_user_is_lost(sites, caplog):
@@ -266,7 +266,7 @@ async def test_a_difference_that_arises_later_shows_at_both_ends_until_it_is_men
         document["migrationCost"] = 5
     await sites.apply()
     await sites.check(u=("s1", "any"), v=("s1", "mid"))
-    assert not any(server.border.refusals() for server in sites.servers.values())
+    assert not any(server.handshake.refusals() for server in sites.servers.values())
 
 
 @pytest.mark.parametrize("order", [("core", "north", "south"), ("south", "north", "core")])
@@ -295,7 +295,7 @@ async def test_a_site_cannot_take_a_name_that_another_has(sites):
     assert (
         detail == "the site south lists n1 beneath south, but for cloud, n1 is already a datacenter of the site north"
     )
-    assert sites["cloud"].config.seat.routes["n1"] == "region"
+    assert sites["cloud"].config.local.routes["n1"] == "region"
 
     sites.add("core", "s1", "cloud")
     with pytest.raises(InputError, match="the site south lists s1 beneath south"):
@@ -316,7 +316,7 @@ async def test_a_clash_further_down_costs_no_link_and_ends_when_the_name_is_free
     await sites.check()
     sites.add("north", "s1", "north")
     await sites["north"].reconfigure(sites.config("north"))
-    (refusal,) = await eventually(sites["cloud"].border.refusals)
+    (refusal,) = await eventually(sites["cloud"].handshake.refusals)
     assert refusal.detail.endswith("s1 is already a datacenter of the site south; it is left out")
     await eventually(lambda: "north" in sites["region"].links.sessions and "region" in sites["cloud"].links.sessions)
     assert await sites.place("u", "n1") in ("n1", "north", "region", "cloud")  # the links may still be reconciling
@@ -326,7 +326,7 @@ async def test_a_clash_further_down_costs_no_link_and_ends_when_the_name_is_free
     sites.entry("south", "s1")["name"] = "s2"
     await sites.apply()
     await eventually(lambda: sites["cloud"].config.sites.get("s1") == "north")
-    assert not sites["cloud"].border.refusals()
+    assert not sites["cloud"].handshake.refusals()
 
 
 @pytest.mark.parametrize(
@@ -422,4 +422,4 @@ async def test_a_branch_that_could_not_be_passed_on_is_refused_and_costs_no_othe
     reason, detail = await sites.refused("region", "north")
     assert (reason, "more than 1,000 bytes" in detail) == ("shape", True)
     assert sites["cloud"].links.sessions["region"] is above
-    assert set(sites["region"].config.seat.parents) == {"north", "n1"}
+    assert set(sites["region"].config.local.parents) == {"north", "n1"}

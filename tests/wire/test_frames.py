@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from tests.wire.strategies import LONG_BATCHES, REQUEST, directed_batches
 
 from dasdec.node.links.framing import OneStream
-from dasdec.node.metrics import Metrics
+from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.messages import RPC_OF, Copy, Inventory, Placed, PushUp, Sync
 from dasdec.v1 import datacenter_pb2 as pb
 from dasdec.wire import frames

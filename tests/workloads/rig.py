@@ -22,7 +22,7 @@ def python(source, *arguments):
 def config_with(workload, name="edge", topology="city", **spec):
     classes = [{"name": "app", "cpu": [17], "cost": [1], "workload": workload}]
     tree = Topology.from_spec({"datacenters": [{"name": name}], "serviceClasses": classes, **spec}, topology)
-    return NodeConfig(topology, "uid-1", tree.seat(name), {}, tree.spec.cpu_unit)
+    return NodeConfig(topology, "uid-1", tree.local_config(name), {}, tree.spec.cpu_unit)
 
 
 def launch_of(run, service="alice", predecessor="", cpu=17):

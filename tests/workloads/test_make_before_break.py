@@ -34,7 +34,7 @@ class City(Network):
         super().__init__(self.topology, 0, self._check)
 
     def flush(self, datacenter, received=None):
-        self._speaker = datacenter.seat.name
+        self._speaker = datacenter.local.name
         super().flush(datacenter, received)
         assert self.ready.issuperset(self.endpoints.values()), "an instance was halted while it served"
 
@@ -114,7 +114,7 @@ def test_the_old_instance_serves_for_the_overlap_and_no_longer():
     city.wait(OVERLAP_S - 1)
     assert city.status("alice").endpoint == first
     old_host = city.datacenters[first.partition("/")[0]]
-    assert old_host.available_cpu == old_host.seat.capacity
+    assert old_host.available_cpu == old_host.local.capacity
     del city.endpoints["alice"]
     city.wait(2)
     assert city.status("alice").endpoint == ""

@@ -106,9 +106,9 @@ def test_defaults_never_contradict_a_template_that_asks_for_more():
 
 def test_building_a_pod_leaves_the_template_as_it_was():
     config = config_with({"template": {"spec": {"containers": [CONTAINER]}}})
-    before = copy.deepcopy(config.seat.classes["app"].workload)
+    before = copy.deepcopy(config.local.classes["app"].workload)
     build_pod(config, Nodes(), launch_of("1"))
-    assert config.seat.classes["app"].workload == before
+    assert config.local.classes["app"].workload == before
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,10 @@ from dasdec.cli.calling import DEFAULT_TARGET, Target, TlsDir, run
 from dasdec.cli.options import Json
 from dasdec.cli.printing import print_json, print_timed, printable
 from dasdec.client.tracing import follow_traces
-from dasdec.v1.datacenter_pb2 import DESCRIPTOR as MESSAGES
+from dasdec.v1 import placing_pb2, request_pb2, tracking_pb2
 from dasdec.v1.probe_pb2 import Step, TraceRequest
+
+_KINDS = {name for file in (placing_pb2, request_pb2, tracking_pb2) for name in file.DESCRIPTOR.message_types_by_name}
 
 
 def trace(
@@ -47,6 +49,6 @@ def trace(
 
 def fields(step: Step) -> dict[str, Any]:
     """A later release's datacenter may send a kind of message that this one cannot read. Its text still says all."""
-    if step.message.TypeName().rpartition(".")[2] not in MESSAGES.message_types_by_name:
+    if step.message.TypeName().rpartition(".")[2] not in _KINDS:
         step.ClearField("message")
     return MessageToDict(step, preserving_proto_field_name=True)

@@ -12,9 +12,9 @@ from dasdec.cli.printing import print_json
 from dasdec.model.errors import InputError
 from dasdec.model.text import read_text
 from dasdec.model.topology import Topology
-from dasdec.node.trust import expiry, signers
-from dasdec.node.trust.enrolment import Enrolment
-from dasdec.node.trust.folder import PUBLIC_FILE, SiteFolder, Step
+from dasdec.node.security import expiry, signers
+from dasdec.node.security.enrolment import Enrolment
+from dasdec.node.security.folder import PUBLIC_FILE, SiteFolder, Step
 
 app = typer.Typer(help="Issue a site's certificates, and enrol or revoke other sites.", no_args_is_help=True)
 

@@ -56,7 +56,7 @@ class Census:
 
     def snapshot(self) -> list[Update]:
         """All that its PoAs know."""
-        poas = [server for server in self._counted if not server.config.seat.children]
+        poas = [server for server in self._counted if not server.config.local.children]
         self._taps = {server: self._taps.get(server) or Tap(server) for server in poas}
         for tap in self._taps.values():
             tap.start_over()

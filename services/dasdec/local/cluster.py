@@ -22,7 +22,7 @@ from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.identity import datacenter_identity
-from dasdec.node.store import users_stored_in
+from dasdec.node.storage.store import users_stored_in
 
 if TYPE_CHECKING:  # workers import this package too, and start sooner without pydantic and networkx
     from dasdec.model.topology import Topology
@@ -109,7 +109,7 @@ class LocalCluster:
     @property
     def metrics_addresses(self) -> dict[str, str]:
         """The datacenters of one process share one."""
-        return {member.config.seat.name: each.metrics_listen for each in self._assignments for member in each.members}
+        return {member.config.local.name: each.metrics_listen for each in self._assignments for member in each.members}
 
     def unused_stores(self) -> dict[Path, int]:
         """The folder of each datacenter that the topology no longer has, if it holds users, with their number."""
@@ -213,7 +213,7 @@ class LocalCluster:
             raise InputError(objection)
 
     def _members(self) -> dict[str, Member]:
-        return {member.config.seat.name: member for each in self._assignments for member in each.members}
+        return {member.config.local.name: member for each in self._assignments for member in each.members}
 
     async def _assign(self, members: Mapping[str, Member]) -> str | None:
         """Each stays in its process, and a new one joins the process that has the fewest. Returns what is wrong."""
@@ -295,11 +295,11 @@ class LocalCluster:
 
     def _member(self, topology: "Topology", name: str) -> Member:
         assert self._data_dir
-        seat, addresses = topology.seat(name), self._reserved
-        listen, others = addresses[name], filter(None, (seat.parent, *seat.children))
+        local, addresses = topology.local_config(name), self._reserved
+        listen, others = addresses[name], filter(None, (local.parent, *local.children))
         neighbours = {other: ports.unix_twin(addresses[other]) or addresses[other] for other in others}
         config = NodeConfig(
-            topology.name, topology.name, seat, neighbours, topology.spec.cpu_unit, gateway=topology.gateway(name)
+            topology.name, topology.name, local, neighbours, topology.spec.cpu_unit, gateway=topology.gateway(name)
         )
         return Member(
             config,

@@ -50,7 +50,7 @@ class WorkerProcess:
             if problem := await worker._pipe.receive():
                 raise InputError(problem)
         except EOFError:
-            first = assignment.members[0].config.seat.name if assignment.members else "no datacenter"
+            first = assignment.members[0].config.local.name if assignment.members else "no datacenter"
             await worker.stop()  # not `kill`: it closes its pipe before it prints why
             raise InputError(f"the process of {first} died as it started") from None
         except BaseException:

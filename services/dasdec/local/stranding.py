@@ -19,12 +19,14 @@ def takes_away(old: "Topology", new: "Topology") -> bool:
 
 
 def objection(topology: "Topology", users: Iterable[Placement]) -> str:
-    seats = {poa: topology.seat(poa) for poa in topology.poas}
+    local_configs = {poa: topology.local_config(poa) for poa in topology.poas}
 
     def loss(user: Placement) -> str:
-        if user.poa not in seats:
+        if user.poa not in local_configs:
             return f"the PoA {user.poa}"
-        seat, request = seats[user.poa], Request(user.service, user.poa, user.service_class, user.version)
-        return missing_for_copy(seat, request, user.datacenter) if user.datacenter else missing_for_user(seat, request)
+        local, request = local_configs[user.poa], Request(user.service, user.poa, user.service_class, user.version)
+        return (
+            missing_for_copy(local, request, user.datacenter) if user.datacenter else missing_for_user(local, request)
+        )
 
     return describe_stranding((user.service, loss(user)) for user in users)

@@ -3,7 +3,7 @@
 A watch costs about three gRPC messages for each user's event, and on one machine the cluster pays for them.
 """
 
-from dasdec.node.calls.records import placement
+from dasdec.node.api.records import placement
 from dasdec.node.server import DatacenterServer
 from dasdec.protocol.output import Notice, Status
 from dasdec.v1.placement_pb2 import Update
@@ -25,7 +25,7 @@ class Tap:
             return None
         statuses = driver.core.statuses() if self._reset else self._latest.values()
         update = Update(
-            poa=self._server.config.seat.name,
+            poa=self._server.config.local.name,
             reset=self._reset,
             placements=map(placement, statuses),
             current=True,

@@ -15,8 +15,8 @@ from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.node.collector import calm_collector
 from dasdec.node.exporter import Exporter
-from dasdec.node.logs import log_to_stderr
 from dasdec.node.server import DatacenterServer
+from dasdec.node.telemetry.logs import log_to_stderr
 from dasdec.v1.placement_pb2 import WatchResponse
 
 
@@ -62,10 +62,10 @@ class _Crew:
 
     async def match(self, assignment: Assignment) -> None:
         """Raises InputError. A datacenter that refuses its change holds up no other."""
-        members = {member.config.seat.name: member for member in assignment.members}
+        members = {member.config.local.name: member for member in assignment.members}
         refusals = []
         for server in list(self.servers):
-            name = server.config.seat.name
+            name = server.config.local.name
             if name not in members:
                 self.servers.remove(server)
                 await server.stop()

@@ -10,9 +10,9 @@ from typing import Self
 from dasdec.model.amounts import Amounts
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
-from dasdec.model.seat import Seat, ServiceClass, Settings
+from dasdec.model.local_config import LocalConfig, ServiceClass, Settings
 
-_SEAT_KEY = "site"  # as released
+_LOCAL_KEY = "site"  # as released
 
 
 def _digest(fields: object) -> str:
@@ -25,7 +25,7 @@ def _digest(fields: object) -> str:
 class NodeConfig:
     topology: str
     identity: str  # stamps the store, so that a datacenter never starts from another topology's state
-    seat: Seat
+    local: LocalConfig
     addresses: Mapping[str, str]  # the parent's and the children's, as HOST:PORT or, in a local cluster, a Unix socket
     cpu_unit: str = "10m"
     closed: bool = False  # this PoA is being removed, so no more users may attach
@@ -36,7 +36,7 @@ class NodeConfig:
 
     @property
     def site(self) -> str | None:
-        return self.sites.get(self.seat.name)
+        return self.sites.get(self.local.name)
 
     def is_foreign(self, name: str) -> bool:
         """Whether that ancestor or descendant is at another site."""
@@ -57,12 +57,12 @@ class NodeConfig:
         fixed: dict[str, object] = {
             "the topology's name": self.topology,
             "the topology's identity": self.identity,
-            "the datacenter's name": self.seat.name,
+            "the datacenter's name": self.local.name,
             "cpuUnit": self.cpu_unit,
             "the gateway": self.gateway and asdict(self.gateway),
         }
         if self.gateway:  # HAProxy's configuration holds these
-            settings, classes = self.seat.settings, self.seat.classes.values()
+            settings, classes = self.local.settings, self.local.classes.values()
             fixed["the lease or the overlap at a gateway"] = settings.lease_s, settings.overlap_s
             fixed["a gateway's classes, or their assignPath"] = {
                 entry.name: entry.workload.get("assignPath") for entry in classes if entry.workload
@@ -75,9 +75,9 @@ class NodeConfig:
 
     def to_json(self) -> str:
         fields = {name: value for name, value in asdict(self).items() if value is not None}
-        fields[_SEAT_KEY] = seat = fields.pop("seat")
-        newer = [(entry, name) for entry in seat["classes"].values() for name in ("resources", "closed")]
-        for entry, name in (*newer, (seat, "resources"), (fields, "sites"), (fields, "plaintext_between_sites")):
+        fields[_LOCAL_KEY] = local = fields.pop("local")
+        newer = [(entry, name) for entry in local["classes"].values() for name in ("resources", "closed")]
+        for entry, name in (*newer, (local, "resources"), (fields, "sites"), (fields, "plaintext_between_sites")):
             if not entry[name]:
                 del entry[name]  # an older datacenter refuses a field that it does not know
         return json.dumps(fields, indent=1)
@@ -86,12 +86,12 @@ class NodeConfig:
     def from_json(cls, text: str) -> Self:
         try:
             fields = json.loads(text)
-            seat = fields.pop(_SEAT_KEY)
-            seat |= {
-                "children": tuple(seat["children"]),
-                "poas": tuple(seat["poas"]),
-                "settings": Settings(**seat["settings"]),
-                "resources": Amounts(seat.get("resources", {})),
+            local = fields.pop(_LOCAL_KEY)
+            local |= {
+                "children": tuple(local["children"]),
+                "poas": tuple(local["poas"]),
+                "settings": Settings(**local["settings"]),
+                "resources": Amounts(local.get("resources", {})),
                 "classes": {
                     name: ServiceClass(
                         name,
@@ -102,12 +102,14 @@ class NodeConfig:
                         Amounts(entry.get("resources", {})),
                         entry.get("closed", False),
                     )
-                    for name, entry in seat["classes"].items()
+                    for name, entry in local["classes"].items()
                 },
             }
             if gateway := fields.get("gateway"):
                 fields["gateway"] = GatewaySettings(**gateway)
-            return cls(**fields | {"seat": Seat(**seat), "closed_classes": tuple(fields.get("closed_classes", ()))})
+            return cls(
+                **fields | {"local": LocalConfig(**local), "closed_classes": tuple(fields.get("closed_classes", ()))}
+            )
         except KeyError as error:
             raise InputError(f"the datacenter's configuration lacks the field {error}") from None
         except (ValueError, TypeError, AttributeError) as error:

@@ -10,8 +10,8 @@ from dasdec.model.amounts import Amounts
 from dasdec.model.durations import Duration
 from dasdec.model.durations import seconds as seconds
 from dasdec.model.gateway import GatewaySettings, verifying_keys
+from dasdec.model.local_config import ProtocolName, ServiceClass, Settings
 from dasdec.model.names import NAME_PATTERN
-from dasdec.model.seat import ProtocolName, ServiceClass, Settings
 
 API_VERSION = "dasdec.io/v1alpha1"
 MAX_DATACENTERS = 100_000

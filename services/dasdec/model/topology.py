@@ -12,9 +12,9 @@ from dasdec.model.amounts import CPU, Amounts
 from dasdec.model.document import parse, validate
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
+from dasdec.model.local_config import LocalConfig, ServiceClass
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.quantities import spell
-from dasdec.model.seat import Seat, ServiceClass
 from dasdec.model.spec import API_VERSION, EdgeTopology, amounts, seconds
 from dasdec.model.text import read_text
 
@@ -166,20 +166,20 @@ class Topology:
         """`config`, with what its datacenter is told of sites, and the `address` of a parent at another site."""
         if not self.sites:
             return config
-        seat, addresses = config.seat, dict(config.addresses)
-        parent = self.entries[seat.parent] if seat.parent else None
-        if parent and parent.address and self.sites[parent.name] != self.sites[seat.name]:
+        local, addresses = config.local, dict(config.addresses)
+        parent = self.entries[local.parent] if local.parent else None
+        if parent and parent.address and self.sites[parent.name] != self.sites[local.name]:
             addresses[parent.name] = parent.address
         return replace(
             config,
             addresses=addresses,
-            sites={name: self.sites[name] for name in sorted((seat.name, *seat.ancestors, *seat.parents))},
+            sites={name: self.sites[name] for name in sorted((local.name, *local.ancestors, *local.parents))},
             plaintext_between_sites=bool(self.spec.allow_plaintext_between_sites),
         )
 
-    def seat(self, name: str) -> Seat:
+    def local_config(self, name: str) -> LocalConfig:
         subtree = list(self.subtree(name))
-        return Seat(
+        return LocalConfig(
             name=name,
             level=self.level[name],
             capacity=self.capacity[name],

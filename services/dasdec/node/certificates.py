@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from dasdec.node.identity import admin_identity, client_identity, datacenter_identity
-from dasdec.node.trust.authority import Authority as Authority
+from dasdec.node.security.authority import Authority as Authority
 
 
 def issue_all(directory: Path, topology: str, datacenters: Iterable[str]) -> Authority:

@@ -17,9 +17,9 @@ from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
 from dasdec.node.alarm import Alarm
 from dasdec.node.errors import CallError
-from dasdec.node.logs import Log
-from dasdec.node.metrics import Metrics
-from dasdec.node.store import Store, StoreError
+from dasdec.node.storage.store import Store, StoreError
+from dasdec.node.telemetry.logs import Log
+from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message
@@ -32,7 +32,7 @@ Arguments = ParamSpec("Arguments")
 def _admission(config: NodeConfig) -> Admission:
     return Admission(
         config.closed,
-        frozenset(config.closed_classes) | {name for name, entry in config.seat.classes.items() if entry.closed},
+        frozenset(config.closed_classes) | {name for name, entry in config.local.classes.items() if entry.closed},
         limits.MAX_USERS,
         limits.MAX_CALLS,
         limits.MAX_CALLS_A_SERVICE,
@@ -63,7 +63,7 @@ class Driver:
 
     def _make_core(self, rows: Iterable[Row]) -> Datacenter:
         now = monotonic()
-        core = Datacenter(self.config.seat, now, rows, epoch_s=time() - now, admission=_admission(self.config))
+        core = Datacenter(self.config.local, now, rows, epoch_s=time() - now, admission=_admission(self.config))
         self._report_aside(core)
         return core
 
@@ -76,7 +76,7 @@ class Driver:
         return self.serving and not self._flush_due and self.core.idle
 
     def unavailable(self) -> CallError:
-        return CallError(StatusCode.UNAVAILABLE, f"{self.core.seat.name} {self._outage}; call again")
+        return CallError(StatusCode.UNAVAILABLE, f"{self.core.local.name} {self._outage}; call again")
 
     def start(self) -> None:
         self._set_serving(True)
@@ -99,25 +99,27 @@ class Driver:
         if changed := [what for what, value in self.config.fixed.items() if config.fixed.get(what) != value]:
             raise InputError(f"{changed[0]} cannot change while it runs; restart it to take that")
         try:  # a file that was edited by hand may hold anything, and must not bring down a datacenter that runs
-            Datacenter(config.seat, 0.0, admission=_admission(config)).reseat(0.0, config.seat, _admission(config))
+            Datacenter(config.local, 0.0, admission=_admission(config)).reconfigure(
+                0.0, config.local, _admission(config)
+            )
         except Exception as error:
             raise InputError(f"the datacenter's configuration is malformed: {error!r}") from None
         self.flush()
         if not self.serving:
             raise InputError(f"it {self._outage}")
-        if objection := self.core.objection(config.seat):
+        if objection := self.core.objection(config.local):
             raise InputError(objection)
 
     def reconfigure(self, config: NodeConfig) -> None:
         """Raises InputError, and then nothing has changed."""
         self.check(config)
-        if reloads := needs_reload(self.config.seat, config.seat):
+        if reloads := needs_reload(self.config.local, config.local):
             self._outage = "is taking a new configuration"
             self._alarm.clear()
             self._set_serving(False)
         else:
             aside = self.core.aside.user_count
-            self.apply(Datacenter.reseat, config.seat, _admission(config))
+            self.apply(Datacenter.reconfigure, config.local, _admission(config))
             self.flush()
             if self.core.aside.user_count > aside:
                 self._report_aside(self.core)

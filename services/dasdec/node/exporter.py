@@ -12,11 +12,11 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from dasdec.model.node_config import NodeConfig
-from dasdec.node.calls.watches import Watches
+from dasdec.node.api.watches import Watches
 from dasdec.node.driver import Driver
 from dasdec.node.links.table import Links
-from dasdec.node.metrics import Histogram, Metrics, Reading
-from dasdec.node.transport import cannot_listen, split_address
+from dasdec.node.rpc.transport import cannot_listen, split_address
+from dasdec.node.telemetry.metrics import Histogram, Metrics, Reading
 from dasdec.protocol.messages import Cause
 from dasdec.wire.schema import RPCS
 
@@ -79,22 +79,22 @@ class Exported(Protocol):
 
 
 def _read(server: Exported) -> Iterator[Reading]:
-    seat, core, metrics = server.config.seat, server.driver.core, server.metrics
-    about = {"topology": server.config.topology, "parent": seat.parent or "", "algorithm": seat.settings.algorithm}
+    local, core, metrics = server.config.local, server.driver.core, server.metrics
+    about = {"topology": server.config.topology, "parent": local.parent or "", "algorithm": local.settings.algorithm}
     yield "info", about, 1
     yield "serving", {}, server.driver.serving
-    yield "capacity_cpu", {}, seat.capacity
+    yield "capacity_cpu", {}, local.capacity
     yield "available_cpu", {}, core.available_cpu
     for resource, available in core.available_resources.items():
-        yield "capacity_resource", {"resource": resource}, seat.resources[resource]
+        yield "capacity_resource", {"resource": resource}, local.resources[resource]
         yield "available_resource", {"resource": resource}, available
     counts = core.service_counts()
-    for service_class in seat.classes:
+    for service_class in local.classes:
         for state in ("placed", "reserved"):
             yield "services", {"class": service_class, "state": state}, counts.get((service_class, state), 0)
     yield "users", {}, core.user_count
     waiters = core.waiter_counts()
-    for service_class in () if seat.children else seat.classes:
+    for service_class in () if local.children else local.classes:
         yield "waiters", {"class": service_class}, waiters[service_class]
     yield "feasibility_mode", {}, core.in_feasibility_mode(time.monotonic())
     yield "draining", {}, core.draining
@@ -119,7 +119,7 @@ def _read(server: Exported) -> Iterator[Reading]:
     for reason in ("store", "bug"):
         yield "restarts", {"cause": reason}, metrics.restarts[reason]
     yield "decision_seconds", {}, metrics.decision_s
-    yield "queued_calls", {}, len(core.gate)
+    yield "queued_calls", {}, len(core.admission_control)
     yield "queueing_seconds", {}, metrics.queueing_s
     for verb in ("place", "move", "get"):
         yield "calls_shed", {"call": verb}, core.counts[f"{verb}_shed"]
@@ -167,7 +167,7 @@ class Exporter(Collector):
     async def _collect(self) -> list[Metric]:
         families = {name: Metric(f"dasdec_{name}", text, kind) for name, (kind, text) in FAMILIES.items()}
         for server in self._servers:
-            own = {"datacenter": server.config.seat.name, "level": str(server.config.seat.level)}
+            own = {"datacenter": server.config.local.name, "level": str(server.config.local.level)}
             for name, labels, value in _read(server):
                 _add(families[name], own | labels, value)
             await asyncio.sleep(0)  # a thousand datacenters must not hold the loop for the whole scrape

@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 
 from dasdec.node.driver import Driver
-from dasdec.node.logs import Log
+from dasdec.node.telemetry.logs import Log
 from dasdec.protocol.messages import State, Status
 from dasdec.protocol.output import Notice, Rehosted
 

@@ -18,7 +18,7 @@ from dasdec.model.text import read_text
 from dasdec.node.collector import calm_collector
 from dasdec.node.following import FileFollower
 from dasdec.node.gateway import GatewayPlace
-from dasdec.node.logs import Log, log_to_stderr
+from dasdec.node.telemetry.logs import Log, log_to_stderr
 
 _MAX_CONFIG_BYTES = 64 * 2**20
 
@@ -62,7 +62,7 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _configure(flags: argparse.Namespace, *, again: bool = False) -> NodeConfig:
-    from dasdec.node.transport import split_address
+    from dasdec.node.rpc.transport import split_address
 
     if flags.config:
         if flags.name or flags.peer:
@@ -70,17 +70,17 @@ def _configure(flags: argparse.Namespace, *, again: bool = False) -> NodeConfig:
         config = NodeConfig.from_json(read_text(flags.config, _MAX_CONFIG_BYTES))
     else:
         config = _from_topology(flags.topology, flags.name, flags.peer, again)
-    seat = config.seat
-    if seat.parent and seat.parent not in config.addresses:
-        hint = "" if flags.config else f": give --peer {seat.parent}=HOST:PORT"
-        if config.is_foreign(seat.parent):
-            hint += f"{', or' if hint else ':'} give {seat.parent} an address in the topology"
-        raise InputError(f"{seat.name} needs the address of its neighbour {seat.parent}{hint}")
-    for neighbour in filter(None, (seat.parent, *seat.children)):
+    local = config.local
+    if local.parent and local.parent not in config.addresses:
+        hint = "" if flags.config else f": give --peer {local.parent}=HOST:PORT"
+        if config.is_foreign(local.parent):
+            hint += f"{', or' if hint else ':'} give {local.parent} an address in the topology"
+        raise InputError(f"{local.name} needs the address of its neighbour {local.parent}{hint}")
+    for neighbour in filter(None, (local.parent, *local.children)):
         if neighbour in config.addresses:
             split_address(config.addresses[neighbour])
     if config.gateway and not flags.gateway_dir:
-        raise InputError(f"{seat.name} has a gateway: give --gateway-dir DIR, and run haproxy -f DIR/haproxy.cfg")
+        raise InputError(f"{local.name} has a gateway: give --gateway-dir DIR, and run haproxy -f DIR/haproxy.cfg")
     return config
 
 
@@ -105,22 +105,22 @@ def _from_topology(path: Path, name: str | None, peers: list[str], again: bool) 
         neighbour, equals, addresses[neighbour] = peer.partition("=")
         if not equals or not (again or neighbour in topology.level):
             raise InputError(f"--peer {peer} is not NAME=HOST:PORT for a datacenter in {path}")
-    seat, cpu_unit, gateway = topology.seat(name), topology.spec.cpu_unit, topology.gateway(name)
-    config = topology.with_sites(NodeConfig(topology.name, topology.name, seat, {}, cpu_unit, gateway=gateway))
+    local, cpu_unit, gateway = topology.local_config(name), topology.spec.cpu_unit, topology.gateway(name)
+    config = topology.with_sites(NodeConfig(topology.name, topology.name, local, {}, cpu_unit, gateway=gateway))
     return replace(config, addresses={**config.addresses, **addresses})
 
 
 def _data_dir(config: NodeConfig, flags: argparse.Namespace) -> Path | None:
-    from dasdec.node.store import Owner, directory_within
+    from dasdec.node.storage.store import Owner, directory_within
 
     given: Path | None = flags.data_dir
     if not flags.shared_data_dir:
         return given
     if given is None:
         raise InputError("--shared-data-dir goes with --data-dir")
-    own = directory_within(given, Owner(config.topology, config.identity, config.seat.name))
+    own = directory_within(given, Owner(config.topology, config.identity, config.local.name))
     if own != given and not own.exists():
-        Log(config.seat.name).warning("starting empty beside another's store", untouched=given, data_dir=own)
+        Log(config.local.name).warning("starting empty beside another's store", untouched=given, data_dir=own)
     return own
 
 
@@ -150,4 +150,4 @@ async def _serve(flags: argparse.Namespace) -> None:
     async with follower.following(server.reconfigure, server.refuse):
         await stopping.wait()
     await server.stop()
-    Log(config.seat.name).info("stopped")
+    Log(config.local.name).info("stopped")

@@ -9,7 +9,7 @@ from pathlib import Path
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
 from dasdec.node.limits import LATE_TUNNEL_S, MAX_TEXT_BYTES
-from dasdec.node.metrics import Reading
+from dasdec.node.telemetry.metrics import Reading
 from dasdec.node.tunnel.predecessors import Predecessors
 from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.datacenter import Datacenter
@@ -52,7 +52,7 @@ class Runs:
         return self._pool.is_winding_down
 
     def readings(self) -> Iterator[Reading]:
-        for name, entry in self._driver.core.seat.classes.items():
+        for name, entry in self._driver.core.local.classes.items():
             if entry.workload:
                 yield "warm_instances", {"class": name}, len(self._pool.ready_spares(name))
                 for start in ("warm", "cold"):

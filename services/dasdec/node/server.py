@@ -12,38 +12,39 @@ import grpc
 from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
-from dasdec.node import health, limits, reflection, transport
-from dasdec.node.access import Access
-from dasdec.node.calls.branch import SERVICE as PLACEMENT_SERVICE
-from dasdec.node.calls.router import Router
-from dasdec.node.calls.servicer import PlacementServicer
-from dasdec.node.calls.survey import ConfigStatus
-from dasdec.node.doctor.patient import Patient
+from dasdec.node import limits
+from dasdec.node.api.branch import SERVICE as PLACEMENT_SERVICE
+from dasdec.node.api.router import Router
+from dasdec.node.api.servicer import PlacementServicer
+from dasdec.node.api.survey import ConfigStatus
 from dasdec.node.doctor.servicer import SERVICE as DOCTOR_SERVICE
 from dasdec.node.doctor.servicer import DoctorServicer
+from dasdec.node.doctor.target import Target
 from dasdec.node.driver import Driver
 from dasdec.node.gateway import GatewayPlace
-from dasdec.node.handlers import Handlers
 from dasdec.node.identity import datacenter_identity
 from dasdec.node.journal import Journal
 from dasdec.node.links.dialling import Dialling
 from dasdec.node.links.servicer import SERVICE as DATACENTER_SERVICE
 from dasdec.node.links.servicer import DatacenterServicer
-from dasdec.node.links.sites.atlas import Atlas
-from dasdec.node.links.sites.border import Border, require_tls
+from dasdec.node.links.sites.handshake import SiteHandshake, require_tls
+from dasdec.node.links.sites.remote_topology import RemoteTopology
 from dasdec.node.links.table import Links
 from dasdec.node.links.uplink import Uplink
-from dasdec.node.logs import Log
-from dasdec.node.metrics import Metrics
 from dasdec.node.probe.servicer import SERVICE as PROBE_SERVICE
 from dasdec.node.probe.servicer import ProbeServicer
+from dasdec.node.relay.bulk_channel import BulkChannel
 from dasdec.node.relay.downlinks import SERVICE as BRANCH_SERVICE
 from dasdec.node.relay.downlinks import Downlinks
 from dasdec.node.relay.listener import Listener
-from dasdec.node.relay.sideline import Sideline
-from dasdec.node.store import Owner, Store, StoreError
-from dasdec.node.tls import TlsDirectory, Trust
-from dasdec.node.trust.enrolment import other_site
+from dasdec.node.rpc import health, reflection, transport
+from dasdec.node.rpc.handlers import Handlers
+from dasdec.node.security.access import Access
+from dasdec.node.security.enrolment import other_site
+from dasdec.node.security.tls import TlsDirectory, Trust
+from dasdec.node.storage.store import Owner, Store, StoreError
+from dasdec.node.telemetry.logs import Log
+from dasdec.node.telemetry.metrics import Metrics
 from dasdec.node.tunnel.tunnels import SERVICE as TUNNEL_SERVICE
 from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.output import Row, RunRow
@@ -80,7 +81,7 @@ class DatacenterServer:
         self._health_listen = health_listen
         self._run_workloads = run_workloads
         self._gateway = gateway
-        self._log = Log(config.seat.name)
+        self._log = Log(config.local.name)
         self._started = AsyncExitStack()
         self._workloads = AsyncExitStack()
         self._has_runs = False
@@ -114,15 +115,15 @@ class DatacenterServer:
             self._survey.config_status = ConfigStatus(status.digest, digest, reason)
 
     async def _apply(self, given: NodeConfig) -> None:
-        if given == self._atlas.given:
+        if given == self._remote_topology.given:
             return
         require_tls(given, self.tls is not None)
         if not self._has_runs and _has_workloads(given):
-            self.driver.check(self._atlas.over(given))
+            self.driver.check(self._remote_topology.over(given))
             await self._start_workloads([])
-        config = self._atlas.over(given)
+        config = self._remote_topology.over(given)
         self.driver.check(config)
-        self._atlas.take(given, config)
+        self._remote_topology.take(given, config)
         self.driver.reconfigure(config)
         self._log.info("configuration taken", digest=given.digest)
 
@@ -143,10 +144,10 @@ class DatacenterServer:
         """The stack undoes each step, last first."""
         given, log = self.config, self._log
         require_tls(given, self._tls_dir is not None)
-        self._atlas = Atlas(given, self._data_dir, log)
-        config = self.config = self._atlas.config
+        self._remote_topology = RemoteTopology(given, self._data_dir, log)
+        config = self.config = self._remote_topology.config
         tls = self.tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None
-        store = Store(self._data_dir, Owner(config.topology, config.identity, config.seat.name), self._fsync)
+        store = Store(self._data_dir, Owner(config.topology, config.identity, config.local.name), self._fsync)
         stack.callback(store.close)
         try:
             rows = store.load()
@@ -156,31 +157,39 @@ class DatacenterServer:
         stack.callback(self.driver.close)
         Journal(self.driver, log)
         self.links = Links(self.driver, self.metrics, log)
-        border = self.border = Border(self._atlas, self.driver, self.links, log)
-        self.metrics.readers.append(border.readings)
+        handshake = self.handshake = SiteHandshake(self._remote_topology, self.driver, self.links, log)
+        self.metrics.readers.append(handshake.readings)
         dialler = transport.Dialler(config, tls)
         downlinks = Downlinks(self.links, dialler)
         stack.push_async_callback(downlinks.closed)
-        sideline = self._sideline = Sideline(dialler)
-        stack.push_async_callback(sideline.closed)
-        self.tunnels = Tunnels(self.driver, self.links, downlinks, sideline)
+        bulk_channel = self._bulk_channel = BulkChannel(dialler)
+        stack.push_async_callback(bulk_channel.closed)
+        self.tunnels = Tunnels(self.driver, self.links, downlinks, bulk_channel)
         self.metrics.readers.append(self.tunnels.readings)
         placement = PlacementServicer(config, self.driver, self.links, downlinks, self.metrics)
         self.watches, self._survey = placement.watches, placement.survey
-        self._survey.config_status, self._survey.link_refusals = ConfigStatus(given.digest), border.refusals
+        self._survey.config_status, self._survey.link_refusals = ConfigStatus(given.digest), handshake.refusals
         readiness = health.Health(_SERVICES)
         self.driver.on_serving.append(readiness.set_serving)
 
         handlers, access = Handlers(config), Access(config, tls)
         self.access = access
         server, self.port = transport.listen(self._listen, tls, self._unix_listen)
-        neighbours = DatacenterServicer(config, self.driver, self.links, access, border)
+        neighbours = DatacenterServicer(config, self.driver, self.links, access, handshake)
         neighbours.on_link.append(downlinks.on_link)
         probe = ProbeServicer(self.driver, self.links, downlinks)
-        self._patient = Patient(
-            self.driver, self.links, dialler, access, self._survey, border, self.tunnels, tls, bool(self._run_workloads)
+        self._target = Target(
+            self.driver,
+            self.links,
+            dialler,
+            access,
+            self._survey,
+            handshake,
+            self.tunnels,
+            tls,
+            bool(self._run_workloads),
         )
-        doctor = DoctorServicer(self._patient, downlinks)
+        doctor = DoctorServicer(self._target, downlinks)
         relayable = (
             placement.handler(handlers, access),
             probe.handler(handlers, access),
@@ -225,10 +234,10 @@ class DatacenterServer:
     async def _dial_parent(
         self, dialler: transport.Dialler, relayable: Sequence[grpc.GenericRpcHandler], config: NodeConfig
     ) -> None:
-        assert config.seat.parent
-        identity = datacenter_identity(config.topology, config.seat.parent)
-        listener = Listener(relayable, config.seat.parent, identity, self._sideline, self._log)
-        uplink = self._patient.uplink = Uplink(config, self.links, dialler, listener.run, self.border, self._log)
+        assert config.local.parent
+        identity = datacenter_identity(config.topology, config.local.parent)
+        listener = Listener(relayable, config.local.parent, identity, self._bulk_channel, self._log)
+        uplink = self._target.uplink = Uplink(config, self.links, dialler, listener.run, self.handshake, self._log)
         await uplink.run()
 
     def _end_distrusted(self, handlers: Handlers, old: Trust, new: Trust) -> None:
@@ -253,10 +262,10 @@ class DatacenterServer:
 
             listen, folder = self._gateway
             gateway = Gateway(
-                self.config.seat, self.config.gateway, folder, self.driver, router, self.tunnels, self._log
+                self.config.local, self.config.gateway, folder, self.driver, router, self.tunnels, self._log
             )
             self.metrics.readers.append(gateway.readings)
-            self._patient.gateway = gateway
+            self._target.gateway = gateway
             await gateway.start(listen, stack)
 
     async def _start_workloads(self, rows: list[Row]) -> None:
@@ -271,7 +280,7 @@ class DatacenterServer:
 
 
 def _has_workloads(config: NodeConfig) -> bool:
-    return any(entry.workload for entry in config.seat.classes.values())
+    return any(entry.workload for entry in config.local.classes.values())
 
 
 async def _serve(server: grpc.aio.Server, readiness: health.Health, stack: AsyncExitStack) -> None:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from dasdec.model.errors import InputError
 from dasdec.model.wording import some
-from dasdec.node.trust.enrolment import SITES_FILE, Enrolment, check_enrolment, parse_sites, sites_to_json
-from dasdec.node.trust.signers import check_distinct, load_authorities
+from dasdec.node.security.enrolment import SITES_FILE, Enrolment, check_enrolment, parse_sites, sites_to_json
+from dasdec.node.security.signers import check_distinct, load_authorities
 from dasdec.operator import naming, tls
 from dasdec.operator.manifests import Manifest, Owner
 from dasdec.operator.observed import Observed

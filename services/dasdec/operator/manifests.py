@@ -127,24 +127,24 @@ def exposures(owner: Owner, names: Names, stage: Stage, options: Options) -> lis
 
 
 def node_config(owner: Owner, names: Names, stage: Stage, datacenter: str) -> NodeConfig:
-    seat = stage.topology.seat(datacenter)
+    local = stage.topology.local_config(datacenter)
     # Sorted, so that listing the same tree in another order changes nothing.
-    seat = replace(
-        seat,
-        children=tuple(sorted(seat.children)),
-        poas=tuple(sorted(seat.poas)),
-        parents=dict(sorted(seat.parents.items(), key=lambda link: stage.topology.paths[link[0]][::-1])),
-        classes=dict(sorted(seat.classes.items())),
+    local = replace(
+        local,
+        children=tuple(sorted(local.children)),
+        poas=tuple(sorted(local.poas)),
+        parents=dict(sorted(local.parents.items(), key=lambda link: stage.topology.paths[link[0]][::-1])),
+        classes=dict(sorted(local.classes.items())),
     )
-    neighbours = [name for name in (seat.parent, *seat.children) if name and sites.is_own(stage.topology, name)]
+    neighbours = [name for name in (local.parent, *local.children) if name and sites.is_own(stage.topology, name)]
     config = NodeConfig(
         topology=owner.name,
         identity=owner.uid,
-        seat=seat,
+        local=local,
         addresses={name: names.address(name) for name in neighbours},
         cpu_unit=stage.topology.spec.cpu_unit,
         closed=datacenter in stage.closed_poas,
-        closed_classes=() if seat.children else tuple(sorted(stage.closed_classes)),
+        closed_classes=() if local.children else tuple(sorted(stage.closed_classes)),
         gateway=stage.topology.gateway(datacenter),
     )
     return stage.topology.with_sites(config)

@@ -5,8 +5,8 @@ from datetime import datetime
 
 from dasdec.model.topology import Topology
 from dasdec.node.identity import admin_identity, client_identity, datacenter_identity
-from dasdec.node.trust.credentials import FILES as FILES
-from dasdec.node.trust.renewal import Files, renew_authority, renew_certificate
+from dasdec.node.security.credentials import FILES as FILES
+from dasdec.node.security.renewal import Files, renew_authority, renew_certificate
 from dasdec.operator import naming, sites
 from dasdec.operator.manifests import Manifest, Owner
 from dasdec.operator.observed import Observed

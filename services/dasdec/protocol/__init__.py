@@ -9,10 +9,10 @@ step, whatever races and faults there are:
 1. A host announces each copy that it makes, and the PoA releases each copy that it does not want (`hosting`, `owner`).
 2. A copy made to replace another has a higher generation. The PoA keeps the highest that it has seen, and a copy is
    given up only for a higher one. So a service can be moved by anyone, at any time, with no lock, and is never dropped.
-3. Each datacenter knows which children lead to a record of an id (`signposts`). Calls follow that (`relay`).
+3. Each datacenter knows which children lead to a record of an id (`updates`). Calls follow that (`relay`).
 4. A move makes a new request, whose claim follows the directory to the old PoA (`claims`). There the higher version
    wins (`precedence`). The answer passes the host, and renames or frees the copy on its way (`handover`).
-5. An id that keeps two ways is challenged, and claimed again, until one of its stays has won (`signposts`).
+5. An id that keeps two ways is challenged, and claimed again, until one of its stays has won (`updates`).
 6. When a link comes up, the child lists its ids, and every host above lists its copies for the PoAs beneath
    (`recovery`). That repeats whatever was lost while it was down.
 

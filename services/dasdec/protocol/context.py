@@ -7,7 +7,7 @@ from collections.abc import Callable
 from itertools import compress
 from typing import Any, Generic, TypeVar
 
-from dasdec.model.seat import Seat
+from dasdec.model.local_config import LocalConfig
 from dasdec.protocol.messages import Crowd, Message, Offer, Placed, PushUp, Refused, Report, Request, Seek
 from dasdec.protocol.output import Output, Timer
 from dasdec.protocol.variant import VARIANTS
@@ -32,14 +32,14 @@ class _Routes(dict[str, str]):
 
 
 class Context:
-    def __init__(self, seat: Seat, now: float, epoch_s: float, durable: bool) -> None:
-        self.seat = seat
-        self.name = seat.name
-        self.level = seat.level
-        self.parent = seat.parent or ""
-        self.routes = seat.routes
-        self.settings = seat.settings
-        self.variant = VARIANTS[seat.settings.algorithm]
+    def __init__(self, local: LocalConfig, now: float, epoch_s: float, durable: bool) -> None:
+        self.local = local
+        self.name = local.name
+        self.level = local.level
+        self.parent = local.parent or ""
+        self.routes = local.routes
+        self.settings = local.settings
+        self.variant = VARIANTS[local.settings.algorithm]
         self.durable = durable
         self.now = now
         self.epoch_s = epoch_s
@@ -49,11 +49,15 @@ class Context:
         self.linked: set[str] = set()
         self.held: dict[str, list[Message]] = {}  # by neighbour, until the accumulation delay ends
         self.legacy: set[str] = set()  # neighbours that keep no directory, when last linked
-        self.height = {name: len(entry.cpu) for name, entry in seat.classes.items()}
+        self.height = {name: len(entry.cpu) for name, entry in local.classes.items()}
+        self.classes = local.classes
+        self.besides_cpu = {name: entry.resources for name, entry in local.classes.items() if entry.resources}
+        self.sfs_delay_s = (local.level + 1) * local.settings.sfs_delay_s
+        self.push_down_delay_s = (local.level + 1) * local.settings.push_down_delay_s
         self.counts: Counter[str] = Counter()
         self.feasibility_until = -math.inf
-        parent_level = seat.ancestors.get(self.parent, math.inf)
-        self._fit_parent = {name for name, entry in seat.classes.items() if parent_level < len(entry.cpu)}
+        parent_level = local.ancestors.get(self.parent, math.inf)
+        self._fit_parent = {name for name, entry in local.classes.items() if parent_level < len(entry.cpu)}
         self._waits: list[Waits[Any]] = []
         self._deadlines: list[dict[Any, float]] = []  # of each of those; most are empty at any time
         self._sweeps: list[float] = []
@@ -77,8 +81,8 @@ class Context:
         """Whether the parent is within the service's latency, and can be reached."""
         return request.service_class in self._fit_parent and self.parent in self.linked
 
-    def reseat(self, seat: Seat) -> None:
-        self.seat, self.routes = seat, _Routes(seat.routes)
+    def reconfigure(self, local: LocalConfig) -> None:
+        self.local, self.routes = local, _Routes(local.routes)
 
     def link(self, neighbour: str, legacy: bool) -> None:
         self.linked.add(neighbour)

@@ -7,7 +7,7 @@ from typing import Any
 
 from dasdec.check.promises import Attached, Held, Holdings, User
 from dasdec.model.amounts import CPU
-from dasdec.model.seat import Seat
+from dasdec.model.local_config import LocalConfig
 from dasdec.protocol import events, messages
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
@@ -18,42 +18,41 @@ from dasdec.protocol.placing.fullness import Fullness
 from dasdec.protocol.placing.gathering import Gathering
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.intake import Intakes
-from dasdec.protocol.placing.legacy import Polling
 from dasdec.protocol.placing.lifts import Lifts, SearchTimer
 from dasdec.protocol.placing.push_down import Searcher
 from dasdec.protocol.placing.push_up import PushUps
 from dasdec.protocol.placing.room import Room
 from dasdec.protocol.placing.seek import Seeker
 from dasdec.protocol.placing.waiting import Waiting
+from dasdec.protocol.requests.admission_control import AdmissionControl
+from dasdec.protocol.requests.backpressure import Backpressure
+from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.running.health import Health
-from dasdec.protocol.running.remedies import Remedies
+from dasdec.protocol.running.recovery_actions import RecoveryActions
 from dasdec.protocol.running.serving import Serving
 from dasdec.protocol.running.workloads import Workloads
-from dasdec.protocol.state.account import Account
 from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.directory import Directory
 from dasdec.protocol.state.hints import Hints
+from dasdec.protocol.state.history import Account
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.state.users import Users
 from dasdec.protocol.state.waiters import Waiters
 from dasdec.protocol.tracking.arrivals import Arrivals
 from dasdec.protocol.tracking.claims import Claims
 from dasdec.protocol.tracking.courier import Courier
-from dasdec.protocol.tracking.courtesy import Courtesy
 from dasdec.protocol.tracking.departures import Departures
 from dasdec.protocol.tracking.desk import Desk
-from dasdec.protocol.tracking.gate import Gate
 from dasdec.protocol.tracking.handover import Handovers
 from dasdec.protocol.tracking.leases import Leases
 from dasdec.protocol.tracking.legacy import NamedClaims
 from dasdec.protocol.tracking.owner import Owner
 from dasdec.protocol.tracking.recovery import Recovery
 from dasdec.protocol.tracking.relay import Relay
-from dasdec.protocol.tracking.replies import Replies
 from dasdec.protocol.tracking.reseating import Reseating
 from dasdec.protocol.tracking.restore import restore
-from dasdec.protocol.tracking.signposts import Signposts
 from dasdec.protocol.tracking.stays import Stays
+from dasdec.protocol.tracking.updates import DirectoryUpdates
 from dasdec.protocol.tracking.withdrawals import Withdrawals
 from dasdec.protocol.trading.prices import PriceBook
 from dasdec.protocol.trading.trade import Trader
@@ -72,7 +71,7 @@ class Datacenter:
 
     def __init__(
         self,
-        seat: Seat,
+        local: LocalConfig,
         now: float,
         rows: Iterable[Row] = (),
         *,
@@ -81,13 +80,13 @@ class Datacenter:
         admission: Admission = _OPEN,
     ) -> None:
         """Each part is given only those that are made before it."""
-        self.seat = seat
-        self.context = context = Context(seat, now, epoch_s, durable)
+        self.local = local
+        self.context = context = Context(local, now, epoch_s, durable)
         self.counts = context.counts
 
         self.ledger = ledger = Ledger(context)
         self.hints = hints = Hints(context)
-        self.directory = directory = Directory(seat.children)
+        self.directory = directory = Directory(local.children)
         self.users = users = Users(context)
         self.account = account = Account(context)
         self.waiters = waiters = Waiters(context)
@@ -103,34 +102,33 @@ class Datacenter:
         self.searcher = Searcher(context, ledger, gathering, hosting, lifts, push_ups, fullness)
         self.room = room = Room(context, ledger, hosting, lifts, search_timer, self.searcher)
         self.seeker = Seeker(context, ledger, gathering, hosting, push_ups, room, fullness)
-        self.polling = Polling(context, waiters, fullness)
-        self.waiting = waiting = Waiting(context, ledger, waiters, hosting, room, self.polling)
+        self.waiting = waiting = Waiting(context, ledger, waiters, hosting, room)
         self.eviction = Eviction(context, ledger, gathering)
 
         self.prices = PriceBook(context, ledger, hints)
         self.trader = Trader(context, ledger, hints, self.prices, hosting, room)
 
         self.workloads = workloads = Workloads(context, ledger)
-        self.remedies = Remedies(context, ledger, hosting, self.eviction, workloads)
-        self.serving = serving = Serving(context, users, workloads, Health(context, users, self.remedies))
+        self.recovery_actions = RecoveryActions(context, ledger, hosting, self.eviction, workloads)
+        self.serving = serving = Serving(context, users, workloads, Health(context, users, self.recovery_actions))
 
-        self.replies = replies = Replies(context, admission)
+        self.replies = replies = PendingCalls(context, admission)
         courier = Courier(context, gathering)
-        self.signposts = signposts = Signposts(context, directory, users, courier)
+        self.updates = updates = DirectoryUpdates(context, directory, users, courier)
         self.named_claims = named = NamedClaims(context, users)
-        self.handovers = handovers = Handovers(context, ledger, hints, directory, courier, signposts, workloads)
-        self.claims = claims = Claims(context, ledger, hints, directory, gathering, courier, signposts, named)
-        self.leases = leases = Leases(context, users, signposts)
+        self.handovers = handovers = Handovers(context, ledger, hints, directory, courier, updates, workloads)
+        self.claims = claims = Claims(context, ledger, hints, directory, gathering, courier, updates, named)
+        self.leases = leases = Leases(context, users, updates)
         self.owner = owner = Owner(context, ledger, users, aside, gathering, hosting, waiting, serving, replies)
         self.recovery = Recovery(context, ledger, hints, hosting, lifts, push_ups, leases, owner)
-        self.stays = stays = Stays(context, admission, users, serving, replies, signposts, leases, owner)
-        self.arrivals = Arrivals(context, users, serving, replies, signposts, named, claims, handovers, owner, stays)
+        self.stays = stays = Stays(context, admission, users, serving, replies, updates, leases, owner)
+        self.arrivals = Arrivals(context, users, serving, replies, updates, named, claims, handovers, owner, stays)
         self.departures = Departures(context, users, handovers, stays, self.arrivals)
         self.desk = Desk(context, admission, users, replies, leases, stays, self.arrivals)
-        self.relay = Relay(context, admission, directory, users, account, replies, signposts, self.desk)
-        self.courtesy = Courtesy(context)
-        self.gate = Gate(context, admission, replies, self.courtesy)
-        self.withdrawals = Withdrawals(context, users, replies, self.gate, stays, self.relay)
+        self.relay = Relay(context, admission, directory, users, account, replies, updates, self.desk)
+        self.backpressure = Backpressure(context)
+        self.admission_control = AdmissionControl(context, admission, replies, self.backpressure)
+        self.withdrawals = Withdrawals(context, users, replies, self.admission_control, stays, self.relay)
         self.reseating = Reseating(context, ledger, hints, directory, users, aside)
 
         self._on_message, self._on_event = self._message_handlers(), self._event_handlers()
@@ -147,7 +145,7 @@ class Datacenter:
             messages.Intake: self.intakes.on_intake,
             messages.PushDown: self.searcher.on_push_down,
             messages.PushDownReply: self.searcher.on_reply,
-            messages.Stir: self.searcher.on_stir,
+            messages.Invalidate: self.searcher.on_invalidate,
             messages.Wait: self.waiting.on_wait,
             messages.Placed: self.hosting.on_placed,
             messages.Refused: self.hosting.on_refused,
@@ -157,35 +155,37 @@ class Datacenter:
             messages.Bid: self.trader.on_bid,
             messages.Shed: self.trader.on_shed,
             messages.Absorbed: self.trader.on_absorbed,
-            messages.Start: self.remedies.on_start,
+            messages.Start: self.recovery_actions.on_start,
             messages.Report: self.workloads.on_report,
             messages.Retire: self.workloads.on_retire,
             messages.Claim: self._on_claim,
             messages.ClaimFailed: self.claims.on_claim_failed,
             messages.Handover: self.handovers.on_handover,
             messages.Listing: self._on_listing,
-            messages.Coverage: self.signposts.on_coverage,
-            messages.Challenge: self.signposts.on_challenge,
-            messages.Echo: self.signposts.on_echo,
+            messages.Coverage: self.updates.on_coverage,
+            messages.Challenge: self.updates.on_challenge,
+            messages.Ping: self.updates.on_ping,
+            messages.ClockProbe: lambda _: None,
+            messages.Dropped: lambda _: None,
             messages.Sync: self._on_sync,
             messages.Inventory: self.recovery.on_inventory,
             messages.CutOff: self.recovery.on_cut_off,
             messages.Ask: self._on_ask,
             messages.Answer: self.relay.on_answer,
-            messages.GiveWay: self.courtesy.on_give_way,
+            messages.GiveWay: self.backpressure.on_give_way,
         }
 
     def _event_handlers(self) -> Handlers:
         return {
             events.Call: self.relay.route,
-            events.AtGate: self.gate.on_arrival,
-            events.Done: self.gate.on_done,
+            events.AwaitsAdmission: self.admission_control.on_arrival,
+            events.Done: self.admission_control.on_done,
             events.Unwanted: self.withdrawals.on_unwanted,
             events.LookedUp: self.desk.on_looked_up,
             events.Freed: self.workloads.on_freed,
             events.Stray: self.reseating.on_stray,
             events.SearchEnded: self.room.on_search_ended,
-            events.Stirred: self.waiting.on_stirred,
+            events.Invalidated: self.waiting.on_invalidated,
             events.MoveRefused: self._on_move_refused,
             events.LeaseEnded: self.stays.on_lease_end,
             # Messages that have reached their PoA
@@ -198,11 +198,11 @@ class Datacenter:
             messages.ClaimFailed: self.arrivals.on_claim_failed,
             messages.Handover: self._on_handover,
             messages.Challenge: self.arrivals.on_challenge,
-            messages.Echo: self._on_echo,
+            messages.Ping: self._on_ping,
         }
 
     def _on_claim(self, claim: messages.Claim) -> None:
-        self.courtesy.note_claim()
+        self.backpressure.note_claim()
         self.claims.on_claim(claim)
 
     def _on_ask(self, ask: Ask) -> None:
@@ -217,7 +217,7 @@ class Datacenter:
         self.prices.withdraw_bid(refused.request)
 
     def _on_release(self, release: messages.Release) -> None:
-        if release.stray and release.copy.host == self.seat.name:
+        if release.stray and release.copy.host == self.local.name:
             self.reseating.on_unreached(release.copy.request)
         else:
             self.hosting.on_release(release)
@@ -228,15 +228,15 @@ class Datacenter:
 
     def _on_listing(self, listing: messages.Listing) -> None:
         self.account.on_listing(listing)
-        self.signposts.on_listing(listing)
+        self.updates.on_listing(listing)
 
     def _on_handover(self, handover: messages.Handover) -> None:
         self.account.on_handover(handover)
         self.arrivals.on_handover(handover)
 
-    def _on_echo(self, echo: messages.Echo) -> None:
-        self.leases.on_echo(echo)
-        self.stays.on_echo(echo)
+    def _on_ping(self, echo: messages.Ping) -> None:
+        self.leases.on_ping(echo)
+        self.stays.on_ping(echo)
 
     def _hand_on_events(self) -> None:
         queue = self.context.events
@@ -246,7 +246,7 @@ class Datacenter:
 
     def fork(self) -> "Datacenter":
         """An independent copy with an empty output and account, on which to try what an event would do."""
-        return deepcopy(self, {id(self.seat): self.seat, id(self.context.output): Output()})
+        return deepcopy(self, {id(self.local): self.local, id(self.context.output): Output()})
 
     def call(self, now: float, ask: Ask, caller: str = "") -> None:
         """About any user. One `Answer` with its ticket will be among the notices. With no `caller` it is never shed."""
@@ -266,30 +266,30 @@ class Datacenter:
         self.context.output.writes[DrainRow, ()] = DrainRow() if on else None
         self.ledger.drain(on)
 
-    def objection(self, seat: Seat) -> str:
+    def objection(self, local: LocalConfig) -> str:
         """Why it must not take that seat now, or nothing."""
-        return self.reseating.objection(seat)
+        return self.reseating.objection(local)
 
-    def reseat(self, now: float, seat: Seat, admission: Admission) -> None:
+    def reconfigure(self, now: float, local: LocalConfig, admission: Admission) -> None:
         """For a seat that meets no `objection` and `needs_reload` passes. An `Unlink` names each session to end."""
         context = self.context
         context.now, context.sender = now, ""
-        for neighbour in self.reseating.links_to_end(seat):
+        for neighbour in self.reseating.links_to_end(local):
             self.link_down(now, neighbour)
             context.output.notices.append(Unlink(neighbour))
-        self.seat, self.desk.admission = seat, admission
-        context.reseat(seat)
-        self.ledger.take_seat()
-        self.hints.reseat(seat)
-        self.directory.reseat(seat.children)
-        self.intakes.take_seat()
-        self.prices.take_seat()
-        self.signposts.on_reseat()
-        self.courtesy.on_reseat()
+        self.local, self.desk.admission = local, admission
+        context.reconfigure(local)
+        self.ledger.take_config()
+        self.hints.reconfigure(local)
+        self.directory.reconfigure(local.children)
+        self.intakes.take_config()
+        self.prices.take_config()
+        self.updates.on_reconfigure()
+        self.backpressure.on_reconfigure()
         self.reseating.sort_copies()
         self._hand_on_events()
 
-    def mishear(self, now: float, neighbour: str, message: Message) -> None:
+    def on_invalid_message(self, now: float, neighbour: str, message: Message) -> None:
         """The driver has refused that message, or a part of it."""
         self.context.now = now
         self.reseating.misheard.add(neighbour)
@@ -326,7 +326,7 @@ class Datacenter:
         self.workloads.on_link_up(neighbour)
         self.trader.on_link_change(neighbour)
         self.intakes.on_link_change(neighbour)
-        self.signposts.on_link_up(neighbour)
+        self.updates.on_link_up(neighbour)
         if neighbour == context.parent:
             self.recovery.ask_for_inventory()
         self.waiting.on_link_up(neighbour)
@@ -341,7 +341,7 @@ class Datacenter:
         context.unlink(neighbour)
         self.reseating.misheard.discard(neighbour)
         self.replies.on_link_down(neighbour)
-        self.signposts.on_link_down(neighbour)
+        self.updates.on_link_down(neighbour)
         self.relay.on_link_down(neighbour)
         self.trader.on_link_change(neighbour)
         self.intakes.on_link_change(neighbour)
@@ -389,8 +389,6 @@ class Datacenter:
             if not self.context.events:
                 break
             self._hand_on_events()
-        if self.context.legacy:
-            self.polling.review()
         if ledger.changed or prices.changed or hints.changed:
             if ledger.changed and self.fullness.watched:
                 self.fullness.on_ledger_change()
@@ -414,7 +412,7 @@ class Datacenter:
     @property
     def available_resources(self) -> dict[str, int]:
         """Likewise for each other resource that it has, or has lost while a service still needs it."""
-        capacity = self.seat.resources
+        capacity = self.local.resources
         return {name: left for name, left in self.ledger.available.items() if name != CPU and (left or capacity[name])}
 
     @property
@@ -427,7 +425,7 @@ class Datacenter:
 
     def waiter_counts(self) -> Counter[str]:
         """This PoA's users that wait for room, by class."""
-        return Counter(request.service_class for request in self.waiters.by_request if request.poa == self.seat.name)
+        return Counter(request.service_class for request in self.waiters.by_request if request.poa == self.local.name)
 
     @property
     def claim_count(self) -> int:
@@ -436,13 +434,13 @@ class Datacenter:
     @property
     def idle(self) -> bool:
         """Nothing is under way here, long timers aside."""
-        parts = self.gathering, self.push_ups, self.room, self.eviction, self.owner, self.arrivals, self.signposts
-        busy = self.searcher.search or self.gate
+        parts = self.gathering, self.push_ups, self.room, self.eviction, self.owner, self.arrivals, self.updates
+        busy = self.searcher.search or self.admission_control
         return not busy and all(part.idle for part in parts) and self.waiting.idle and self.trader.idle
 
     @property
     def has_legacy_beneath(self) -> bool:
-        return self.signposts.coverage.mixed
+        return self.updates.coverage.mixed
 
     def in_feasibility_mode(self, now: float) -> bool:
         return now < self.context.feasibility_until
@@ -474,4 +472,4 @@ class Datacenter:
     def holdings(self) -> Holdings:
         held = [Held(r.service, User(r.poa, r.service_class), reserved) for r, reserved in self.copies()]
         attached = [Attached(service, u.host, u.state is State.REJECTED) for service, u in self.users.attached.items()]
-        return Holdings(self.seat.name, self.available_cpu, held, attached, self.available_resources)
+        return Holdings(self.local.name, self.available_cpu, held, attached, self.available_resources)

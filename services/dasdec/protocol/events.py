@@ -26,7 +26,7 @@ class Call(NamedTuple):
 CallKey = tuple[str, int, int]
 
 
-class AtGate(NamedTuple):
+class AwaitsAdmission(NamedTuple):
     """A caller's call has its turn, and may be shed."""
 
     call: Call
@@ -63,7 +63,7 @@ class SearchEnded(NamedTuple):
     pass
 
 
-class Stirred(NamedTuple):
+class Invalidated(NamedTuple):
     """Something has changed elsewhere, so a search that failed may now succeed."""
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from dasdec.model.seat import ServiceClass
+from dasdec.model.local_config import ServiceClass
 from dasdec.protocol.messages import Message, Offer, PushDown, PushDownReply, PushUp, Request, Seek
 
 _HEADER_BITS = 80

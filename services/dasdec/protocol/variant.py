@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dasdec.model.seat import ProtocolName
+from dasdec.model.local_config import ProtocolName
 
 
 class Variant(NamedTuple):

@@ -39,7 +39,9 @@ class Network:
 
     def __init__(self, topology: Topology, start: float, on_notice: Callable[[Notice], None]) -> None:
         self.now = start - 1
-        self.datacenters = {name: Datacenter(topology.seat(name), self.now, durable=False) for name in topology.level}
+        self.datacenters = {
+            name: Datacenter(topology.local_config(name), self.now, durable=False) for name in topology.level
+        }
         self.links = {
             name: {other: Link(self.datacenters[other]) for other in (*topology.children[name], parent) if other}
             for name, parent in topology.parent.items()

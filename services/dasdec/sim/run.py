@@ -8,7 +8,7 @@ from dasdec.check.audit import Audit, Score
 from dasdec.model.errors import InputError
 from dasdec.model.events import Event, HostChange
 from dasdec.model.extras import require_research
-from dasdec.model.seat import ProtocolName
+from dasdec.model.local_config import ProtocolName
 from dasdec.model.topology import Topology
 from dasdec.sim.baselines import POLICIES, Policy
 from dasdec.sim.baselines.driver import run_policy

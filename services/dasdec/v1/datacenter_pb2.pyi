@@ -4,8 +4,9 @@ isort:skip_file
 What neighbouring datacenters say to each other. docs/node.md describes the link, and docs/protocol.md the messages."""
 
 from collections import abc as _abc
-from dasdec.v1 import placement_pb2 as _placement_pb2
+from dasdec.v1 import placing_pb2 as _placing_pb2
 from dasdec.v1 import sites_pb2 as _sites_pb2
+from dasdec.v1 import tracking_pb2 as _tracking_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
@@ -44,324 +45,6 @@ CONTINUATION_BATCH: Continuation.ValueType  # 1
 CONTINUATION_MESSAGE: Continuation.ValueType  # 2
 """This frame's one message was too long, and the next frame's has more items for its repeated fields."""
 Global___Continuation: _TypeAlias = Continuation  # noqa: Y015
-
-class _Cause:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _CauseEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Cause.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    CAUSE_UNSPECIFIED: _Cause.ValueType  # 0
-    """Its PoA asked: the user is new or critical."""
-    CAUSE_PUSH_DOWN: _Cause.ValueType  # 1
-    CAUSE_LIFT: _Cause.ValueType  # 2
-    """It made room for a service that cannot go as high."""
-    CAUSE_TRADE: _Cause.ValueType  # 3
-    CAUSE_DRAIN: _Cause.ValueType  # 4
-
-class Cause(_Cause, metaclass=_CauseEnumTypeWrapper):
-    """Why a copy was made."""
-
-CAUSE_UNSPECIFIED: Cause.ValueType  # 0
-"""Its PoA asked: the user is new or critical."""
-CAUSE_PUSH_DOWN: Cause.ValueType  # 1
-CAUSE_LIFT: Cause.ValueType  # 2
-"""It made room for a service that cannot go as high."""
-CAUSE_TRADE: Cause.ValueType  # 3
-CAUSE_DRAIN: Cause.ValueType  # 4
-Global___Cause: _TypeAlias = Cause  # noqa: Y015
-
-class _Route:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _RouteEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Route.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    ROUTE_UNSPECIFIED: _Route.ValueType  # 0
-    """By the directory."""
-    ROUTE_NAMED: _Route.ValueType  # 1
-    """By `old_poa`, in case that is beyond the directory."""
-    ROUTE_FOREIGN: _Route.ValueType  # 2
-    """Likewise, and it has come through a legacy datacenter."""
-
-class Route(_Route, metaclass=_RouteEnumTypeWrapper):
-    """How a claim finds the earlier stay."""
-
-ROUTE_UNSPECIFIED: Route.ValueType  # 0
-"""By the directory."""
-ROUTE_NAMED: Route.ValueType  # 1
-"""By `old_poa`, in case that is beyond the directory."""
-ROUTE_FOREIGN: Route.ValueType  # 2
-"""Likewise, and it has come through a legacy datacenter."""
-Global___Route: _TypeAlias = Route  # noqa: Y015
-
-class _Search:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _SearchEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Search.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    SEARCH_UNSPECIFIED: _Search.ValueType  # 0
-    SEARCH_WANTED: _Search.ValueType  # 1
-    SEARCH_BEGUN: _Search.ValueType  # 2
-
-class Search(_Search, metaclass=_SearchEnumTypeWrapper):
-    """How it stands with the search for a host that a claim carries."""
-
-SEARCH_UNSPECIFIED: Search.ValueType  # 0
-SEARCH_WANTED: Search.ValueType  # 1
-SEARCH_BEGUN: Search.ValueType  # 2
-Global___Search: _TypeAlias = Search  # noqa: Y015
-
-class _ClaimProblem:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _ClaimProblemEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ClaimProblem.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    CLAIM_PROBLEM_UNSPECIFIED: _ClaimProblem.ValueType  # 0
-    CLAIM_PROBLEM_UNKNOWN: _ClaimProblem.ValueType  # 1
-    """There is nobody to take over from."""
-    CLAIM_PROBLEM_SUPERSEDED: _ClaimProblem.ValueType  # 2
-    """Another stay has this version or a later one."""
-    CLAIM_PROBLEM_UNREACHABLE: _ClaimProblem.ValueType  # 3
-    """Nobody was found, but a part of the tree could not be asked."""
-    CLAIM_PROBLEM_MISSED: _ClaimProblem.ValueType  # 4
-    """The record that it followed has gone meanwhile."""
-
-class ClaimProblem(_ClaimProblem, metaclass=_ClaimProblemEnumTypeWrapper): ...
-
-CLAIM_PROBLEM_UNSPECIFIED: ClaimProblem.ValueType  # 0
-CLAIM_PROBLEM_UNKNOWN: ClaimProblem.ValueType  # 1
-"""There is nobody to take over from."""
-CLAIM_PROBLEM_SUPERSEDED: ClaimProblem.ValueType  # 2
-"""Another stay has this version or a later one."""
-CLAIM_PROBLEM_UNREACHABLE: ClaimProblem.ValueType  # 3
-"""Nobody was found, but a part of the tree could not be asked."""
-CLAIM_PROBLEM_MISSED: ClaimProblem.ValueType  # 4
-"""The record that it followed has gone meanwhile."""
-Global___ClaimProblem: _TypeAlias = ClaimProblem  # noqa: Y015
-
-class _Motive:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _MotiveEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Motive.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    MOTIVE_UNSPECIFIED: _Motive.ValueType  # 0
-    MOTIVE_ARRIVAL: _Motive.ValueType  # 1
-    MOTIVE_HANDOVER: _Motive.ValueType  # 2
-    MOTIVE_CLASS_CHANGE: _Motive.ValueType  # 3
-    MOTIVE_RECOVERY: _Motive.ValueType  # 4
-    MOTIVE_PUSH_DOWN: _Motive.ValueType  # 5
-    MOTIVE_LIFT: _Motive.ValueType  # 6
-    MOTIVE_TRADE: _Motive.ValueType  # 7
-    MOTIVE_DRAIN: _Motive.ValueType  # 8
-    MOTIVE_FAILURE: _Motive.ValueType  # 9
-    MOTIVE_UNDO: _Motive.ValueType  # 10
-
-class Motive(_Motive, metaclass=_MotiveEnumTypeWrapper):
-    """Why a service came to its host, as its user is told. `Placement.cause` describes each."""
-
-MOTIVE_UNSPECIFIED: Motive.ValueType  # 0
-MOTIVE_ARRIVAL: Motive.ValueType  # 1
-MOTIVE_HANDOVER: Motive.ValueType  # 2
-MOTIVE_CLASS_CHANGE: Motive.ValueType  # 3
-MOTIVE_RECOVERY: Motive.ValueType  # 4
-MOTIVE_PUSH_DOWN: Motive.ValueType  # 5
-MOTIVE_LIFT: Motive.ValueType  # 6
-MOTIVE_TRADE: Motive.ValueType  # 7
-MOTIVE_DRAIN: Motive.ValueType  # 8
-MOTIVE_FAILURE: Motive.ValueType  # 9
-MOTIVE_UNDO: Motive.ValueType  # 10
-Global___Motive: _TypeAlias = Motive  # noqa: Y015
-
-class _Order:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _OrderEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Order.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    ORDER_UNSPECIFIED: _Order.ValueType  # 0
-    """Run the workload for this copy, and report on it."""
-    ORDER_KEEP: _Order.ValueType  # 1
-    """Let the predecessor, which is here, linger for another overlap, and report on it."""
-    ORDER_TAKE_BACK: _Order.ValueType  # 2
-    """Likewise, and make this copy if there is room."""
-    ORDER_AVOID: _Order.ValueType  # 3
-    """Take no more of this class for a while."""
-    ORDER_LEAVE: _Order.ValueType  # 4
-    """Find this copy another host."""
-
-class Order(_Order, metaclass=_OrderEnumTypeWrapper):
-    """What a PoA wants of a host. A legacy one reads each as the first, which is harmless."""
-
-ORDER_UNSPECIFIED: Order.ValueType  # 0
-"""Run the workload for this copy, and report on it."""
-ORDER_KEEP: Order.ValueType  # 1
-"""Let the predecessor, which is here, linger for another overlap, and report on it."""
-ORDER_TAKE_BACK: Order.ValueType  # 2
-"""Likewise, and make this copy if there is room."""
-ORDER_AVOID: Order.ValueType  # 3
-"""Take no more of this class for a while."""
-ORDER_LEAVE: Order.ValueType  # 4
-"""Find this copy another host."""
-Global___Order: _TypeAlias = Order  # noqa: Y015
-
-class _RunState:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _RunStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RunState.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    RUN_STATE_UNSPECIFIED: _RunState.ValueType  # 0
-    RUN_STATE_STARTING: _RunState.ValueType  # 1
-    RUN_STATE_READY: _RunState.ValueType  # 2
-    RUN_STATE_FAILED: _RunState.ValueType  # 3
-
-class RunState(_RunState, metaclass=_RunStateEnumTypeWrapper): ...
-
-RUN_STATE_UNSPECIFIED: RunState.ValueType  # 0
-RUN_STATE_STARTING: RunState.ValueType  # 1
-RUN_STATE_READY: RunState.ValueType  # 2
-RUN_STATE_FAILED: RunState.ValueType  # 3
-Global___RunState: _TypeAlias = RunState  # noqa: Y015
-
-class _Verb:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _VerbEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Verb.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    VERB_UNSPECIFIED: _Verb.ValueType  # 0
-    """A get."""
-    VERB_PLACE: _Verb.ValueType  # 1
-    VERB_MOVE: _Verb.ValueType  # 2
-    VERB_RELEASE: _Verb.ValueType  # 3
-    VERB_RENEW: _Verb.ValueType  # 4
-    VERB_BAR: _Verb.ValueType  # 5
-    """A release that found nobody, and whose version some PoA must remember."""
-    VERB_RECALL: _Verb.ValueType  # 6
-    """Asks `poa` for the steps of the stay of `version`. With neither, it asks the id's last PoA for its last stay."""
-    VERB_CANCEL: _Verb.ValueType  # 7
-    """The caller has given up the call that has this ticket. Only that call is answered."""
-
-class Verb(_Verb, metaclass=_VerbEnumTypeWrapper): ...
-
-VERB_UNSPECIFIED: Verb.ValueType  # 0
-"""A get."""
-VERB_PLACE: Verb.ValueType  # 1
-VERB_MOVE: Verb.ValueType  # 2
-VERB_RELEASE: Verb.ValueType  # 3
-VERB_RENEW: Verb.ValueType  # 4
-VERB_BAR: Verb.ValueType  # 5
-"""A release that found nobody, and whose version some PoA must remember."""
-VERB_RECALL: Verb.ValueType  # 6
-"""Asks `poa` for the steps of the stay of `version`. With neither, it asks the id's last PoA for its last stay."""
-VERB_CANCEL: Verb.ValueType  # 7
-"""The caller has given up the call that has this ticket. Only that call is answered."""
-Global___Verb: _TypeAlias = Verb  # noqa: Y015
-
-class _Door:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _DoorEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Door.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    DOOR_UNSPECIFIED: _Door.ValueType  # 0
-    """Here."""
-    DOOR_ABOVE: _Door.ValueType  # 1
-    DOOR_ASIDE: _Door.ValueType  # 2
-    """It has had to climb."""
-
-class Door(_Door, metaclass=_DoorEnumTypeWrapper):
-    """Where a call came into the tree, as seen from where it is now."""
-
-DOOR_UNSPECIFIED: Door.ValueType  # 0
-"""Here."""
-DOOR_ABOVE: Door.ValueType  # 1
-DOOR_ASIDE: Door.ValueType  # 2
-"""It has had to climb."""
-Global___Door: _TypeAlias = Door  # noqa: Y015
-
-class _State:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _StateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_State.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    STATE_UNSPECIFIED: _State.ValueType  # 0
-    STATE_PENDING: _State.ValueType  # 1
-    STATE_PLACED: _State.ValueType  # 2
-    STATE_STARTING: _State.ValueType  # 3
-    STATE_READY: _State.ValueType  # 4
-    STATE_FAILED: _State.ValueType  # 5
-    STATE_REJECTED: _State.ValueType  # 6
-    STATE_RELEASED: _State.ValueType  # 7
-    STATE_MOVED: _State.ValueType  # 8
-
-class State(_State, metaclass=_StateEnumTypeWrapper):
-    """As `PlacementState`."""
-
-STATE_UNSPECIFIED: State.ValueType  # 0
-STATE_PENDING: State.ValueType  # 1
-STATE_PLACED: State.ValueType  # 2
-STATE_STARTING: State.ValueType  # 3
-STATE_READY: State.ValueType  # 4
-STATE_FAILED: State.ValueType  # 5
-STATE_REJECTED: State.ValueType  # 6
-STATE_RELEASED: State.ValueType  # 7
-STATE_MOVED: State.ValueType  # 8
-Global___State: _TypeAlias = State  # noqa: Y015
-
-class _Outcome:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _OutcomeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Outcome.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    OUTCOME_UNSPECIFIED: _Outcome.ValueType  # 0
-    """The answer has the user's status."""
-    OUTCOME_RELEASED: _Outcome.ValueType  # 1
-    OUTCOME_NOT_RELEASED: _Outcome.ValueType  # 2
-    OUTCOME_NOT_FOUND: _Outcome.ValueType  # 3
-    OUTCOME_CONFLICT: _Outcome.ValueType  # 4
-    OUTCOME_OVERTAKEN: _Outcome.ValueType  # 5
-    OUTCOME_UNREACHABLE: _Outcome.ValueType  # 6
-    OUTCOME_INVALID: _Outcome.ValueType  # 7
-    OUTCOME_CLOSED: _Outcome.ValueType  # 8
-    OUTCOME_EXHAUSTED: _Outcome.ValueType  # 9
-    OUTCOME_MISSED: _Outcome.ValueType  # 10
-    """The record that the call followed has gone meanwhile."""
-    OUTCOME_WAITING: _Outcome.ValueType  # 11
-    """The call waits for room, and its answer is still to come."""
-    OUTCOME_RECALLED: _Outcome.ValueType  # 12
-    """The answer to a recall. Its `detail` says why the first steps are missing, if they are."""
-    OUTCOME_EXPIRED: _Outcome.ValueType  # 13
-    """Its caller has gone, and the call has left nothing behind."""
-
-class Outcome(_Outcome, metaclass=_OutcomeEnumTypeWrapper): ...
-
-OUTCOME_UNSPECIFIED: Outcome.ValueType  # 0
-"""The answer has the user's status."""
-OUTCOME_RELEASED: Outcome.ValueType  # 1
-OUTCOME_NOT_RELEASED: Outcome.ValueType  # 2
-OUTCOME_NOT_FOUND: Outcome.ValueType  # 3
-OUTCOME_CONFLICT: Outcome.ValueType  # 4
-OUTCOME_OVERTAKEN: Outcome.ValueType  # 5
-OUTCOME_UNREACHABLE: Outcome.ValueType  # 6
-OUTCOME_INVALID: Outcome.ValueType  # 7
-OUTCOME_CLOSED: Outcome.ValueType  # 8
-OUTCOME_EXHAUSTED: Outcome.ValueType  # 9
-OUTCOME_MISSED: Outcome.ValueType  # 10
-"""The record that the call followed has gone meanwhile."""
-OUTCOME_WAITING: Outcome.ValueType  # 11
-"""The call waits for room, and its answer is still to come."""
-OUTCOME_RECALLED: Outcome.ValueType  # 12
-"""The answer to a recall. Its `detail` says why the first steps are missing, if they are."""
-OUTCOME_EXPIRED: Outcome.ValueType  # 13
-"""Its caller has gone, and the call has left nothing behind."""
-Global___Outcome: _TypeAlias = Outcome  # noqa: Y015
 
 @_typing.final
 class LinkRequest(_message.Message):
@@ -473,12 +156,14 @@ class ExchangeRequest(_message.Message):
     CROWDS_FIELD_NUMBER: _builtins.int
     LISTINGS_FIELD_NUMBER: _builtins.int
     COVERAGES_FIELD_NUMBER: _builtins.int
-    ECHOES_FIELD_NUMBER: _builtins.int
+    PINGS_FIELD_NUMBER: _builtins.int
+    CLOCK_PROBES_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
     ASKS_FIELD_NUMBER: _builtins.int
     ANSWERS_FIELD_NUMBER: _builtins.int
     GIVE_WAYS_FIELD_NUMBER: _builtins.int
     WAITS_FIELD_NUMBER: _builtins.int
-    STIRS_FIELD_NUMBER: _builtins.int
+    INVALIDATES_FIELD_NUMBER: _builtins.int
     continued: _builtins.bool
     """Its one message was too long for a frame, and the next frame's has more items for its repeated fields."""
     @_builtins.property
@@ -486,80 +171,86 @@ class ExchangeRequest(_message.Message):
         """The field number of each message, in the order of sending. It is left out if that is the order of the numbers."""
 
     @_builtins.property
-    def seeks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Seek]: ...
+    def seeks(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Seek]: ...
     @_builtins.property
-    def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
+    def offers(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Offer]: ...
     @_builtins.property
-    def releases(self) -> _containers.RepeatedCompositeFieldContainer[Global___Release]: ...
+    def releases(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Release]: ...
     @_builtins.property
-    def claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___Claim]: ...
+    def claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Claim]: ...
     @_builtins.property
-    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Handover]: ...
+    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Handover]: ...
     @_builtins.property
-    def prices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prices]: ...
+    def prices(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Prices]: ...
     @_builtins.property
-    def bids(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bid]: ...
+    def bids(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Bid]: ...
     @_builtins.property
-    def replies(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushDownReply]: ...
+    def replies(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushDownReply]: ...
     @_builtins.property
-    def absorbed(self) -> _containers.RepeatedCompositeFieldContainer[Global___Absorbed]: ...
+    def absorbed(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Absorbed]: ...
     @_builtins.property
-    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClaimFailed]: ...
+    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClaimFailed]: ...
     @_builtins.property
-    def syncs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Sync]: ...
+    def syncs(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Sync]: ...
     @_builtins.property
-    def starts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Start]: ...
+    def starts(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Start]: ...
     @_builtins.property
-    def retires(self) -> _containers.RepeatedCompositeFieldContainer[Global___Retire]: ...
+    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
     @_builtins.property
-    def crowds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Crowd]: ...
+    def crowds(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Crowd]: ...
     @_builtins.property
-    def listings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Listing]: ...
+    def listings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Listing]: ...
     @_builtins.property
-    def coverages(self) -> _containers.RepeatedCompositeFieldContainer[Global___Coverage]: ...
+    def coverages(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Coverage]: ...
     @_builtins.property
-    def echoes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Echo]: ...
+    def pings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ping]: ...
     @_builtins.property
-    def asks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ask]: ...
+    def clock_probes(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClockProbe]: ...
     @_builtins.property
-    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]: ...
+    def dropped(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Dropped]: ...
     @_builtins.property
-    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[Global___GiveWay]: ...
+    def asks(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ask]: ...
     @_builtins.property
-    def waits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Wait]: ...
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
     @_builtins.property
-    def stirs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stir]: ...
+    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
+    @_builtins.property
+    def waits(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Wait]: ...
+    @_builtins.property
+    def invalidates(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Invalidate]: ...
     def __init__(
         self,
         *,
         continued: _builtins.bool = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        seeks: _abc.Iterable[Global___Seek] | None = ...,
-        offers: _abc.Iterable[Global___Offer] | None = ...,
-        releases: _abc.Iterable[Global___Release] | None = ...,
-        claims: _abc.Iterable[Global___Claim] | None = ...,
-        handovers: _abc.Iterable[Global___Handover] | None = ...,
-        prices: _abc.Iterable[Global___Prices] | None = ...,
-        bids: _abc.Iterable[Global___Bid] | None = ...,
-        replies: _abc.Iterable[Global___PushDownReply] | None = ...,
-        absorbed: _abc.Iterable[Global___Absorbed] | None = ...,
-        failed_claims: _abc.Iterable[Global___ClaimFailed] | None = ...,
-        syncs: _abc.Iterable[Global___Sync] | None = ...,
-        starts: _abc.Iterable[Global___Start] | None = ...,
-        retires: _abc.Iterable[Global___Retire] | None = ...,
-        crowds: _abc.Iterable[Global___Crowd] | None = ...,
-        listings: _abc.Iterable[Global___Listing] | None = ...,
-        coverages: _abc.Iterable[Global___Coverage] | None = ...,
-        echoes: _abc.Iterable[Global___Echo] | None = ...,
-        asks: _abc.Iterable[Global___Ask] | None = ...,
-        answers: _abc.Iterable[Global___Answer] | None = ...,
-        give_ways: _abc.Iterable[Global___GiveWay] | None = ...,
-        waits: _abc.Iterable[Global___Wait] | None = ...,
-        stirs: _abc.Iterable[Global___Stir] | None = ...,
+        seeks: _abc.Iterable[_placing_pb2.Seek] | None = ...,
+        offers: _abc.Iterable[_placing_pb2.Offer] | None = ...,
+        releases: _abc.Iterable[_placing_pb2.Release] | None = ...,
+        claims: _abc.Iterable[_tracking_pb2.Claim] | None = ...,
+        handovers: _abc.Iterable[_tracking_pb2.Handover] | None = ...,
+        prices: _abc.Iterable[_placing_pb2.Prices] | None = ...,
+        bids: _abc.Iterable[_placing_pb2.Bid] | None = ...,
+        replies: _abc.Iterable[_placing_pb2.PushDownReply] | None = ...,
+        absorbed: _abc.Iterable[_placing_pb2.Absorbed] | None = ...,
+        failed_claims: _abc.Iterable[_tracking_pb2.ClaimFailed] | None = ...,
+        syncs: _abc.Iterable[_tracking_pb2.Sync] | None = ...,
+        starts: _abc.Iterable[_tracking_pb2.Start] | None = ...,
+        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
+        crowds: _abc.Iterable[_placing_pb2.Crowd] | None = ...,
+        listings: _abc.Iterable[_tracking_pb2.Listing] | None = ...,
+        coverages: _abc.Iterable[_tracking_pb2.Coverage] | None = ...,
+        pings: _abc.Iterable[_tracking_pb2.Ping] | None = ...,
+        clock_probes: _abc.Iterable[_tracking_pb2.ClockProbe] | None = ...,
+        dropped: _abc.Iterable[_tracking_pb2.Dropped] | None = ...,
+        asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
+        answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
+        give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
+        waits: _abc.Iterable[_placing_pb2.Wait] | None = ...,
+        invalidates: _abc.Iterable[_placing_pb2.Invalidate] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "asks", b"asks", "bids", b"bids", "claims", b"claims", "continued", b"continued", "coverages", b"coverages", "crowds", b"crowds", "echoes", b"echoes", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "listings", b"listings", "offers", b"offers", "order", b"order", "prices", b"prices", "releases", b"releases", "replies", b"replies", "retires", b"retires", "seeks", b"seeks", "starts", b"starts", "stirs", b"stirs", "syncs", b"syncs", "waits", b"waits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "asks", b"asks", "bids", b"bids", "claims", b"claims", "clock_probes", b"clock_probes", "continued", b"continued", "coverages", b"coverages", "crowds", b"crowds", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "invalidates", b"invalidates", "listings", b"listings", "offers", b"offers", "order", b"order", "pings", b"pings", "prices", b"prices", "releases", b"releases", "replies", b"replies", "retires", b"retires", "seeks", b"seeks", "starts", b"starts", "syncs", b"syncs", "waits", b"waits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -588,83 +279,91 @@ class ExchangeResponse(_message.Message):
     RETIRES_FIELD_NUMBER: _builtins.int
     INTAKES_FIELD_NUMBER: _builtins.int
     CHALLENGES_FIELD_NUMBER: _builtins.int
-    ECHOES_FIELD_NUMBER: _builtins.int
+    PINGS_FIELD_NUMBER: _builtins.int
+    CLOCK_PROBES_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
     ASKS_FIELD_NUMBER: _builtins.int
     ANSWERS_FIELD_NUMBER: _builtins.int
     GIVE_WAYS_FIELD_NUMBER: _builtins.int
-    STIRS_FIELD_NUMBER: _builtins.int
+    INVALIDATES_FIELD_NUMBER: _builtins.int
     continued: _builtins.bool
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def push_ups(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushUp]: ...
+    def push_ups(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushUp]: ...
     @_builtins.property
-    def placed(self) -> _containers.RepeatedCompositeFieldContainer[Global___Placed]: ...
+    def placed(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Placed]: ...
     @_builtins.property
-    def claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___Claim]: ...
+    def claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Claim]: ...
     @_builtins.property
-    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Handover]: ...
+    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Handover]: ...
     @_builtins.property
-    def pulls(self) -> _containers.RepeatedCompositeFieldContainer[Global___Pull]: ...
+    def pulls(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Pull]: ...
     @_builtins.property
-    def push_downs(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushDown]: ...
+    def push_downs(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushDown]: ...
     @_builtins.property
-    def sheds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Shed]: ...
+    def sheds(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Shed]: ...
     @_builtins.property
-    def refused(self) -> _containers.RepeatedCompositeFieldContainer[Global___Refused]: ...
+    def refused(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Refused]: ...
     @_builtins.property
-    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClaimFailed]: ...
+    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClaimFailed]: ...
     @_builtins.property
-    def inventories(self) -> _containers.RepeatedCompositeFieldContainer[Global___Inventory]: ...
+    def inventories(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Inventory]: ...
     @_builtins.property
-    def cut_offs(self) -> _containers.RepeatedCompositeFieldContainer[Global___CutOff]: ...
+    def cut_offs(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.CutOff]: ...
     @_builtins.property
-    def reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___Report]: ...
+    def reports(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Report]: ...
     @_builtins.property
-    def retires(self) -> _containers.RepeatedCompositeFieldContainer[Global___Retire]: ...
+    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
     @_builtins.property
-    def intakes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Intake]: ...
+    def intakes(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Intake]: ...
     @_builtins.property
-    def challenges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Challenge]: ...
+    def challenges(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Challenge]: ...
     @_builtins.property
-    def echoes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Echo]: ...
+    def pings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ping]: ...
     @_builtins.property
-    def asks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ask]: ...
+    def clock_probes(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClockProbe]: ...
     @_builtins.property
-    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]: ...
+    def dropped(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Dropped]: ...
     @_builtins.property
-    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[Global___GiveWay]: ...
+    def asks(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ask]: ...
     @_builtins.property
-    def stirs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stir]: ...
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
+    @_builtins.property
+    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
+    @_builtins.property
+    def invalidates(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Invalidate]: ...
     def __init__(
         self,
         *,
         continued: _builtins.bool = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        push_ups: _abc.Iterable[Global___PushUp] | None = ...,
-        placed: _abc.Iterable[Global___Placed] | None = ...,
-        claims: _abc.Iterable[Global___Claim] | None = ...,
-        handovers: _abc.Iterable[Global___Handover] | None = ...,
-        pulls: _abc.Iterable[Global___Pull] | None = ...,
-        push_downs: _abc.Iterable[Global___PushDown] | None = ...,
-        sheds: _abc.Iterable[Global___Shed] | None = ...,
-        refused: _abc.Iterable[Global___Refused] | None = ...,
-        failed_claims: _abc.Iterable[Global___ClaimFailed] | None = ...,
-        inventories: _abc.Iterable[Global___Inventory] | None = ...,
-        cut_offs: _abc.Iterable[Global___CutOff] | None = ...,
-        reports: _abc.Iterable[Global___Report] | None = ...,
-        retires: _abc.Iterable[Global___Retire] | None = ...,
-        intakes: _abc.Iterable[Global___Intake] | None = ...,
-        challenges: _abc.Iterable[Global___Challenge] | None = ...,
-        echoes: _abc.Iterable[Global___Echo] | None = ...,
-        asks: _abc.Iterable[Global___Ask] | None = ...,
-        answers: _abc.Iterable[Global___Answer] | None = ...,
-        give_ways: _abc.Iterable[Global___GiveWay] | None = ...,
-        stirs: _abc.Iterable[Global___Stir] | None = ...,
+        push_ups: _abc.Iterable[_placing_pb2.PushUp] | None = ...,
+        placed: _abc.Iterable[_placing_pb2.Placed] | None = ...,
+        claims: _abc.Iterable[_tracking_pb2.Claim] | None = ...,
+        handovers: _abc.Iterable[_tracking_pb2.Handover] | None = ...,
+        pulls: _abc.Iterable[_placing_pb2.Pull] | None = ...,
+        push_downs: _abc.Iterable[_placing_pb2.PushDown] | None = ...,
+        sheds: _abc.Iterable[_placing_pb2.Shed] | None = ...,
+        refused: _abc.Iterable[_placing_pb2.Refused] | None = ...,
+        failed_claims: _abc.Iterable[_tracking_pb2.ClaimFailed] | None = ...,
+        inventories: _abc.Iterable[_tracking_pb2.Inventory] | None = ...,
+        cut_offs: _abc.Iterable[_tracking_pb2.CutOff] | None = ...,
+        reports: _abc.Iterable[_tracking_pb2.Report] | None = ...,
+        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
+        intakes: _abc.Iterable[_placing_pb2.Intake] | None = ...,
+        challenges: _abc.Iterable[_tracking_pb2.Challenge] | None = ...,
+        pings: _abc.Iterable[_tracking_pb2.Ping] | None = ...,
+        clock_probes: _abc.Iterable[_tracking_pb2.ClockProbe] | None = ...,
+        dropped: _abc.Iterable[_tracking_pb2.Dropped] | None = ...,
+        asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
+        answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
+        give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
+        invalidates: _abc.Iterable[_placing_pb2.Invalidate] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "continued", b"continued", "cut_offs", b"cut_offs", "echoes", b"echoes", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "intakes", b"intakes", "inventories", b"inventories", "order", b"order", "placed", b"placed", "pulls", b"pulls", "push_downs", b"push_downs", "push_ups", b"push_ups", "refused", b"refused", "reports", b"reports", "retires", b"retires", "sheds", b"sheds", "stirs", b"stirs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continued", b"continued", "cut_offs", b"cut_offs", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "intakes", b"intakes", "invalidates", b"invalidates", "inventories", b"inventories", "order", b"order", "pings", b"pings", "placed", b"placed", "pulls", b"pulls", "push_downs", b"push_downs", "push_ups", b"push_ups", "refused", b"refused", "reports", b"reports", "retires", b"retires", "sheds", b"sheds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -686,23 +385,23 @@ class SfsRequest(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def seeks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Seek]: ...
+    def seeks(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Seek]: ...
     @_builtins.property
-    def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
+    def offers(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Offer]: ...
     @_builtins.property
-    def crowds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Crowd]: ...
+    def crowds(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Crowd]: ...
     @_builtins.property
-    def waits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Wait]: ...
+    def waits(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Wait]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        seeks: _abc.Iterable[Global___Seek] | None = ...,
-        offers: _abc.Iterable[Global___Offer] | None = ...,
-        crowds: _abc.Iterable[Global___Crowd] | None = ...,
-        waits: _abc.Iterable[Global___Wait] | None = ...,
+        seeks: _abc.Iterable[_placing_pb2.Seek] | None = ...,
+        offers: _abc.Iterable[_placing_pb2.Offer] | None = ...,
+        crowds: _abc.Iterable[_placing_pb2.Crowd] | None = ...,
+        waits: _abc.Iterable[_placing_pb2.Wait] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -765,17 +464,17 @@ class PushUpResponse(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def push_ups(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushUp]: ...
+    def push_ups(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushUp]: ...
     @_builtins.property
-    def intakes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Intake]: ...
+    def intakes(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Intake]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        push_ups: _abc.Iterable[Global___PushUp] | None = ...,
-        intakes: _abc.Iterable[Global___Intake] | None = ...,
+        push_ups: _abc.Iterable[_placing_pb2.PushUp] | None = ...,
+        intakes: _abc.Iterable[_placing_pb2.Intake] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -793,27 +492,27 @@ class PushDownRequest(_message.Message):
     CONTINUATION_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
     REPLIES_FIELD_NUMBER: _builtins.int
-    STIRS_FIELD_NUMBER: _builtins.int
+    INVALIDATES_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     continuation: Global___Continuation.ValueType
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def replies(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushDownReply]: ...
+    def replies(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushDownReply]: ...
     @_builtins.property
-    def stirs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stir]: ...
+    def invalidates(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Invalidate]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        replies: _abc.Iterable[Global___PushDownReply] | None = ...,
-        stirs: _abc.Iterable[Global___Stir] | None = ...,
+        replies: _abc.Iterable[_placing_pb2.PushDownReply] | None = ...,
+        invalidates: _abc.Iterable[_placing_pb2.Invalidate] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "order", b"order", "replies", b"replies", "sequence", b"sequence", "stirs", b"stirs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "invalidates", b"invalidates", "order", b"order", "replies", b"replies", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -827,27 +526,27 @@ class PushDownResponse(_message.Message):
     CONTINUATION_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
     PUSH_DOWNS_FIELD_NUMBER: _builtins.int
-    STIRS_FIELD_NUMBER: _builtins.int
+    INVALIDATES_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     continuation: Global___Continuation.ValueType
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def push_downs(self) -> _containers.RepeatedCompositeFieldContainer[Global___PushDown]: ...
+    def push_downs(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushDown]: ...
     @_builtins.property
-    def stirs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stir]: ...
+    def invalidates(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Invalidate]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        push_downs: _abc.Iterable[Global___PushDown] | None = ...,
-        stirs: _abc.Iterable[Global___Stir] | None = ...,
+        push_downs: _abc.Iterable[_placing_pb2.PushDown] | None = ...,
+        invalidates: _abc.Iterable[_placing_pb2.Invalidate] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "order", b"order", "push_downs", b"push_downs", "sequence", b"sequence", "stirs", b"stirs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "invalidates", b"invalidates", "order", b"order", "push_downs", b"push_downs", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -866,14 +565,14 @@ class AckRequest(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def releases(self) -> _containers.RepeatedCompositeFieldContainer[Global___Release]: ...
+    def releases(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Release]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        releases: _abc.Iterable[Global___Release] | None = ...,
+        releases: _abc.Iterable[_placing_pb2.Release] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -897,17 +596,17 @@ class AckResponse(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def placed(self) -> _containers.RepeatedCompositeFieldContainer[Global___Placed]: ...
+    def placed(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Placed]: ...
     @_builtins.property
-    def refused(self) -> _containers.RepeatedCompositeFieldContainer[Global___Refused]: ...
+    def refused(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Refused]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        placed: _abc.Iterable[Global___Placed] | None = ...,
-        refused: _abc.Iterable[Global___Refused] | None = ...,
+        placed: _abc.Iterable[_placing_pb2.Placed] | None = ...,
+        refused: _abc.Iterable[_placing_pb2.Refused] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -933,23 +632,23 @@ class HandoverRequest(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___Claim]: ...
+    def claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Claim]: ...
     @_builtins.property
-    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Handover]: ...
+    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Handover]: ...
     @_builtins.property
-    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClaimFailed]: ...
+    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClaimFailed]: ...
     @_builtins.property
-    def listings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Listing]: ...
+    def listings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Listing]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        claims: _abc.Iterable[Global___Claim] | None = ...,
-        handovers: _abc.Iterable[Global___Handover] | None = ...,
-        failed_claims: _abc.Iterable[Global___ClaimFailed] | None = ...,
-        listings: _abc.Iterable[Global___Listing] | None = ...,
+        claims: _abc.Iterable[_tracking_pb2.Claim] | None = ...,
+        handovers: _abc.Iterable[_tracking_pb2.Handover] | None = ...,
+        failed_claims: _abc.Iterable[_tracking_pb2.ClaimFailed] | None = ...,
+        listings: _abc.Iterable[_tracking_pb2.Listing] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -975,23 +674,23 @@ class HandoverResponse(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___Claim]: ...
+    def claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Claim]: ...
     @_builtins.property
-    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Handover]: ...
+    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Handover]: ...
     @_builtins.property
-    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClaimFailed]: ...
+    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClaimFailed]: ...
     @_builtins.property
-    def challenges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Challenge]: ...
+    def challenges(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Challenge]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        claims: _abc.Iterable[Global___Claim] | None = ...,
-        handovers: _abc.Iterable[Global___Handover] | None = ...,
-        failed_claims: _abc.Iterable[Global___ClaimFailed] | None = ...,
-        challenges: _abc.Iterable[Global___Challenge] | None = ...,
+        claims: _abc.Iterable[_tracking_pb2.Claim] | None = ...,
+        handovers: _abc.Iterable[_tracking_pb2.Handover] | None = ...,
+        failed_claims: _abc.Iterable[_tracking_pb2.ClaimFailed] | None = ...,
+        challenges: _abc.Iterable[_tracking_pb2.Challenge] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -1010,30 +709,38 @@ class ReconcileRequest(_message.Message):
     ORDER_FIELD_NUMBER: _builtins.int
     SYNCS_FIELD_NUMBER: _builtins.int
     COVERAGES_FIELD_NUMBER: _builtins.int
-    ECHOES_FIELD_NUMBER: _builtins.int
+    PINGS_FIELD_NUMBER: _builtins.int
+    CLOCK_PROBES_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     continuation: Global___Continuation.ValueType
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def syncs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Sync]: ...
+    def syncs(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Sync]: ...
     @_builtins.property
-    def coverages(self) -> _containers.RepeatedCompositeFieldContainer[Global___Coverage]: ...
+    def coverages(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Coverage]: ...
     @_builtins.property
-    def echoes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Echo]: ...
+    def pings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ping]: ...
+    @_builtins.property
+    def clock_probes(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClockProbe]: ...
+    @_builtins.property
+    def dropped(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Dropped]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        syncs: _abc.Iterable[Global___Sync] | None = ...,
-        coverages: _abc.Iterable[Global___Coverage] | None = ...,
-        echoes: _abc.Iterable[Global___Echo] | None = ...,
+        syncs: _abc.Iterable[_tracking_pb2.Sync] | None = ...,
+        coverages: _abc.Iterable[_tracking_pb2.Coverage] | None = ...,
+        pings: _abc.Iterable[_tracking_pb2.Ping] | None = ...,
+        clock_probes: _abc.Iterable[_tracking_pb2.ClockProbe] | None = ...,
+        dropped: _abc.Iterable[_tracking_pb2.Dropped] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "coverages", b"coverages", "echoes", b"echoes", "order", b"order", "sequence", b"sequence", "syncs", b"syncs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "dropped", b"dropped", "order", b"order", "pings", b"pings", "sequence", b"sequence", "syncs", b"syncs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1048,30 +755,38 @@ class ReconcileResponse(_message.Message):
     ORDER_FIELD_NUMBER: _builtins.int
     INVENTORIES_FIELD_NUMBER: _builtins.int
     CUT_OFFS_FIELD_NUMBER: _builtins.int
-    ECHOES_FIELD_NUMBER: _builtins.int
+    PINGS_FIELD_NUMBER: _builtins.int
+    CLOCK_PROBES_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     continuation: Global___Continuation.ValueType
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def inventories(self) -> _containers.RepeatedCompositeFieldContainer[Global___Inventory]: ...
+    def inventories(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Inventory]: ...
     @_builtins.property
-    def cut_offs(self) -> _containers.RepeatedCompositeFieldContainer[Global___CutOff]: ...
+    def cut_offs(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.CutOff]: ...
     @_builtins.property
-    def echoes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Echo]: ...
+    def pings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ping]: ...
+    @_builtins.property
+    def clock_probes(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClockProbe]: ...
+    @_builtins.property
+    def dropped(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Dropped]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        inventories: _abc.Iterable[Global___Inventory] | None = ...,
-        cut_offs: _abc.Iterable[Global___CutOff] | None = ...,
-        echoes: _abc.Iterable[Global___Echo] | None = ...,
+        inventories: _abc.Iterable[_tracking_pb2.Inventory] | None = ...,
+        cut_offs: _abc.Iterable[_tracking_pb2.CutOff] | None = ...,
+        pings: _abc.Iterable[_tracking_pb2.Ping] | None = ...,
+        clock_probes: _abc.Iterable[_tracking_pb2.ClockProbe] | None = ...,
+        dropped: _abc.Iterable[_tracking_pb2.Dropped] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "cut_offs", b"cut_offs", "echoes", b"echoes", "inventories", b"inventories", "order", b"order", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "dropped", b"dropped", "inventories", b"inventories", "order", b"order", "pings", b"pings", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1092,20 +807,20 @@ class TradeRequest(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def prices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prices]: ...
+    def prices(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Prices]: ...
     @_builtins.property
-    def bids(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bid]: ...
+    def bids(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Bid]: ...
     @_builtins.property
-    def absorbed(self) -> _containers.RepeatedCompositeFieldContainer[Global___Absorbed]: ...
+    def absorbed(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Absorbed]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        prices: _abc.Iterable[Global___Prices] | None = ...,
-        bids: _abc.Iterable[Global___Bid] | None = ...,
-        absorbed: _abc.Iterable[Global___Absorbed] | None = ...,
+        prices: _abc.Iterable[_placing_pb2.Prices] | None = ...,
+        bids: _abc.Iterable[_placing_pb2.Bid] | None = ...,
+        absorbed: _abc.Iterable[_placing_pb2.Absorbed] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -1129,17 +844,17 @@ class TradeResponse(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def pulls(self) -> _containers.RepeatedCompositeFieldContainer[Global___Pull]: ...
+    def pulls(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Pull]: ...
     @_builtins.property
-    def sheds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Shed]: ...
+    def sheds(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Shed]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        pulls: _abc.Iterable[Global___Pull] | None = ...,
-        sheds: _abc.Iterable[Global___Shed] | None = ...,
+        pulls: _abc.Iterable[_placing_pb2.Pull] | None = ...,
+        sheds: _abc.Iterable[_placing_pb2.Shed] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -1163,17 +878,17 @@ class WorkloadRequest(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def starts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Start]: ...
+    def starts(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Start]: ...
     @_builtins.property
-    def retires(self) -> _containers.RepeatedCompositeFieldContainer[Global___Retire]: ...
+    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        starts: _abc.Iterable[Global___Start] | None = ...,
-        retires: _abc.Iterable[Global___Retire] | None = ...,
+        starts: _abc.Iterable[_tracking_pb2.Start] | None = ...,
+        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -1197,17 +912,17 @@ class WorkloadResponse(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___Report]: ...
+    def reports(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Report]: ...
     @_builtins.property
-    def retires(self) -> _containers.RepeatedCompositeFieldContainer[Global___Retire]: ...
+    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        reports: _abc.Iterable[Global___Report] | None = ...,
-        retires: _abc.Iterable[Global___Retire] | None = ...,
+        reports: _abc.Iterable[_tracking_pb2.Report] | None = ...,
+        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -1232,20 +947,20 @@ class RelayRequest(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def asks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ask]: ...
+    def asks(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ask]: ...
     @_builtins.property
-    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]: ...
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
     @_builtins.property
-    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[Global___GiveWay]: ...
+    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        asks: _abc.Iterable[Global___Ask] | None = ...,
-        answers: _abc.Iterable[Global___Answer] | None = ...,
-        give_ways: _abc.Iterable[Global___GiveWay] | None = ...,
+        asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
+        answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
+        give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -1270,20 +985,20 @@ class RelayResponse(_message.Message):
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
-    def asks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ask]: ...
+    def asks(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ask]: ...
     @_builtins.property
-    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]: ...
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
     @_builtins.property
-    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[Global___GiveWay]: ...
+    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        asks: _abc.Iterable[Global___Ask] | None = ...,
-        answers: _abc.Iterable[Global___Answer] | None = ...,
-        give_ways: _abc.Iterable[Global___GiveWay] | None = ...,
+        asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
+        answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
+        give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -1292,1459 +1007,3 @@ class RelayResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RelayResponse: _TypeAlias = RelayResponse  # noqa: Y015
-
-@_typing.final
-class Request(_message.Message):
-    """One stay of a user at one point of access (PoA)."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SERVICE_FIELD_NUMBER: _builtins.int
-    POA_FIELD_NUMBER: _builtins.int
-    SERVICE_CLASS_FIELD_NUMBER: _builtins.int
-    VERSION_FIELD_NUMBER: _builtins.int
-    PINNED_FIELD_NUMBER: _builtins.int
-    service: _builtins.str
-    poa: _builtins.str
-    service_class: _builtins.str
-    version: _builtins.int
-    """Every move or change of class makes a request with a higher version."""
-    pinned: _builtins.bool
-    """Exempt from moves that only save cost."""
-    def __init__(
-        self,
-        *,
-        service: _builtins.str = ...,
-        poa: _builtins.str = ...,
-        service_class: _builtins.str = ...,
-        version: _builtins.int = ...,
-        pinned: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["pinned", b"pinned", "poa", b"poa", "service", b"service", "service_class", b"service_class", "version", b"version"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Request: _TypeAlias = Request  # noqa: Y015
-
-@_typing.final
-class Copy(_message.Message):
-    """A host's instance for a request."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REQUEST_FIELD_NUMBER: _builtins.int
-    HOST_FIELD_NUMBER: _builtins.int
-    GENERATION_FIELD_NUMBER: _builtins.int
-    host: _builtins.str
-    generation: _builtins.int
-    """A copy made to replace another has a higher generation, and wins."""
-    @_builtins.property
-    def request(self) -> Global___Request: ...
-    def __init__(
-        self,
-        *,
-        request: Global___Request | None = ...,
-        host: _builtins.str = ...,
-        generation: _builtins.int = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["generation", b"generation", "host", b"host", "request", b"request"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Copy: _TypeAlias = Copy  # noqa: Y015
-
-@_typing.final
-class Seek(_message.Message):
-    """Nobody below has room. With a cause, the service has a host that wants it gone."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REQUEST_FIELD_NUMBER: _builtins.int
-    GENERATION_FIELD_NUMBER: _builtins.int
-    CAUSE_FIELD_NUMBER: _builtins.int
-    DRAINING_LEVELS_FIELD_NUMBER: _builtins.int
-    WATCH_FIELD_NUMBER: _builtins.int
-    generation: _builtins.int
-    cause: Global___Cause.ValueType
-    draining_levels: _builtins.int
-    """A bit for each level passed that was draining, not full."""
-    watch: _builtins.bool
-    """It is a lift for a waiter's sake. If it fails, send a Stir when something changes."""
-    @_builtins.property
-    def request(self) -> Global___Request: ...
-    def __init__(
-        self,
-        *,
-        request: Global___Request | None = ...,
-        generation: _builtins.int = ...,
-        cause: Global___Cause.ValueType = ...,
-        draining_levels: _builtins.int = ...,
-        watch: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "draining_levels", b"draining_levels", "generation", b"generation", "request", b"request", "watch", b"watch"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Seek: _TypeAlias = Seek  # noqa: Y015
-
-@_typing.final
-class Wait(_message.Message):
-    """The request joins the queue for room at each datacenter that might host it, or leaves."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REQUEST_FIELD_NUMBER: _builtins.int
-    GENERATION_FIELD_NUMBER: _builtins.int
-    WAITED_S_FIELD_NUMBER: _builtins.int
-    OVER_FIELD_NUMBER: _builtins.int
-    generation: _builtins.int
-    """For the copy that ends the wait."""
-    waited_s: _builtins.float
-    """How many seconds it has waited so far."""
-    over: _builtins.bool
-    """It leaves."""
-    @_builtins.property
-    def request(self) -> Global___Request: ...
-    def __init__(
-        self,
-        *,
-        request: Global___Request | None = ...,
-        generation: _builtins.int = ...,
-        waited_s: _builtins.float = ...,
-        over: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["generation", b"generation", "over", b"over", "request", b"request", "waited_s", b"waited_s"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Wait: _TypeAlias = Wait  # noqa: Y015
-
-@_typing.final
-class Stir(_message.Message):
-    """Something has changed, so a search that asked for a watch, and failed, may now succeed."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    BRANCH_FIELD_NUMBER: _builtins.int
-    branch: _builtins.str
-    """Upward, it concerns the PoAs beneath this datacenter. Downward it concerns lifts, and this is empty."""
-    def __init__(
-        self,
-        *,
-        branch: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["branch", b"branch"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Stir: _TypeAlias = Stir  # noqa: Y015
-
-@_typing.final
-class Offer(_message.Message):
-    """Any ancestor may take the service from `holder`, which has reserved room unless a claim began the search."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REQUEST_FIELD_NUMBER: _builtins.int
-    GENERATION_FIELD_NUMBER: _builtins.int
-    HOLDER_FIELD_NUMBER: _builtins.int
-    FALLBACK_LEVEL_FIELD_NUMBER: _builtins.int
-    generation: _builtins.int
-    holder: _builtins.str
-    fallback_level: _builtins.int
-    """The level that the subtree would spare by giving it up."""
-    @_builtins.property
-    def request(self) -> Global___Request: ...
-    def __init__(
-        self,
-        *,
-        request: Global___Request | None = ...,
-        generation: _builtins.int = ...,
-        holder: _builtins.str = ...,
-        fallback_level: _builtins.int = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_level", b"fallback_level", "generation", b"generation", "holder", b"holder", "request", b"request"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Offer: _TypeAlias = Offer  # noqa: Y015
-
-@_typing.final
-class Crowd(_message.Message):
-    """A long batch is on its way, or has now been sent."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    COMING_FIELD_NUMBER: _builtins.int
-    coming: _builtins.bool
-    def __init__(
-        self,
-        *,
-        coming: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["coming", b"coming"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Crowd: _TypeAlias = Crowd  # noqa: Y015
-
-@_typing.final
-class PushUp(_message.Message):
-    """The answer to an offer. It goes as far as `holder`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REQUEST_FIELD_NUMBER: _builtins.int
-    GENERATION_FIELD_NUMBER: _builtins.int
-    HOLDER_FIELD_NUMBER: _builtins.int
-    HOST_FIELD_NUMBER: _builtins.int
-    generation: _builtins.int
-    holder: _builtins.str
-    host: _builtins.str
-    """Who took the service. Empty if nobody has."""
-    @_builtins.property
-    def request(self) -> Global___Request: ...
-    def __init__(
-        self,
-        *,
-        request: Global___Request | None = ...,
-        generation: _builtins.int = ...,
-        holder: _builtins.str = ...,
-        host: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["generation", b"generation", "holder", b"holder", "host", b"host", "request", b"request"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___PushUp: _TypeAlias = PushUp  # noqa: Y015
-
-@_typing.final
-class Intake(_message.Message):
-    """Whether it is worth offering this class, since some ancestor may take it."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SERVICE_CLASS_FIELD_NUMBER: _builtins.int
-    OPEN_FIELD_NUMBER: _builtins.int
-    service_class: _builtins.str
-    open: _builtins.bool
-    def __init__(
-        self,
-        *,
-        service_class: _builtins.str = ...,
-        open: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["open", b"open", "service_class", b"service_class"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Intake: _TypeAlias = Intake  # noqa: Y015
-
-@_typing.final
-class Entry(_message.Message):
-    """A service that may be moved."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REQUEST_FIELD_NUMBER: _builtins.int
-    GENERATION_FIELD_NUMBER: _builtins.int
-    CPU_FIELD_NUMBER: _builtins.int
-    CAUSE_FIELD_NUMBER: _builtins.int
-    generation: _builtins.int
-    """For the new copy."""
-    cpu: _builtins.int
-    """What the move frees where the service is now."""
-    cause: Global___Cause.ValueType
-    @_builtins.property
-    def request(self) -> Global___Request: ...
-    def __init__(
-        self,
-        *,
-        request: Global___Request | None = ...,
-        generation: _builtins.int = ...,
-        cpu: _builtins.int = ...,
-        cause: Global___Cause.ValueType = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "cpu", b"cpu", "generation", b"generation", "request", b"request"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Entry: _TypeAlias = Entry  # noqa: Y015
-
-@_typing.final
-class Amount(_message.Message):
-    """So much of a resource other than CPU, in bytes or devices."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    RESOURCE_FIELD_NUMBER: _builtins.int
-    AMOUNT_FIELD_NUMBER: _builtins.int
-    resource: _builtins.str
-    amount: _builtins.int
-    def __init__(
-        self,
-        *,
-        resource: _builtins.str = ...,
-        amount: _builtins.int = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "resource", b"resource"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Amount: _TypeAlias = Amount  # noqa: Y015
-
-@_typing.final
-class Vacancy(_message.Message):
-    """Some datacenter above, in the same search, has room for this class though not for the entries."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SERVICE_CLASS_FIELD_NUMBER: _builtins.int
-    service_class: _builtins.str
-    def __init__(
-        self,
-        *,
-        service_class: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["service_class", b"service_class"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Vacancy: _TypeAlias = Vacancy  # noqa: Y015
-
-@_typing.final
-class PushDown(_message.Message):
-    """Take entries, in order, until `deficit_cpu` and `deficits` are covered."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEARCH_FIELD_NUMBER: _builtins.int
-    INITIATOR_LEVEL_FIELD_NUMBER: _builtins.int
-    DEFICIT_CPU_FIELD_NUMBER: _builtins.int
-    ENTRIES_FIELD_NUMBER: _builtins.int
-    DEFICITS_FIELD_NUMBER: _builtins.int
-    VACANCIES_FIELD_NUMBER: _builtins.int
-    WATCH_FIELD_NUMBER: _builtins.int
-    WAITER_CLASS_FIELD_NUMBER: _builtins.int
-    FOR_WAITERS_LIFT_FIELD_NUMBER: _builtins.int
-    search: _builtins.int
-    """Returned in the reply."""
-    initiator_level: _builtins.int
-    deficit_cpu: _builtins.int
-    watch: _builtins.bool
-    """If it fails, send a Stir when something changes."""
-    waiter_class: _builtins.str
-    """It is for waiters of this class, and may use room that is held back for them."""
-    for_waiters_lift: _builtins.bool
-    """It is for a service that is being lifted out of a waiter's way."""
-    @_builtins.property
-    def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]: ...
-    @_builtins.property
-    def deficits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Amount]: ...
-    @_builtins.property
-    def vacancies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Vacancy]: ...
-    def __init__(
-        self,
-        *,
-        search: _builtins.int = ...,
-        initiator_level: _builtins.int = ...,
-        deficit_cpu: _builtins.int = ...,
-        entries: _abc.Iterable[Global___Entry] | None = ...,
-        deficits: _abc.Iterable[Global___Amount] | None = ...,
-        vacancies: _abc.Iterable[Global___Vacancy] | None = ...,
-        watch: _builtins.bool = ...,
-        waiter_class: _builtins.str = ...,
-        for_waiters_lift: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deficit_cpu", b"deficit_cpu", "deficits", b"deficits", "entries", b"entries", "for_waiters_lift", b"for_waiters_lift", "initiator_level", b"initiator_level", "search", b"search", "vacancies", b"vacancies", "waiter_class", b"waiter_class", "watch", b"watch"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___PushDown: _TypeAlias = PushDown  # noqa: Y015
-
-@_typing.final
-class PushDownReply(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEARCH_FIELD_NUMBER: _builtins.int
-    TAKEN_FIELD_NUMBER: _builtins.int
-    LIFTABLE_FIELD_NUMBER: _builtins.int
-    BUSY_FIELD_NUMBER: _builtins.int
-    FULL_HEIGHT_FIELD_NUMBER: _builtins.int
-    search: _builtins.int
-    busy: _builtins.bool
-    """The subtree is in another push-down."""
-    full_height: _builtins.int
-    """If not 0, the entries that were not taken will fail until a Stir, and no class in their way has more levels."""
-    @_builtins.property
-    def taken(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]: ...
-    @_builtins.property
-    def liftable(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]:
-        """Services that stand in the way and could go to a vacancy or above the initiator."""
-
-    def __init__(
-        self,
-        *,
-        search: _builtins.int = ...,
-        taken: _abc.Iterable[Global___Entry] | None = ...,
-        liftable: _abc.Iterable[Global___Entry] | None = ...,
-        busy: _builtins.bool = ...,
-        full_height: _builtins.int = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy", b"busy", "full_height", b"full_height", "liftable", b"liftable", "search", b"search", "taken", b"taken"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___PushDownReply: _TypeAlias = PushDownReply  # noqa: Y015
-
-@_typing.final
-class Placed(_message.Message):
-    """To the PoA: a host holds this copy."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    COPY_FIELD_NUMBER: _builtins.int
-    CAUSE_FIELD_NUMBER: _builtins.int
-    SELLER_FIELD_NUMBER: _builtins.int
-    cause: Global___Cause.ValueType
-    seller: _builtins.str
-    """The host that shed the service, which has been told and needs no release."""
-    @_builtins.property
-    def copy(self) -> Global___Copy: ...
-    def __init__(
-        self,
-        *,
-        copy: Global___Copy | None = ...,
-        cause: Global___Cause.ValueType = ...,
-        seller: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "copy", b"copy", "seller", b"seller"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Placed: _TypeAlias = Placed  # noqa: Y015
-
-@_typing.final
-class Shortage(_message.Message):
-    """The datacenter at that level has too little of the resource."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    LEVEL_FIELD_NUMBER: _builtins.int
-    RESOURCE_FIELD_NUMBER: _builtins.int
-    level: _builtins.int
-    resource: _builtins.str
-    def __init__(
-        self,
-        *,
-        level: _builtins.int = ...,
-        resource: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["level", b"level", "resource", b"resource"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Shortage: _TypeAlias = Shortage  # noqa: Y015
-
-@_typing.final
-class Refused(_message.Message):
-    """To the PoA: the seek found no room, and went no higher than `reached_level`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEEK_FIELD_NUMBER: _builtins.int
-    REACHED_LEVEL_FIELD_NUMBER: _builtins.int
-    SHORTAGES_FIELD_NUMBER: _builtins.int
-    reached_level: _builtins.int
-    @_builtins.property
-    def seek(self) -> Global___Seek: ...
-    @_builtins.property
-    def shortages(self) -> _containers.RepeatedCompositeFieldContainer[Global___Shortage]:
-        """None for a class that needs only CPU."""
-
-    def __init__(
-        self,
-        *,
-        seek: Global___Seek | None = ...,
-        reached_level: _builtins.int = ...,
-        shortages: _abc.Iterable[Global___Shortage] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["seek", b"seek"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reached_level", b"reached_level", "seek", b"seek", "shortages", b"shortages"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Refused: _TypeAlias = Refused  # noqa: Y015
-
-@_typing.final
-class Release(_message.Message):
-    """To the host: the PoA does not want this copy."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    COPY_FIELD_NUMBER: _builtins.int
-    STRAY_FIELD_NUMBER: _builtins.int
-    stray: _builtins.bool
-    """Instead, a datacenter on the way down knows no such PoA or class. The host keeps the copy, in case that returns."""
-    @_builtins.property
-    def copy(self) -> Global___Copy: ...
-    def __init__(
-        self,
-        *,
-        copy: Global___Copy | None = ...,
-        stray: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "stray", b"stray"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Release: _TypeAlias = Release  # noqa: Y015
-
-@_typing.final
-class Endpoint(_message.Message):
-    """A workload instance that is ready."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    HOST_FIELD_NUMBER: _builtins.int
-    RUN_FIELD_NUMBER: _builtins.int
-    ADDRESS_FIELD_NUMBER: _builtins.int
-    KEY_FIELD_NUMBER: _builtins.int
-    SITE_FIELD_NUMBER: _builtins.int
-    host: _builtins.str
-    run: _builtins.str
-    """Unique at its host."""
-    address: _builtins.str
-    key: _builtins.str
-    """A secret, which lets its holder reach the instance through a tunnel, and take its state."""
-    site: _builtins.str
-    """The site on whose network the address is. Empty in a tree without sites."""
-    def __init__(
-        self,
-        *,
-        host: _builtins.str = ...,
-        run: _builtins.str = ...,
-        address: _builtins.str = ...,
-        key: _builtins.str = ...,
-        site: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "host", b"host", "key", b"key", "run", b"run", "site", b"site"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Endpoint: _TypeAlias = Endpoint  # noqa: Y015
-
-@_typing.final
-class Claim(_message.Message):
-    """From a PoA: the user is here. It climbs until it meets a way to another record of the id, and follows that."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REQUEST_FIELD_NUMBER: _builtins.int
-    OLD_POA_FIELD_NUMBER: _builtins.int
-    ROUTE_FIELD_NUMBER: _builtins.int
-    SEARCH_FIELD_NUMBER: _builtins.int
-    ROOMY_LEVELS_FIELD_NUMBER: _builtins.int
-    CHOSEN_FIELD_NUMBER: _builtins.int
-    PLACING_FIELD_NUMBER: _builtins.int
-    RELEASED_FIELD_NUMBER: _builtins.int
-    AGE_S_FIELD_NUMBER: _builtins.int
-    old_poa: _builtins.str
-    route: Global___Route.ValueType
-    search: Global___Search.ValueType
-    roomy_levels: _builtins.int
-    """One more than the highest level passed that had room."""
-    chosen: _builtins.bool
-    """The PoA chose the version, and may raise it."""
-    placing: _builtins.bool
-    """The call was a place: its search goes ahead, and it inherits no pin."""
-    released: _builtins.bool
-    """It is the release that claims, and no user."""
-    age_s: _builtins.float
-    """Seconds since the call was made. Zero while that call waits for this claim."""
-    @_builtins.property
-    def request(self) -> Global___Request:
-        """In a claim by name, its class is empty if it is to stay as it was."""
-
-    def __init__(
-        self,
-        *,
-        request: Global___Request | None = ...,
-        old_poa: _builtins.str = ...,
-        route: Global___Route.ValueType = ...,
-        search: Global___Search.ValueType = ...,
-        roomy_levels: _builtins.int = ...,
-        chosen: _builtins.bool = ...,
-        placing: _builtins.bool = ...,
-        released: _builtins.bool = ...,
-        age_s: _builtins.float = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_s", b"age_s", "chosen", b"chosen", "old_poa", b"old_poa", "placing", b"placing", "released", b"released", "request", b"request", "roomy_levels", b"roomy_levels", "route", b"route", "search", b"search"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Claim: _TypeAlias = Claim  # noqa: Y015
-
-@_typing.final
-class Tombstone(_message.Message):
-    """What a PoA remembered of a release."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    VERSION_FIELD_NUMBER: _builtins.int
-    AGE_S_FIELD_NUMBER: _builtins.int
-    CHOSEN_FIELD_NUMBER: _builtins.int
-    LENIENT_FIELD_NUMBER: _builtins.int
-    version: _builtins.int
-    age_s: _builtins.float
-    """Seconds since the release."""
-    chosen: _builtins.bool
-    """The PoA chose the version of the stay that was released."""
-    lenient: _builtins.bool
-    """The release carried no version."""
-    def __init__(
-        self,
-        *,
-        version: _builtins.int = ...,
-        age_s: _builtins.float = ...,
-        chosen: _builtins.bool = ...,
-        lenient: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_s", b"age_s", "chosen", b"chosen", "lenient", b"lenient", "version", b"version"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Tombstone: _TypeAlias = Tombstone  # noqa: Y015
-
-@_typing.final
-class ClaimFailed(_message.Message):
-    """Back to the claim's PoA, by the way that the claim came."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    CLAIM_FIELD_NUMBER: _builtins.int
-    PROBLEM_FIELD_NUMBER: _builtins.int
-    RAISE_TO_FIELD_NUMBER: _builtins.int
-    DISPLACED_FIELD_NUMBER: _builtins.int
-    problem: Global___ClaimProblem.ValueType
-    raise_to: _builtins.int
-    """If set, the claim's call was the later one, and would win with this version."""
-    @_builtins.property
-    def claim(self) -> Global___Claim: ...
-    @_builtins.property
-    def displaced(self) -> Global___Tombstone:
-        """The release whose place the claim took. It is remembered again if the claim's call is undone."""
-
-    def __init__(
-        self,
-        *,
-        claim: Global___Claim | None = ...,
-        problem: Global___ClaimProblem.ValueType = ...,
-        raise_to: _builtins.int = ...,
-        displaced: Global___Tombstone | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim", "displaced", b"displaced"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim", "displaced", b"displaced", "problem", b"problem", "raise_to", b"raise_to"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___ClaimFailed: _TypeAlias = ClaimFailed  # noqa: Y015
-
-@_typing.final
-class Handover(_message.Message):
-    """Up from the old PoA, past the common ancestor and the host, and then down to the new PoA."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    OLD_FIELD_NUMBER: _builtins.int
-    NEW_FIELD_NUMBER: _builtins.int
-    OLD_HOST_FIELD_NUMBER: _builtins.int
-    FOUND_FIELD_NUMBER: _builtins.int
-    KEPT_BY_FIELD_NUMBER: _builtins.int
-    SERVING_FIELD_NUMBER: _builtins.int
-    MOTIVE_FIELD_NUMBER: _builtins.int
-    SEARCH_BEGUN_FIELD_NUMBER: _builtins.int
-    STILL_LISTED_FIELD_NUMBER: _builtins.int
-    old_host: _builtins.str
-    found: _builtins.bool
-    """A copy was met on the way."""
-    kept_by: _builtins.str
-    """The host that can serve the new request, and keeps the service. Any other frees it."""
-    motive: Global___Motive.ValueType
-    """Why the service came to `old_host`."""
-    search_begun: _builtins.bool
-    """The claim began a search."""
-    still_listed: _builtins.bool
-    """The sender has another record of the id beneath it. Otherwise this takes the id out of the directory."""
-    @_builtins.property
-    def old(self) -> Global___Request: ...
-    @_builtins.property
-    def new(self) -> Global___Request: ...
-    @_builtins.property
-    def serving(self) -> Global___Endpoint:
-        """The instance that serves the user now, if there is one."""
-
-    def __init__(
-        self,
-        *,
-        old: Global___Request | None = ...,
-        new: Global___Request | None = ...,
-        old_host: _builtins.str = ...,
-        found: _builtins.bool = ...,
-        kept_by: _builtins.str = ...,
-        serving: Global___Endpoint | None = ...,
-        motive: Global___Motive.ValueType = ...,
-        search_begun: _builtins.bool = ...,
-        still_listed: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["new", b"new", "old", b"old", "serving", b"serving"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["found", b"found", "kept_by", b"kept_by", "motive", b"motive", "new", b"new", "old", b"old", "old_host", b"old_host", "search_begun", b"search_begun", "serving", b"serving", "still_listed", b"still_listed"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Handover: _TypeAlias = Handover  # noqa: Y015
-
-@_typing.final
-class Name(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SERVICE_FIELD_NUMBER: _builtins.int
-    service: _builtins.str
-    def __init__(
-        self,
-        *,
-        service: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["service", b"service"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Name: _TypeAlias = Name  # noqa: Y015
-
-@_typing.final
-class Listing(_message.Message):
-    """Ids of which the sender's subtree now has a record, and those of which it now has none."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    PRESENT_FIELD_NUMBER: _builtins.int
-    GONE_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def present(self) -> _containers.RepeatedCompositeFieldContainer[Global___Name]: ...
-    @_builtins.property
-    def gone(self) -> _containers.RepeatedCompositeFieldContainer[Global___Name]: ...
-    def __init__(
-        self,
-        *,
-        present: _abc.Iterable[Global___Name] | None = ...,
-        gone: _abc.Iterable[Global___Name] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gone", b"gone", "present", b"present"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Listing: _TypeAlias = Listing  # noqa: Y015
-
-@_typing.final
-class Coverage(_message.Message):
-    """How much of the sender's subtree its listings cover."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    GAP_FIELD_NUMBER: _builtins.int
-    MIXED_FIELD_NUMBER: _builtins.int
-    gap: _builtins.str
-    """A datacenter beneath whose link is down or not yet listed, if there is one."""
-    mixed: _builtins.bool
-    """Some link beneath leads to a legacy datacenter."""
-    def __init__(
-        self,
-        *,
-        gap: _builtins.str = ...,
-        mixed: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gap", b"gap", "mixed", b"mixed"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Coverage: _TypeAlias = Coverage  # noqa: Y015
-
-@_typing.final
-class Challenge(_message.Message):
-    """Along the directory, to a PoA: the id has a record elsewhere too, so claim it again."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SERVICE_FIELD_NUMBER: _builtins.int
-    service: _builtins.str
-    def __init__(
-        self,
-        *,
-        service: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["service", b"service"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Challenge: _TypeAlias = Challenge  # noqa: Y015
-
-@_typing.final
-class Echo(_message.Message):
-    """From a PoA to the root and back, before a lease ends or a release is forgotten."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    POA_FIELD_NUMBER: _builtins.int
-    SENT_AT_FIELD_NUMBER: _builtins.int
-    WHOLE_S_FIELD_NUMBER: _builtins.int
-    poa: _builtins.str
-    sent_at: _builtins.float
-    """In seconds, by the PoA's own clock."""
-    whole_s: _builtins.float
-    """Set by the root: for how many seconds the whole tree has been linked."""
-    def __init__(
-        self,
-        *,
-        poa: _builtins.str = ...,
-        sent_at: _builtins.float = ...,
-        whole_s: _builtins.float = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["poa", b"poa", "sent_at", b"sent_at", "whole_s", b"whole_s"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Echo: _TypeAlias = Echo  # noqa: Y015
-
-@_typing.final
-class Sync(_message.Message):
-    """Up, as far as links allow: the link to `branch` has come up."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    BRANCH_FIELD_NUMBER: _builtins.int
-    branch: _builtins.str
-    def __init__(
-        self,
-        *,
-        branch: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["branch", b"branch"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Sync: _TypeAlias = Sync  # noqa: Y015
-
-@_typing.final
-class Inventory(_message.Message):
-    """To `branch` and then to all beneath it: every copy held for them, up to `reach_level`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    BRANCH_FIELD_NUMBER: _builtins.int
-    REACH_LEVEL_FIELD_NUMBER: _builtins.int
-    COPIES_FIELD_NUMBER: _builtins.int
-    branch: _builtins.str
-    reach_level: _builtins.int
-    @_builtins.property
-    def copies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Copy]: ...
-    def __init__(
-        self,
-        *,
-        branch: _builtins.str = ...,
-        reach_level: _builtins.int = ...,
-        copies: _abc.Iterable[Global___Copy] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["branch", b"branch", "copies", b"copies", "reach_level", b"reach_level"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Inventory: _TypeAlias = Inventory  # noqa: Y015
-
-@_typing.final
-class CutOff(_message.Message):
-    """To every datacenter beneath: nothing above `reach_level` can be reached."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REACH_LEVEL_FIELD_NUMBER: _builtins.int
-    reach_level: _builtins.int
-    def __init__(
-        self,
-        *,
-        reach_level: _builtins.int = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reach_level", b"reach_level"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___CutOff: _TypeAlias = CutOff  # noqa: Y015
-
-@_typing.final
-class Saving(_message.Message):
-    """What the subtree would save if an ancestor took one service of this class from it."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SERVICE_CLASS_FIELD_NUMBER: _builtins.int
-    PER_SECOND_FIELD_NUMBER: _builtins.int
-    service_class: _builtins.str
-    per_second: _builtins.float
-    def __init__(
-        self,
-        *,
-        service_class: _builtins.str = ...,
-        per_second: _builtins.float = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["per_second", b"per_second", "service_class", b"service_class"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Saving: _TypeAlias = Saving  # noqa: Y015
-
-@_typing.final
-class Charge(_message.Message):
-    """What it would cost to move into the subtree one service of this class that is hosted at `level`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SERVICE_CLASS_FIELD_NUMBER: _builtins.int
-    LEVEL_FIELD_NUMBER: _builtins.int
-    PER_SECOND_FIELD_NUMBER: _builtins.int
-    service_class: _builtins.str
-    level: _builtins.int
-    per_second: _builtins.float
-    def __init__(
-        self,
-        *,
-        service_class: _builtins.str = ...,
-        level: _builtins.int = ...,
-        per_second: _builtins.float = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["level", b"level", "per_second", b"per_second", "service_class", b"service_class"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Charge: _TypeAlias = Charge  # noqa: Y015
-
-@_typing.final
-class Prices(_message.Message):
-    """Replaces the sender's earlier prices."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SAVINGS_FIELD_NUMBER: _builtins.int
-    CHARGES_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def savings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Saving]: ...
-    @_builtins.property
-    def charges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Charge]: ...
-    def __init__(
-        self,
-        *,
-        savings: _abc.Iterable[Global___Saving] | None = ...,
-        charges: _abc.Iterable[Global___Charge] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["charges", b"charges", "savings", b"savings"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Prices: _TypeAlias = Prices  # noqa: Y015
-
-@_typing.final
-class Pull(_message.Message):
-    """Along the best savings: `buyer` would take up to `limit` services that each save more than `least`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    BUYER_FIELD_NUMBER: _builtins.int
-    SERVICE_CLASS_FIELD_NUMBER: _builtins.int
-    LEAST_FIELD_NUMBER: _builtins.int
-    LIMIT_FIELD_NUMBER: _builtins.int
-    buyer: _builtins.str
-    service_class: _builtins.str
-    least: _builtins.float
-    limit: _builtins.int
-    def __init__(
-        self,
-        *,
-        buyer: _builtins.str = ...,
-        service_class: _builtins.str = ...,
-        least: _builtins.float = ...,
-        limit: _builtins.int = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["buyer", b"buyer", "least", b"least", "limit", b"limit", "service_class", b"service_class"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Pull: _TypeAlias = Pull  # noqa: Y015
-
-@_typing.final
-class Bid(_message.Message):
-    """The answer to a pull, perhaps empty. Each entry is then either placed or refused."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    BUYER_FIELD_NUMBER: _builtins.int
-    SAVING_FIELD_NUMBER: _builtins.int
-    ENTRIES_FIELD_NUMBER: _builtins.int
-    buyer: _builtins.str
-    saving: _builtins.float
-    @_builtins.property
-    def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]: ...
-    def __init__(
-        self,
-        *,
-        buyer: _builtins.str = ...,
-        saving: _builtins.float = ...,
-        entries: _abc.Iterable[Global___Entry] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["buyer", b"buyer", "entries", b"entries", "saving", b"saving"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Bid: _TypeAlias = Bid  # noqa: Y015
-
-@_typing.final
-class Shed(_message.Message):
-    """Along the least charges: take up to `limit` services from `seller`, each for less than `most`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SELLER_FIELD_NUMBER: _builtins.int
-    SERVICE_CLASS_FIELD_NUMBER: _builtins.int
-    MOST_FIELD_NUMBER: _builtins.int
-    LIMIT_FIELD_NUMBER: _builtins.int
-    seller: _builtins.str
-    service_class: _builtins.str
-    most: _builtins.float
-    limit: _builtins.int
-    def __init__(
-        self,
-        *,
-        seller: _builtins.str = ...,
-        service_class: _builtins.str = ...,
-        most: _builtins.float = ...,
-        limit: _builtins.int = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit", "most", b"most", "seller", b"seller", "service_class", b"service_class"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Shed: _TypeAlias = Shed  # noqa: Y015
-
-@_typing.final
-class Absorbed(_message.Message):
-    """The answer to a shed, perhaps empty."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SELLER_FIELD_NUMBER: _builtins.int
-    COPIES_FIELD_NUMBER: _builtins.int
-    seller: _builtins.str
-    @_builtins.property
-    def copies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Copy]: ...
-    def __init__(
-        self,
-        *,
-        seller: _builtins.str = ...,
-        copies: _abc.Iterable[Global___Copy] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copies", b"copies", "seller", b"seller"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Absorbed: _TypeAlias = Absorbed  # noqa: Y015
-
-@_typing.final
-class Start(_message.Message):
-    """To the copy's host. It is safe to repeat."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    COPY_FIELD_NUMBER: _builtins.int
-    PREDECESSOR_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    order: Global___Order.ValueType
-    @_builtins.property
-    def copy(self) -> Global___Copy: ...
-    @_builtins.property
-    def predecessor(self) -> Global___Endpoint:
-        """The instance to take the user's state from, if there is one."""
-
-    def __init__(
-        self,
-        *,
-        copy: Global___Copy | None = ...,
-        predecessor: Global___Endpoint | None = ...,
-        order: Global___Order.ValueType = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "predecessor", b"predecessor"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "order", b"order", "predecessor", b"predecessor"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Start: _TypeAlias = Start  # noqa: Y015
-
-@_typing.final
-class Report(_message.Message):
-    """To the PoA: how the copy's instance is."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    COPY_FIELD_NUMBER: _builtins.int
-    RUN_FIELD_NUMBER: _builtins.int
-    STATE_FIELD_NUMBER: _builtins.int
-    DETAIL_FIELD_NUMBER: _builtins.int
-    FAILURES_FIELD_NUMBER: _builtins.int
-    KEY_FIELD_NUMBER: _builtins.int
-    SITE_FIELD_NUMBER: _builtins.int
-    run: _builtins.str
-    state: Global___RunState.ValueType
-    detail: _builtins.str
-    """Its address if ready, or the reason if failed."""
-    failures: _builtins.int
-    """How often it has failed since it was last ready for a whole `hostGrace`."""
-    key: _builtins.str
-    """This and the next are for its Endpoint."""
-    site: _builtins.str
-    @_builtins.property
-    def copy(self) -> Global___Copy: ...
-    def __init__(
-        self,
-        *,
-        copy: Global___Copy | None = ...,
-        run: _builtins.str = ...,
-        state: Global___RunState.ValueType = ...,
-        detail: _builtins.str = ...,
-        failures: _builtins.int = ...,
-        key: _builtins.str = ...,
-        site: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "detail", b"detail", "failures", b"failures", "key", b"key", "run", b"run", "site", b"site", "state", b"state"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Report: _TypeAlias = Report  # noqa: Y015
-
-@_typing.final
-class Retire(_message.Message):
-    """Along the tree to `host`, wherever it is: stop the service's instances, each once it has no copy."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SERVICE_FIELD_NUMBER: _builtins.int
-    HOST_FIELD_NUMBER: _builtins.int
-    KEEP_FIELD_NUMBER: _builtins.int
-    VERSION_FIELD_NUMBER: _builtins.int
-    service: _builtins.str
-    host: _builtins.str
-    keep: _builtins.str
-    """The run that serves the user, which is spared."""
-    version: _builtins.int
-    """The instances of later stays are spared too."""
-    def __init__(
-        self,
-        *,
-        service: _builtins.str = ...,
-        host: _builtins.str = ...,
-        keep: _builtins.str = ...,
-        version: _builtins.int = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "keep", b"keep", "service", b"service", "version", b"version"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Retire: _TypeAlias = Retire  # noqa: Y015
-
-@_typing.final
-class Ask(_message.Message):
-    """A call of `PlacementService`. A place or a move goes to `poa`, and any other follows the directory."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    TICKET_FIELD_NUMBER: _builtins.int
-    VERB_FIELD_NUMBER: _builtins.int
-    SERVICE_FIELD_NUMBER: _builtins.int
-    POA_FIELD_NUMBER: _builtins.int
-    SERVICE_CLASS_FIELD_NUMBER: _builtins.int
-    VERSION_FIELD_NUMBER: _builtins.int
-    FROM_POA_FIELD_NUMBER: _builtins.int
-    PINNED_FIELD_NUMBER: _builtins.int
-    WAIT_S_FIELD_NUMBER: _builtins.int
-    DOOR_FIELD_NUMBER: _builtins.int
-    TIME_LEFT_S_FIELD_NUMBER: _builtins.int
-    ticket: _builtins.int
-    """Chosen by the sender, and returned in the answer."""
-    verb: Global___Verb.ValueType
-    service: _builtins.str
-    poa: _builtins.str
-    service_class: _builtins.str
-    version: _builtins.int
-    from_poa: _builtins.str
-    pinned: _builtins.bool
-    wait_s: _builtins.float
-    """How many seconds to wait for room."""
-    door: Global___Door.ValueType
-    time_left_s: _builtins.float
-    """How many seconds its caller will still wait. With 0, there is no deadline."""
-    def __init__(
-        self,
-        *,
-        ticket: _builtins.int = ...,
-        verb: Global___Verb.ValueType = ...,
-        service: _builtins.str = ...,
-        poa: _builtins.str = ...,
-        service_class: _builtins.str = ...,
-        version: _builtins.int = ...,
-        from_poa: _builtins.str = ...,
-        pinned: _builtins.bool = ...,
-        wait_s: _builtins.float = ...,
-        door: Global___Door.ValueType = ...,
-        time_left_s: _builtins.float = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["door", b"door", "from_poa", b"from_poa", "pinned", b"pinned", "poa", b"poa", "service", b"service", "service_class", b"service_class", "ticket", b"ticket", "time_left_s", b"time_left_s", "verb", b"verb", "version", b"version", "wait_s", b"wait_s"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Ask: _TypeAlias = Ask  # noqa: Y015
-
-@_typing.final
-class Why(_message.Message):
-    """As `Refusal`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    DATACENTER_FIELD_NUMBER: _builtins.int
-    LEVEL_FIELD_NUMBER: _builtins.int
-    OBSTACLE_FIELD_NUMBER: _builtins.int
-    RESOURCE_FIELD_NUMBER: _builtins.int
-    datacenter: _builtins.str
-    level: _builtins.int
-    obstacle: _placement_pb2.Obstacle.ValueType
-    resource: _builtins.str
-    def __init__(
-        self,
-        *,
-        datacenter: _builtins.str = ...,
-        level: _builtins.int = ...,
-        obstacle: _placement_pb2.Obstacle.ValueType = ...,
-        resource: _builtins.str = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["datacenter", b"datacenter", "level", b"level", "obstacle", b"obstacle", "resource", b"resource"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Why: _TypeAlias = Why  # noqa: Y015
-
-@_typing.final
-class Status(_message.Message):
-    """As `Placement`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REQUEST_FIELD_NUMBER: _builtins.int
-    STATE_FIELD_NUMBER: _builtins.int
-    HOST_FIELD_NUMBER: _builtins.int
-    ENDPOINT_FIELD_NUMBER: _builtins.int
-    REASON_FIELD_NUMBER: _builtins.int
-    WHY_FIELD_NUMBER: _builtins.int
-    CAUSE_FIELD_NUMBER: _builtins.int
-    state: Global___State.ValueType
-    host: _builtins.str
-    endpoint: _builtins.str
-    reason: _builtins.str
-    cause: Global___Motive.ValueType
-    @_builtins.property
-    def request(self) -> Global___Request: ...
-    @_builtins.property
-    def why(self) -> _containers.RepeatedCompositeFieldContainer[Global___Why]: ...
-    def __init__(
-        self,
-        *,
-        request: Global___Request | None = ...,
-        state: Global___State.ValueType = ...,
-        host: _builtins.str = ...,
-        endpoint: _builtins.str = ...,
-        reason: _builtins.str = ...,
-        why: _abc.Iterable[Global___Why] | None = ...,
-        cause: Global___Motive.ValueType = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "endpoint", b"endpoint", "host", b"host", "reason", b"reason", "request", b"request", "state", b"state", "why", b"why"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Status: _TypeAlias = Status  # noqa: Y015
-
-@_typing.final
-class StayStep(_message.Message):
-    """A change in a user's stay at a PoA."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    AT_FIELD_NUMBER: _builtins.int
-    STATUS_FIELD_NUMBER: _builtins.int
-    at: _builtins.float
-    """Seconds since 1970, by that PoA's clock. Zero marks the stay before, as its handover described it."""
-    @_builtins.property
-    def status(self) -> Global___Status: ...
-    def __init__(
-        self,
-        *,
-        at: _builtins.float = ...,
-        status: Global___Status | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["at", b"at", "status", b"status"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___StayStep: _TypeAlias = StayStep  # noqa: Y015
-
-@_typing.final
-class Answer(_message.Message):
-    """Back by the way that the `Ask` came."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    TICKET_FIELD_NUMBER: _builtins.int
-    OUTCOME_FIELD_NUMBER: _builtins.int
-    STATUS_FIELD_NUMBER: _builtins.int
-    DETAIL_FIELD_NUMBER: _builtins.int
-    STEPS_FIELD_NUMBER: _builtins.int
-    RETRY_S_FIELD_NUMBER: _builtins.int
-    ticket: _builtins.int
-    outcome: Global___Outcome.ValueType
-    detail: _builtins.str
-    """What went wrong."""
-    retry_s: _builtins.float
-    """If the call was shed, how many seconds to wait before calling again."""
-    @_builtins.property
-    def status(self) -> Global___Status: ...
-    @_builtins.property
-    def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___StayStep]:
-        """Oldest first."""
-
-    def __init__(
-        self,
-        *,
-        ticket: _builtins.int = ...,
-        outcome: Global___Outcome.ValueType = ...,
-        status: Global___Status | None = ...,
-        detail: _builtins.str = ...,
-        steps: _abc.Iterable[Global___StayStep] | None = ...,
-        retry_s: _builtins.float = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "outcome", b"outcome", "retry_s", b"retry_s", "status", b"status", "steps", b"steps", "ticket", b"ticket"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Answer: _TypeAlias = Answer  # noqa: Y015
-
-@_typing.final
-class GiveWay(_message.Message):
-    """A flood is delaying a quiet child of the sender, or of one beyond it. Let in fewer calls at a time."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    FOR_S_FIELD_NUMBER: _builtins.int
-    for_s: _builtins.float
-    """For how many seconds."""
-    def __init__(
-        self,
-        *,
-        for_s: _builtins.float = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["for_s", b"for_s"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___GiveWay: _TypeAlias = GiveWay  # noqa: Y015

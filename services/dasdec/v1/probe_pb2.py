@@ -22,42 +22,42 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
-from dasdec.v1 import datacenter_pb2 as dasdec_dot_v1_dot_datacenter__pb2
+from dasdec.v1 import placing_pb2 as dasdec_dot_v1_dot_placing__pb2
 from google.protobuf import any_pb2 as google_dot_protobuf_dot_any__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x64\x61sdec/v1/probe.proto\x12\tdasdec.v1\x1a\x1a\x64\x61sdec/v1/datacenter.proto\x1a\x19google/protobuf/any.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xcd\x01\n\x04Step\x12\x0c\n\x04text\x18\x01 \x01(\t\x12(\n\x04time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\ndatacenter\x18\x03 \x01(\t\x12!\n\x06\x61\x63tion\x18\x04 \x01(\x0e\x32\x11.dasdec.v1.Action\x12\x11\n\tneighbour\x18\x05 \x01(\t\x12\x0b\n\x03rpc\x18\x06 \x01(\t\x12%\n\x07message\x18\x07 \x01(\x0b\x32\x14.google.protobuf.Any\x12\x0f\n\x07omitted\x18\x08 \x01(\x04\"A\n\x0cTraceRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12\x0f\n\x07service\x18\x02 \x01(\t\x12\x0c\n\x04rpcs\x18\x03 \x03(\t\"/\n\rTraceResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step\"h\n\x10\x44ryRunSfsRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12\x1e\n\x05seeks\x18\x02 \x03(\x0b\x32\x0f.dasdec.v1.Seek\x12 \n\x06offers\x18\x03 \x03(\x0b\x32\x10.dasdec.v1.Offer\"3\n\x11\x44ryRunSfsResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step\"N\n\x13\x44ryRunPushUpRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12#\n\x08push_ups\x18\x02 \x03(\x0b\x32\x11.dasdec.v1.PushUp\"6\n\x14\x44ryRunPushUpResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step\"T\n\x15\x44ryRunPushDownRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12\'\n\npush_downs\x18\x02 \x03(\x0b\x32\x13.dasdec.v1.PushDown\"8\n\x16\x44ryRunPushDownResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step\"\x94\x01\n\x10\x44ryRunAckRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12!\n\x06placed\x18\x02 \x03(\x0b\x32\x11.dasdec.v1.Placed\x12#\n\x07refused\x18\x03 \x03(\x0b\x32\x12.dasdec.v1.Refused\x12$\n\x08releases\x18\x04 \x03(\x0b\x32\x12.dasdec.v1.Release\"3\n\x11\x44ryRunAckResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step*\x9f\x01\n\x06\x41\x63tion\x12\x16\n\x12\x41\x43TION_UNSPECIFIED\x10\x00\x12\x12\n\x0e\x41\x43TION_RECEIVE\x10\x01\x12\x0f\n\x0b\x41\x43TION_SEND\x10\x02\x12\x10\n\x0c\x41\x43TION_BEGIN\x10\x03\x12\x0f\n\x0b\x41\x43TION_SKIP\x10\x04\x12\x10\n\x0c\x41\x43TION_PLACE\x10\x05\x12\x12\n\x0e\x41\x43TION_RESERVE\x10\x06\x12\x0f\n\x0b\x41\x43TION_FREE\x10\x07\x32\x84\x03\n\x0cProbeService\x12<\n\x05Trace\x12\x17.dasdec.v1.TraceRequest\x1a\x18.dasdec.v1.TraceResponse0\x01\x12\x46\n\tDryRunSfs\x12\x1b.dasdec.v1.DryRunSfsRequest\x1a\x1c.dasdec.v1.DryRunSfsResponse\x12O\n\x0c\x44ryRunPushUp\x12\x1e.dasdec.v1.DryRunPushUpRequest\x1a\x1f.dasdec.v1.DryRunPushUpResponse\x12U\n\x0e\x44ryRunPushDown\x12 .dasdec.v1.DryRunPushDownRequest\x1a!.dasdec.v1.DryRunPushDownResponse\x12\x46\n\tDryRunAck\x12\x1b.dasdec.v1.DryRunAckRequest\x1a\x1c.dasdec.v1.DryRunAckResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x64\x61sdec/v1/probe.proto\x12\tdasdec.v1\x1a\x17\x64\x61sdec/v1/placing.proto\x1a\x19google/protobuf/any.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xcd\x01\n\x04Step\x12\x0c\n\x04text\x18\x01 \x01(\t\x12(\n\x04time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\ndatacenter\x18\x03 \x01(\t\x12!\n\x06\x61\x63tion\x18\x04 \x01(\x0e\x32\x11.dasdec.v1.Action\x12\x11\n\tneighbour\x18\x05 \x01(\t\x12\x0b\n\x03rpc\x18\x06 \x01(\t\x12%\n\x07message\x18\x07 \x01(\x0b\x32\x14.google.protobuf.Any\x12\x0f\n\x07omitted\x18\x08 \x01(\x04\"A\n\x0cTraceRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12\x0f\n\x07service\x18\x02 \x01(\t\x12\x0c\n\x04rpcs\x18\x03 \x03(\t\"/\n\rTraceResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step\"h\n\x10\x44ryRunSfsRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12\x1e\n\x05seeks\x18\x02 \x03(\x0b\x32\x0f.dasdec.v1.Seek\x12 \n\x06offers\x18\x03 \x03(\x0b\x32\x10.dasdec.v1.Offer\"3\n\x11\x44ryRunSfsResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step\"N\n\x13\x44ryRunPushUpRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12#\n\x08push_ups\x18\x02 \x03(\x0b\x32\x11.dasdec.v1.PushUp\"6\n\x14\x44ryRunPushUpResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step\"T\n\x15\x44ryRunPushDownRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12\'\n\npush_downs\x18\x02 \x03(\x0b\x32\x13.dasdec.v1.PushDown\"8\n\x16\x44ryRunPushDownResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step\"\x94\x01\n\x10\x44ryRunAckRequest\x12\x12\n\ndatacenter\x18\x01 \x01(\t\x12!\n\x06placed\x18\x02 \x03(\x0b\x32\x11.dasdec.v1.Placed\x12#\n\x07refused\x18\x03 \x03(\x0b\x32\x12.dasdec.v1.Refused\x12$\n\x08releases\x18\x04 \x03(\x0b\x32\x12.dasdec.v1.Release\"3\n\x11\x44ryRunAckResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.dasdec.v1.Step*\x9f\x01\n\x06\x41\x63tion\x12\x16\n\x12\x41\x43TION_UNSPECIFIED\x10\x00\x12\x12\n\x0e\x41\x43TION_RECEIVE\x10\x01\x12\x0f\n\x0b\x41\x43TION_SEND\x10\x02\x12\x10\n\x0c\x41\x43TION_BEGIN\x10\x03\x12\x0f\n\x0b\x41\x43TION_SKIP\x10\x04\x12\x10\n\x0c\x41\x43TION_PLACE\x10\x05\x12\x12\n\x0e\x41\x43TION_RESERVE\x10\x06\x12\x0f\n\x0b\x41\x43TION_FREE\x10\x07\x32\x84\x03\n\x0cProbeService\x12<\n\x05Trace\x12\x17.dasdec.v1.TraceRequest\x1a\x18.dasdec.v1.TraceResponse0\x01\x12\x46\n\tDryRunSfs\x12\x1b.dasdec.v1.DryRunSfsRequest\x1a\x1c.dasdec.v1.DryRunSfsResponse\x12O\n\x0c\x44ryRunPushUp\x12\x1e.dasdec.v1.DryRunPushUpRequest\x1a\x1f.dasdec.v1.DryRunPushUpResponse\x12U\n\x0e\x44ryRunPushDown\x12 .dasdec.v1.DryRunPushDownRequest\x1a!.dasdec.v1.DryRunPushDownResponse\x12\x46\n\tDryRunAck\x12\x1b.dasdec.v1.DryRunAckRequest\x1a\x1c.dasdec.v1.DryRunAckResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'dasdec.v1.probe_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ACTION']._serialized_start=1092
-  _globals['_ACTION']._serialized_end=1251
-  _globals['_STEP']._serialized_start=125
-  _globals['_STEP']._serialized_end=330
-  _globals['_TRACEREQUEST']._serialized_start=332
-  _globals['_TRACEREQUEST']._serialized_end=397
-  _globals['_TRACERESPONSE']._serialized_start=399
-  _globals['_TRACERESPONSE']._serialized_end=446
-  _globals['_DRYRUNSFSREQUEST']._serialized_start=448
-  _globals['_DRYRUNSFSREQUEST']._serialized_end=552
-  _globals['_DRYRUNSFSRESPONSE']._serialized_start=554
-  _globals['_DRYRUNSFSRESPONSE']._serialized_end=605
-  _globals['_DRYRUNPUSHUPREQUEST']._serialized_start=607
-  _globals['_DRYRUNPUSHUPREQUEST']._serialized_end=685
-  _globals['_DRYRUNPUSHUPRESPONSE']._serialized_start=687
-  _globals['_DRYRUNPUSHUPRESPONSE']._serialized_end=741
-  _globals['_DRYRUNPUSHDOWNREQUEST']._serialized_start=743
-  _globals['_DRYRUNPUSHDOWNREQUEST']._serialized_end=827
-  _globals['_DRYRUNPUSHDOWNRESPONSE']._serialized_start=829
-  _globals['_DRYRUNPUSHDOWNRESPONSE']._serialized_end=885
-  _globals['_DRYRUNACKREQUEST']._serialized_start=888
-  _globals['_DRYRUNACKREQUEST']._serialized_end=1036
-  _globals['_DRYRUNACKRESPONSE']._serialized_start=1038
-  _globals['_DRYRUNACKRESPONSE']._serialized_end=1089
-  _globals['_PROBESERVICE']._serialized_start=1254
-  _globals['_PROBESERVICE']._serialized_end=1642
+  _globals['_ACTION']._serialized_start=1089
+  _globals['_ACTION']._serialized_end=1248
+  _globals['_STEP']._serialized_start=122
+  _globals['_STEP']._serialized_end=327
+  _globals['_TRACEREQUEST']._serialized_start=329
+  _globals['_TRACEREQUEST']._serialized_end=394
+  _globals['_TRACERESPONSE']._serialized_start=396
+  _globals['_TRACERESPONSE']._serialized_end=443
+  _globals['_DRYRUNSFSREQUEST']._serialized_start=445
+  _globals['_DRYRUNSFSREQUEST']._serialized_end=549
+  _globals['_DRYRUNSFSRESPONSE']._serialized_start=551
+  _globals['_DRYRUNSFSRESPONSE']._serialized_end=602
+  _globals['_DRYRUNPUSHUPREQUEST']._serialized_start=604
+  _globals['_DRYRUNPUSHUPREQUEST']._serialized_end=682
+  _globals['_DRYRUNPUSHUPRESPONSE']._serialized_start=684
+  _globals['_DRYRUNPUSHUPRESPONSE']._serialized_end=738
+  _globals['_DRYRUNPUSHDOWNREQUEST']._serialized_start=740
+  _globals['_DRYRUNPUSHDOWNREQUEST']._serialized_end=824
+  _globals['_DRYRUNPUSHDOWNRESPONSE']._serialized_start=826
+  _globals['_DRYRUNPUSHDOWNRESPONSE']._serialized_end=882
+  _globals['_DRYRUNACKREQUEST']._serialized_start=885
+  _globals['_DRYRUNACKREQUEST']._serialized_end=1033
+  _globals['_DRYRUNACKRESPONSE']._serialized_start=1035
+  _globals['_DRYRUNACKRESPONSE']._serialized_end=1086
+  _globals['_PROBESERVICE']._serialized_start=1251
+  _globals['_PROBESERVICE']._serialized_end=1639
 # @@protoc_insertion_point(module_scope)

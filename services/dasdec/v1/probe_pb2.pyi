@@ -4,7 +4,7 @@ isort:skip_file
 Looking at the protocol from outside. docs/probing.md walks through it with grpcurl."""
 
 from collections import abc as _abc
-from dasdec.v1 import datacenter_pb2 as _datacenter_pb2
+from dasdec.v1 import placing_pb2 as _placing_pb2
 from google.protobuf import any_pb2 as _any_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -169,15 +169,15 @@ class DryRunSfsRequest(_message.Message):
     OFFERS_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     @_builtins.property
-    def seeks(self) -> _containers.RepeatedCompositeFieldContainer[_datacenter_pb2.Seek]: ...
+    def seeks(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Seek]: ...
     @_builtins.property
-    def offers(self) -> _containers.RepeatedCompositeFieldContainer[_datacenter_pb2.Offer]: ...
+    def offers(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Offer]: ...
     def __init__(
         self,
         *,
         datacenter: _builtins.str = ...,
-        seeks: _abc.Iterable[_datacenter_pb2.Seek] | None = ...,
-        offers: _abc.Iterable[_datacenter_pb2.Offer] | None = ...,
+        seeks: _abc.Iterable[_placing_pb2.Seek] | None = ...,
+        offers: _abc.Iterable[_placing_pb2.Offer] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -217,12 +217,12 @@ class DryRunPushUpRequest(_message.Message):
     PUSH_UPS_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     @_builtins.property
-    def push_ups(self) -> _containers.RepeatedCompositeFieldContainer[_datacenter_pb2.PushUp]: ...
+    def push_ups(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushUp]: ...
     def __init__(
         self,
         *,
         datacenter: _builtins.str = ...,
-        push_ups: _abc.Iterable[_datacenter_pb2.PushUp] | None = ...,
+        push_ups: _abc.Iterable[_placing_pb2.PushUp] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -260,12 +260,12 @@ class DryRunPushDownRequest(_message.Message):
     PUSH_DOWNS_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     @_builtins.property
-    def push_downs(self) -> _containers.RepeatedCompositeFieldContainer[_datacenter_pb2.PushDown]: ...
+    def push_downs(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushDown]: ...
     def __init__(
         self,
         *,
         datacenter: _builtins.str = ...,
-        push_downs: _abc.Iterable[_datacenter_pb2.PushDown] | None = ...,
+        push_downs: _abc.Iterable[_placing_pb2.PushDown] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -305,18 +305,18 @@ class DryRunAckRequest(_message.Message):
     RELEASES_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     @_builtins.property
-    def placed(self) -> _containers.RepeatedCompositeFieldContainer[_datacenter_pb2.Placed]: ...
+    def placed(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Placed]: ...
     @_builtins.property
-    def refused(self) -> _containers.RepeatedCompositeFieldContainer[_datacenter_pb2.Refused]: ...
+    def refused(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Refused]: ...
     @_builtins.property
-    def releases(self) -> _containers.RepeatedCompositeFieldContainer[_datacenter_pb2.Release]: ...
+    def releases(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Release]: ...
     def __init__(
         self,
         *,
         datacenter: _builtins.str = ...,
-        placed: _abc.Iterable[_datacenter_pb2.Placed] | None = ...,
-        refused: _abc.Iterable[_datacenter_pb2.Refused] | None = ...,
-        releases: _abc.Iterable[_datacenter_pb2.Release] | None = ...,
+        placed: _abc.Iterable[_placing_pb2.Placed] | None = ...,
+        refused: _abc.Iterable[_placing_pb2.Refused] | None = ...,
+        releases: _abc.Iterable[_placing_pb2.Release] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...

@@ -36,7 +36,7 @@ class Slot(NamedTuple):
 
 
 def fields_of(kind: Any) -> list[Field]:
-    declared = getattr(datacenter_pb2, kind.__name__).DESCRIPTOR.fields_by_name
+    declared = datacenter_pb2.DESCRIPTOR.pool.FindMessageTypeByName(f"dasdec.v1.{kind.__name__}").fields_by_name
     if set(declared) != set(kind._fields):
         raise TypeError(f"{kind.__name__} has the fields {kind._fields}, but datacenter.proto gives it {[*declared]}")
     fields = []

@@ -41,7 +41,7 @@ class Nodes:
 
 
 def host_labels(config: NodeConfig) -> dict[str, str]:
-    return {"dasdec.io/topology": config.topology, "dasdec.io/host": config.seat.name}
+    return {"dasdec.io/topology": config.topology, "dasdec.io/host": config.local.name}
 
 
 def pod_name(config: NodeConfig, row: RunRow) -> str:
@@ -49,13 +49,13 @@ def pod_name(config: NodeConfig, row: RunRow) -> str:
 
     The digest tells services apart, since a datacenter that lost its store may give out a run's id again.
     """
-    stem = f"{config.topology}-{config.seat.name}"[:36].rstrip("-")
-    return f"{stem}-{row.run[:16]}-{_digest(config.identity, config.seat.name, row.run, row.service)}"
+    stem = f"{config.topology}-{config.local.name}"[:36].rstrip("-")
+    return f"{stem}-{row.run[:16]}-{_digest(config.identity, config.local.name, row.run, row.service)}"
 
 
 def build_pod(config: NodeConfig, nodes: Nodes, launch: Launch) -> dict[str, Any]:
     name = launch.row.service_class
-    service_class = config.seat.classes.get(name)
+    service_class = config.local.classes.get(name)
     template = (service_class.workload or {}).get("template") if service_class else None
     if template is None:
         raise InputError(f"class {name} has no workload.template; a command runs only in a local cluster")
@@ -76,7 +76,7 @@ def build_pod(config: NodeConfig, nodes: Nodes, launch: Launch) -> dict[str, Any
 
 
 def _metadata(config: NodeConfig, nodes: Nodes, row: RunRow, template: Mapping[str, Any]) -> dict[str, Any]:
-    needs = config.seat.classes[row.service_class].resources
+    needs = config.local.classes[row.service_class].resources
     made_from = template, nodes.selector, nodes.tolerations, config.cpu_unit, *needs.items(), nodes.scratch
     given = template.get("metadata") or {}
     # With dasdec.io/datacenter, a workload would receive a datacenter's traffic.
@@ -135,7 +135,7 @@ def _spec(config: NodeConfig, nodes: Nodes, launch: Launch, spec: dict[str, Any]
 
 def _request(resources: dict[str, Any], config: NodeConfig, launch: Launch) -> None:
     resources.setdefault("requests", {})["cpu"] = f"{millicpu(launch.cpu, config.cpu_unit)}m"
-    for name, amount in config.seat.classes[launch.row.service_class].resources.items():
+    for name, amount in config.local.classes[launch.row.service_class].resources.items():
         resources["requests"][name] = spell(name, amount)
         if name not in ("memory", "ephemeral-storage"):  # Kubernetes overcommits no other, and wants a limit to match
             resources.setdefault("limits", {})[name] = spell(name, amount)

@@ -14,8 +14,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+from dasdec.model.local_config import LocalConfig
 from dasdec.model.node_config import NodeConfig
-from dasdec.model.seat import Seat
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch, RunRow
 from dasdec.workloads.assignment import Assignment, AssignmentError, Assignments, assign
@@ -40,14 +40,14 @@ class _Taken:
     telling: asyncio.Task[None] | None = None
 
 
-def _sizes(seat: Seat) -> dict[str, int]:
+def _sizes(local: LocalConfig) -> dict[str, int]:
     return {
         name: size
-        for name, entry in seat.classes.items()
+        for name, entry in local.classes.items()
         if (size := (entry.workload or {}).get("warm"))
-        and seat.level < len(entry.cpu)
-        and entry.cpu[seat.level] <= seat.capacity
-        and seat.resources.covers(entry.resources)
+        and local.level < len(entry.cpu)
+        and entry.cpu[local.level] <= local.capacity
+        and local.resources.covers(entry.resources)
     }
 
 
@@ -57,13 +57,13 @@ class Pool:
     def __init__(
         self, config: NodeConfig, data_dir: Path | None, open_runner: Callable[[Reporter], Runner], report: Reporter
     ) -> None:
-        self._seat = config.seat
+        self._local = config.local
         self._report = report
         self._runner = open_runner(self._on_report)
         self._keys = Keys(data_dir)
         self._files = Assignments(data_dir)
         self._disk = ThreadPoolExecutor(1)  # one, so that a removal never overtakes a save
-        self._sizes = _sizes(config.seat)
+        self._sizes = _sizes(config.local)
         self._is_open = False
         self._inherited: dict[str, Assignment] = {}  # by run, until it is launched or halted
         self._instances: dict[str, str] = {}  # by run; a cold one has its run's id
@@ -101,11 +101,11 @@ class Pool:
 
     def reconfigure(self, config: NodeConfig) -> None:
         """A spare that is not what its class now asks for is replaced."""
-        old, seat = self._seat, config.seat
-        self._seat, self._sizes = seat, _sizes(seat)
+        old, local = self._local, config.local
+        self._local, self._sizes = local, _sizes(local)
         self._runner.reconfigure(config)
         alike = {
-            name for name in self._sizes if old.level == seat.level and old.classes.get(name) == seat.classes[name]
+            name for name in self._sizes if old.level == local.level and old.classes.get(name) == local.classes[name]
         }
         for instance in [instance for instance, spare in self._spares.items() if spare.service_class not in alike]:
             del self._spares[instance]
@@ -130,7 +130,7 @@ class Pool:
                 self._launch(launch)
         elif ready := self.ready_spares(service_class):
             instance = self._instances[run] = ready[0]
-            path = (self._seat.classes[service_class].workload or {})["assignPath"]
+            path = (self._local.classes[service_class].workload or {})["assignPath"]
             taken = self._taken[instance] = _Taken(launch, Assignment(instance, "", path))
             taken.telling = asyncio.create_task(self._tell(taken, self._spares.pop(instance).address))
             asyncio.get_running_loop().call_later(REFILL_DELAY_S, self._refill)
@@ -160,7 +160,7 @@ class Pool:
             for _ in range(size - present[name]):
                 instance = f"w{secrets.token_hex(6)}"
                 self._spares[instance] = _Spare(name)
-                self._launch_blank(instance, name, self._seat.classes[name].cpu[self._seat.level])
+                self._launch_blank(instance, name, self._local.classes[name].cpu[self._local.level])
 
     def _launch_blank(self, instance: str, service_class: str, cpu: int) -> None:
         self._launch(Launch(RunRow(instance, "", service_class, None), cpu))
@@ -219,6 +219,6 @@ class Pool:
 
     def _give_up(self, taken: _Taken, reason: str) -> None:
         row = taken.launch.row
-        log.warning("a warm %s at %s is replaced by a cold start: %s", row.service_class, self._seat.name, reason)
+        log.warning("a warm %s at %s is replaced by a cold start: %s", row.service_class, self._local.name, reason)
         self.halt(row.run)
         self._start_cold(taken.launch)

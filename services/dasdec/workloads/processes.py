@@ -71,7 +71,7 @@ class ProcessRunner(Runner):
         return await asyncio.to_thread(lambda: next(callers, ""))
 
     def _command_of(self, name: str) -> Sequence[str] | None:
-        service_class = self._config.seat.classes.get(name)
+        service_class = self._config.local.classes.get(name)
         return (service_class.workload or {}).get("command") if service_class else None
 
     def _launch(self, launch: Launch) -> None:

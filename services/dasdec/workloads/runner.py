@@ -35,7 +35,7 @@ def environment(config: NodeConfig, launch: Launch) -> dict[str, str]:
     """The variables that a process and a pod have in common. A warm instance has no service yet."""
     predecessor = launch.row.predecessor
     variables = {
-        "DASDEC_DATACENTER": config.seat.name,
+        "DASDEC_DATACENTER": config.local.name,
         "DASDEC_KEY": launch.key,
         "DASDEC_MILLICPU": str(millicpu(launch.cpu, config.cpu_unit)),
         "DASDEC_PREDECESSOR": predecessor.address if predecessor else "",
@@ -118,7 +118,7 @@ class Runner(ABC):
         if run in self._reported and (anew or self._reported[run] != news):
             self._reported[run] = news
             if state is RunState.FAILED:
-                log.warning("workload %s at %s failed: %s", run, self._config.seat.name, detail)
+                log.warning("workload %s at %s failed: %s", run, self._config.local.name, detail)
             self._reporter(run, state, detail)
 
 
@@ -129,7 +129,7 @@ class DisabledRunner(Runner):
         pass
 
     def _launch(self, launch: Launch) -> None:
-        reason = f"{self._config.seat.name} does not run workloads: it was started without --run-workloads"
+        reason = f"{self._config.local.name} does not run workloads: it was started without --run-workloads"
         self._report(launch.row.run, RunState.FAILED, reason)
 
     def _halt(self, run: str) -> None:

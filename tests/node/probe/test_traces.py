@@ -12,6 +12,7 @@ from dasdec.node.probe import limits
 from dasdec.node.probe.steps import message_step
 from dasdec.protocol.messages import RPC_OF, Copy, Inventory, Request
 from dasdec.v1 import datacenter_pb2 as wire
+from dasdec.v1 import placing_pb2, tracking_pb2
 from dasdec.v1 import probe_pb2 as pb
 from dasdec.v1.probe_pb2_grpc import ProbeServiceStub
 from dasdec.wire.convert import decoder
@@ -55,7 +56,7 @@ def test_a_step_carries_any_kind_of_message_whole_but_for_an_instances_key(messa
 def test_a_long_list_is_cut_and_keeps_the_service_that_is_traced(service, kept):
     copies = tuple(Copy(Request(f"u{number}", "e1", "any", 1), "cloud", 1) for number in range(5000))
     step = message_step("cloud", pb.ACTION_SEND, "east", Inventory("east", 2, copies), service)
-    assert [copy.request.service for copy in wire.Inventory.FromString(step.message.value).copies] == kept
+    assert [copy.request.service for copy in tracking_pb2.Inventory.FromString(step.message.value).copies] == kept
     assert step.omitted == 5000 - len(kept)
 
 
@@ -72,7 +73,7 @@ async def test_a_relayed_trace_shows_only_what_its_filters_match(tree):
         "east sends to e1: PushUp(second@e1",
     ]
     steps = await read_until(by_rpc, lambda steps: len(steps) >= 2)
-    assert [wire.PushUp.FromString(step.message.value).request.service for step in steps] == ["first", "second"]
+    assert [placing_pb2.PushUp.FromString(step.message.value).request.service for step in steps] == ["first", "second"]
 
 
 async def test_a_trace_that_falls_behind_holds_nothing_up_and_accounts_for_every_message(plant, monkeypatch):

@@ -11,54 +11,54 @@ from dasdec.diagnosis import clocks
 from dasdec.diagnosis.faults import Fault, Finding
 from dasdec.node import limits
 from dasdec.node.doctor import refusals
-from dasdec.node.doctor.patient import Patient
+from dasdec.node.doctor.target import Target
 from dasdec.node.errors import CallError, parse
 from dasdec.node.identity import datacenter_identity
-from dasdec.node.transport import explain
-from dasdec.node.trust.enrolment import other_site
+from dasdec.node.rpc.transport import explain
+from dasdec.node.security.enrolment import other_site
 from dasdec.v1 import doctor_pb2 as pb
 
 SERVICE = "dasdec.v1.DoctorService"
 
 
-async def check(patient: Patient) -> list[Finding]:
-    if (parent := patient.config.seat.parent) is None:
+async def check(target: Target) -> list[Finding]:
+    if (parent := target.config.local.parent) is None:
         return []
     found: list[Finding] = []
     try:
-        async with asyncio.timeout(limits.CONNECT_TIMEOUT_S), patient.dialler.dial(parent, ping=False) as channel:
+        async with asyncio.timeout(limits.CONNECT_TIMEOUT_S), target.dialler.dial(parent, ping=False) as channel:
             asked_at = time.time()
             data = await channel.unary_unary(f"/{SERVICE}/Identify")(b"")
-            found = clocks.compare(patient.name, parent, asked_at, parse(pb.IdentifyResponse, data).time)
+            found = clocks.compare(target.name, parent, asked_at, parse(pb.IdentifyResponse, data).time)
     except CallError as error:  # this end will not dial
-        return [refusals.by_parent(patient, parent, error)]
+        return [refusals.by_parent(target, parent, error)]
     except (grpc.aio.AioRpcError, TimeoutError) as error:
         code = error.code() if isinstance(error, grpc.aio.AioRpcError) else StatusCode.DEADLINE_EXCEEDED
         if code is StatusCode.FAILED_PRECONDITION:
-            return [refusals.by_parent(patient, parent, error)]
+            return [refusals.by_parent(target, parent, error)]
         if code is not StatusCode.UNIMPLEMENTED:  # an older parent's answer, which shows that the way is open
-            if blocked := await _walk(patient, parent):
+            if blocked := await _walk(target, parent):
                 return blocked
-            if parent in patient.links.sessions:
+            if parent in target.links.sessions:
                 message = f"{parent} is linked, and did not answer a new call: {explain(error)}"
-                return [Fault.NO_ANSWER.at(patient.name, message, silent=parent)]
-    return found + await _check_link(patient, parent)
+                return [Fault.NO_ANSWER.at(target.name, message, silent=parent)]
+    return found + await _check_link(target, parent)
 
 
-async def _walk(patient: Patient, parent: str) -> list[Finding]:
+async def _walk(target: Target, parent: str) -> list[Finding]:
     from dasdec.diagnosis.way import Tls, Way  # a datacenter that is well is spared its memory
 
-    config, tls = patient.config, None
-    if patient.tls:
-        authorities = patient.tls.trust.authorities(other_site(config, parent))
-        tls = Tls(patient.tls.directory, authorities, datacenter_identity(config.topology, parent))
-    return await Way(patient.name, parent, config.addresses[parent], tls).check()
+    config, tls = target.config, None
+    if target.tls:
+        authorities = target.tls.trust.authorities(other_site(config, parent))
+        tls = Tls(target.tls.directory, authorities, datacenter_identity(config.topology, parent))
+    return await Way(target.name, parent, config.addresses[parent], tls).check()
 
 
-async def _check_link(patient: Patient, parent: str) -> list[Finding]:
+async def _check_link(target: Target, parent: str) -> list[Finding]:
     """It waits for the next attempt, since the last may have met a fault that has since been mended."""
-    uplink, sessions = patient.uplink, patient.links.sessions
-    if uplink is None or not patient.driver.serving:
+    uplink, sessions = target.uplink, target.links.sessions
+    if uplink is None or not target.driver.serving:
         return []
     stale = uplink.failure
     with suppress(TimeoutError):
@@ -67,4 +67,4 @@ async def _check_link(patient: Patient, parent: str) -> list[Finding]:
                 await asyncio.sleep(limits.FIRST_REDIAL_S)
     if parent in sessions:
         return []
-    return [refusals.by_parent(patient, parent, uplink.failure or TimeoutError("its greeting has had no answer"))]
+    return [refusals.by_parent(target, parent, uplink.failure or TimeoutError("its greeting has had no answer"))]

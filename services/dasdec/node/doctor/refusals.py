@@ -4,16 +4,16 @@ import grpc
 from grpc import StatusCode
 
 from dasdec.diagnosis.faults import Fault, Finding
-from dasdec.node import addressee
-from dasdec.node.doctor.patient import Patient
+from dasdec.node.doctor.target import Target
 from dasdec.node.errors import CallError
 from dasdec.node.identity import datacenter_identity
-from dasdec.node.transport import explain
-from dasdec.node.trust.enrolment import other_site
+from dasdec.node.rpc.transport import explain
+from dasdec.node.security import addressee
+from dasdec.node.security.enrolment import other_site
 
 
-def by_parent(patient: Patient, parent: str, error: BaseException) -> Finding:
-    name, cause, address = patient.name, explain(error), patient.config.addresses.get(parent)
+def by_parent(target: Target, parent: str, error: BaseException) -> Finding:
+    name, cause, address = target.name, explain(error), target.config.addresses.get(parent)
     code = error.code() if isinstance(error, grpc.aio.AioRpcError) else isinstance(error, CallError) and error.code
     if addressee.is_complaint(cause):
         return Fault.WRONG_DATACENTER.at(name, cause, parent=parent)
@@ -25,7 +25,7 @@ def by_parent(patient: Patient, parent: str, error: BaseException) -> Finding:
     if code is StatusCode.PERMISSION_DENIED:
         if cause.endswith(" has revoked"):
             return Fault.SITE_REVOKED.at(name, message)
-        if not cause.endswith(f" names {datacenter_identity(patient.config.topology, name)}"):
+        if not cause.endswith(f" names {datacenter_identity(target.config.topology, name)}"):
             return Fault.CERTIFICATE_REFUSED.at(name, message, other=parent)
         message = f"the topology of {parent} does not list {name} as its child"  # its name was right, and not enough
     elif code is not StatusCode.FAILED_PRECONDITION:
@@ -33,11 +33,11 @@ def by_parent(patient: Patient, parent: str, error: BaseException) -> Finding:
     return Fault.DISAGREEMENT.at(name, message, child=name, parent=parent)
 
 
-def of_child(patient: Patient, child: str) -> Finding | None:
-    name, site = patient.name, other_site(patient.config, child)
-    if patient.tls and patient.tls.trust.is_revoked(site):
+def of_child(target: Target, child: str) -> Finding | None:
+    name, site = target.name, other_site(target.config, child)
+    if target.tls and target.tls.trust.is_revoked(site):
         return Fault.SITE_REVOKED.at(name, f"{child} is at site {site}, which {name} has revoked")
-    if (refusal := patient.access.refusals.get(child)) and not refusal.endswith(" has revoked"):
+    if (refusal := target.access.refusals.get(child)) and not refusal.endswith(" has revoked"):
         return Fault.CERTIFICATE_REFUSED.at(
             name, f"a caller that claimed to be {child} was refused: {refusal}", other=name
         )

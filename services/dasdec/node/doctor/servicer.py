@@ -13,15 +13,15 @@ from grpc import StatusCode
 from dasdec.diagnosis import clocks
 from dasdec.diagnosis.faults import Finding, without_echo
 from dasdec.diagnosis.report import Report
-from dasdec.node.access import Context
-from dasdec.node.calls.funnel import Funnel
-from dasdec.node.calls.screening import may_speak_for
+from dasdec.node.api.funnel import Funnel
+from dasdec.node.api.screening import may_speak_for
 from dasdec.node.doctor import children, parent, state, workloads
 from dasdec.node.doctor.parent import SERVICE as SERVICE
-from dasdec.node.doctor.patient import Patient
+from dasdec.node.doctor.target import Target
 from dasdec.node.errors import CallError, invalid, parse
-from dasdec.node.handlers import Handlers
 from dasdec.node.relay.downlinks import Downlinks
+from dasdec.node.rpc.handlers import Handlers
+from dasdec.node.security.access import Context
 from dasdec.v1 import doctor_pb2 as pb
 
 _DEFAULT_PATIENCE_S = 30.0
@@ -30,14 +30,14 @@ _PASSED_DOWN = 0.9  # so that a silent datacenter is named by its own parent, be
 
 
 class DoctorServicer:
-    def __init__(self, patient: Patient, downlinks: Downlinks) -> None:
-        self._patient = patient
+    def __init__(self, target: Target, downlinks: Downlinks) -> None:
+        self._target = target
         self._downlinks = downlinks
         self._one_at_a_time = asyncio.Lock()  # or callers could have it open any number of connections
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
         identify = handlers.wrap(self._identify, lambda _: None, streams=False)
-        examine = handlers.wrap(self._examine, self._patient.access.require_admin, streams=True, counted=True)
+        examine = handlers.wrap(self._examine, self._target.access.require_admin, streams=True, counted=True)
         methods: dict[str, Any] = {
             "Identify": grpc.unary_unary_rpc_method_handler(identify),
             "Examine": grpc.unary_stream_rpc_method_handler(examine),
@@ -45,7 +45,7 @@ class DoctorServicer:
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
     async def _identify(self, _: bytes, __: Context) -> bytes:
-        identity = pb.IdentifyResponse(datacenter=self._patient.name, topology=self._patient.config.topology)
+        identity = pb.IdentifyResponse(datacenter=self._target.name, topology=self._target.config.topology)
         identity.time.FromNanoseconds(time.time_ns())
         return identity.SerializeToString()
 
@@ -60,21 +60,21 @@ class DoctorServicer:
             await funnel.put(report.encode())
 
         async def put_own() -> None:
-            await put(Report(await self._own_findings(), examined=[self._patient.name]))
+            await put(Report(await self._own_findings(), examined=[self._target.name]))
 
-        branches = (self._put_branch(child, patience_s, put) for child in self._patient.config.seat.children)
+        branches = (self._put_branch(child, patience_s, put) for child in self._target.config.local.children)
         await funnel.run([put_own(), *branches])
 
     async def _own_findings(self) -> list[Finding]:
         async with self._one_at_a_time:
-            upward, outward = await asyncio.gather(parent.check(self._patient), workloads.check(self._patient))
-        return without_echo(state.check(self._patient), upward) + outward
+            upward, outward = await asyncio.gather(parent.check(self._target), workloads.check(self._target))
+        return without_echo(state.check(self._target), upward) + outward
 
     async def _put_branch(self, child: str, patience_s: float, put: Callable[[Report], Awaitable[None]]) -> None:
         """Accounts for every datacenter of the branch, whatever becomes of the child."""
-        patient, seat = self._patient, self._patient.config.seat
-        unheard = set(seat.beneath_link.get(child, ()))
-        is_in_branch = partial(may_speak_for, seat, child)
+        target, local = self._target, self._target.config.local
+        unheard = set(local.beneath_link.get(child, ()))
+        is_in_branch = partial(may_speak_for, local, child)
         request = pb.ExamineRequest()
         request.patience.FromMilliseconds(max(round(patience_s * _PASSED_DOWN * 1000), 1))
         rest = Report()
@@ -86,18 +86,18 @@ class DoctorServicer:
                         unheard.difference_update(report.examined, report.unexamined, report.withheld)
                         await put(report)
         except TimeoutError:
-            rest.findings = children.explain_silence(patient, child, f"it did not answer within {patience_s:.1f} s")
+            rest.findings = children.explain_silence(target, child, f"it did not answer within {patience_s:.1f} s")
         except CallError as error:
             if error.code is StatusCode.PERMISSION_DENIED:
                 await put(Report(await self._compare_clocks(child, patience_s), withheld=sorted(unheard)))
                 return
             if self._downlinks.must_dial(child) or error.code is StatusCode.UNIMPLEMENTED:
-                rest.findings = [children.too_old(patient, child)]
+                rest.findings = [children.too_old(target, child)]
             else:
-                rest.findings = children.explain_silence(patient, child, str(error))
+                rest.findings = children.explain_silence(target, child, str(error))
         else:
             if unheard:
-                rest.findings = [children.unknown_to(patient, child, sorted(unheard))]
+                rest.findings = [children.unknown_to(target, child, sorted(unheard))]
         rest.unexamined = sorted(unheard)
         await put(rest)
 
@@ -109,5 +109,5 @@ class DoctorServicer:
                 with closing(self._downlinks.open(child, f"/{SERVICE}/Identify", b"")) as call:
                     identity = parse(pb.IdentifyResponse, await call.read() or b"")
         except (CallError, TimeoutError) as error:
-            return children.explain_silence(self._patient, child, str(error) or "it did not answer in time")
-        return clocks.compare(self._patient.name, child, asked_at, identity.time)
+            return children.explain_silence(self._target, child, str(error) or "it did not answer in time")
+        return clocks.compare(self._target.name, child, asked_at, identity.time)

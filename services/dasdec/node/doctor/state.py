@@ -7,27 +7,27 @@ from dasdec.diagnosis.clocks import moment
 from dasdec.diagnosis.faults import Fault, Finding
 from dasdec.model.names import ANY_DATACENTER
 from dasdec.model.wording import counted
-from dasdec.node.doctor.patient import Patient
+from dasdec.node.doctor.target import Target
 from dasdec.node.identity import datacenter_identity
-from dasdec.node.tls import TlsDirectory
+from dasdec.node.security.tls import TlsDirectory
 
 
-def check(patient: Patient) -> list[Finding]:
-    found = [*_check_certificates(patient, patient.tls)] if patient.tls else []
-    if not patient.driver.serving:
-        found.append(Fault.NOT_SERVING.at(patient.name, str(patient.driver.unavailable()).partition(";")[0]))
-    return [*found, *_check_config(patient)]
+def check(target: Target) -> list[Finding]:
+    found = [*_check_certificates(target, target.tls)] if target.tls else []
+    if not target.driver.serving:
+        found.append(Fault.NOT_SERVING.at(target.name, str(target.driver.unavailable()).partition(";")[0]))
+    return [*found, *_check_config(target)]
 
 
-def _check_config(patient: Patient) -> Iterator[Finding]:
-    name, status, aside = patient.name, patient.survey.config_status, patient.driver.core.aside
+def _check_config(target: Target) -> Iterator[Finding]:
+    name, status, aside = target.name, target.survey.config_status, target.driver.core.aside
     if status.refusal:
         # What is said of a file that does not parse may quote it, and a finding may travel to another site.
-        may_quote = status.refused_digest or not patient.config.sites
+        may_quote = status.refused_digest or not target.config.sites
         cause = status.refusal if may_quote else "it cannot use the file, and its log says why"
         yield Fault.CONFIG_REFUSED.at(name, f"{name} has refused its new configuration: {cause}")
-    for refusal in patient.border.refusals():
-        if refusal.neighbour != patient.config.seat.parent:  # that one is found by trying the link
+    for refusal in target.handshake.refusals():
+        if refusal.neighbour != target.config.local.parent:  # that one is found by trying the link
             yield Fault.DISAGREEMENT.at(name, refusal.detail, child=refusal.neighbour, parent=name)
     if count := aside.user_count:
         users = counted(count, "stored user")
@@ -35,18 +35,18 @@ def _check_config(patient: Patient) -> Iterator[Finding]:
         yield Fault.USERS_KEPT_ASIDE.at(name, message)
 
 
-def _check_certificates(patient: Patient, tls: TlsDirectory) -> Iterator[Finding]:
+def _check_certificates(target: Target, tls: TlsDirectory) -> Iterator[Finding]:
     """Those in use, which the files may no longer be."""
     from dasdec.diagnosis import certificates  # a datacenter with TLS off is spared their memory
-    from dasdec.node.trust.expiry import lifetimes
+    from dasdec.node.security.expiry import lifetimes
 
-    name, now = patient.name, datetime.now(UTC)
+    name, now = target.name, datetime.now(UTC)
     for complaint in tls.complaints.values():
         yield Fault.CERTIFICATE_FILES_UNUSABLE.at(name, f"{name} runs on what it read earlier: {complaint}")
     own = f"the certificate of {name}"
     if certificate := certificates.first_in(tls.trust.credentials.certificate):
-        identity = datacenter_identity(patient.config.topology, name)
-        roles = ("server", "client") if patient.config.seat.parent else ("server",)
+        identity = datacenter_identity(target.config.topology, name)
+        roles = ("server", "client") if target.config.local.parent else ("server",)
         misnamed = certificates.check_names(name, own, certificate, identity, ANY_DATACENTER)
         yield from misnamed or certificates.check_usage(name, own, certificate, *roles)
     for life in lifetimes(*tls.trust):

@@ -8,19 +8,19 @@ from pathlib import Path
 
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
-from dasdec.model.seat import Seat
+from dasdec.model.local_config import LocalConfig
 from dasdec.node import limits
-from dasdec.node.calls.router import Router
+from dasdec.node.api.router import Router
 from dasdec.node.driver import Driver
 from dasdec.node.gateway import setup
 from dasdec.node.gateway.destinations import Destinations
-from dasdec.node.gateway.door import Door
+from dasdec.node.gateway.entry_point import Door
 from dasdec.node.gateway.metrics import GatewayMetrics
 from dasdec.node.gateway.pauses import Pauses
 from dasdec.node.gateway.routes import Routes, traffic_tag
 from dasdec.node.gateway.runtime import COMMANDS_A_CALL, Runtime
-from dasdec.node.logs import Log
-from dasdec.node.metrics import Reading
+from dasdec.node.telemetry.logs import Log
+from dasdec.node.telemetry.metrics import Reading
 from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.output import Notice, Status
 
@@ -32,7 +32,7 @@ _Serve = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
 class Gateway:
     def __init__(
         self,
-        seat: Seat,
+        local: LocalConfig,
         settings: GatewaySettings,
         folder: Path,
         driver: Driver,
@@ -40,17 +40,17 @@ class Gateway:
         tunnels: Tunnels,
         log: Log,
     ) -> None:
-        self._seat, self._settings, self._folder = seat, settings, folder.absolute()
+        self._local, self._settings, self._folder = local, settings, folder.absolute()
         self._driver, self._log = driver, log
         self._metrics = GatewayMetrics()
         self._runtime = Runtime(self._folder)
         stamp = hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
         # A host that has lost touch with this PoA keeps an instance for the overlap at least.
         least_s, most_s = limits.ROUTE_LAPSE_S
-        lapse_s = min(max(least_s, seat.settings.overlap_s), most_s)
+        lapse_s = min(max(least_s, local.settings.overlap_s), most_s)
         self._destinations = destinations = Destinations(driver, tunnels)
         self._routes = Routes(self._runtime, destinations.route, self._folder / setup.MAP_FILE, stamp, lapse_s)
-        self._door = Door(seat, settings, driver, router, self._routes, destinations, self._metrics)
+        self._door = Door(local, settings, driver, router, self._routes, destinations, self._metrics)
         self._pauses = Pauses(destinations, self._routes, self._runtime, self._door.wake)
         tunnels.on_pause = self._pauses.pause
         self._is_answering = False
@@ -61,14 +61,14 @@ class Gateway:
 
     async def start(self, listen: str, stack: AsyncExitStack) -> None:
         """Before the driver starts."""
-        setup.write_folder(self._folder, listen, self._seat, self._settings)
+        setup.write_folder(self._folder, listen, self._local, self._settings)
         await self._routes.adopt()
         self._driver.on_serving.append(self._on_serving)
         self._driver.on_notices.append(self._on_notices)
         await self._listen(setup.DOOR_SOCKET, self._door.serve, stack)
         await self._listen(setup.TUNNEL_SOCKET, self._destinations.crossings.serve, stack)
         tasks = [asyncio.create_task(self._tend())]
-        if self._seat.settings.lease_s:
+        if self._local.settings.lease_s:
             tasks.append(asyncio.create_task(self._renew_leases()))
         else:
             self._log.warning("the gateway has no protocol.lease, so a device that leaves keeps its service")
@@ -125,7 +125,7 @@ class Gateway:
 
     async def _renew_leases(self) -> None:
         """Each request earns two renewals, so that a device which is never silent for a whole lease keeps it."""
-        interval_s = self._seat.settings.lease_s / _RENEWALS_A_LEASE
+        interval_s = self._local.settings.lease_s / _RENEWALS_A_LEASE
         earlier: dict[str, bool] = {}
         while True:
             await asyncio.sleep(interval_s)

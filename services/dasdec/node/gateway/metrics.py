@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from dasdec.node.gateway.credentials import Problem
-from dasdec.node.metrics import Histogram, Reading
+from dasdec.node.telemetry.metrics import Histogram, Reading
 
 GAP_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 

@@ -9,9 +9,9 @@ from string import Template
 
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
-from dasdec.model.seat import Seat
+from dasdec.model.local_config import LocalConfig
 from dasdec.node import limits
-from dasdec.node.transport import split_address
+from dasdec.node.rpc.transport import split_address
 
 CONFIG_FILE = "haproxy.cfg"
 MAP_FILE = "routes.map"
@@ -26,7 +26,7 @@ _MAX_FOLDER_BYTES = 75  # a socket's whole path may have about 100, and HAProxy 
 _LONGEST_TIMER_MS = 2**31 - 1
 
 
-def write_folder(folder: Path, listen: str, seat: Seat, settings: GatewaySettings) -> None:
+def write_folder(folder: Path, listen: str, local: LocalConfig, settings: GatewaySettings) -> None:
     """The configuration comes last and at once, since HAProxy may be waiting for it to appear."""
     if not re.fullmatch(r"[-\w./+@]+", str(folder), re.ASCII) or len(str(folder)) > _MAX_FOLDER_BYTES:
         raise InputError(
@@ -36,7 +36,7 @@ def write_folder(folder: Path, listen: str, seat: Seat, settings: GatewaySetting
     contents = {
         MAP_FILE: "",
         "ask.lua": _source("ask.lua"),
-        CONFIG_FILE: _configuration(folder, listen, seat, settings),
+        CONFIG_FILE: _configuration(folder, listen, local, settings),
     }
     try:
         folder.mkdir(mode=0o770, parents=True, exist_ok=True)
@@ -47,9 +47,9 @@ def write_folder(folder: Path, listen: str, seat: Seat, settings: GatewaySetting
         raise InputError(f"cannot write the gateway's files in {folder}: {error.strerror}") from None
 
 
-def _configuration(folder: Path, listen: str, seat: Seat, settings: GatewaySettings) -> str:
+def _configuration(folder: Path, listen: str, local: LocalConfig, settings: GatewaySettings) -> str:
     paths = sorted(
-        {path.rstrip("/") for entry in seat.classes.values() if (path := (entry.workload or {}).get("assignPath"))}
+        {path.rstrip("/") for entry in local.classes.values() if (path := (entry.workload or {}).get("assignPath"))}
     )
     return Template(_source(CONFIG_FILE)).substitute(
         folder=folder,
@@ -66,7 +66,7 @@ def _configuration(folder: Path, listen: str, seat: Seat, settings: GatewaySetti
         assign_paths=_any_of(paths),
         assign_names=_any_of([path.rpartition("/")[2] for path in paths]),
         traffic_table=TRAFFIC_TABLE,
-        traffic_memory_ms=min(round(seat.settings.lease_s / 2 * 1000) or 1, _LONGEST_TIMER_MS),
+        traffic_memory_ms=min(round(local.settings.lease_s / 2 * 1000) or 1, _LONGEST_TIMER_MS),
     )
 
 

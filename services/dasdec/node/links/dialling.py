@@ -14,7 +14,7 @@ class Dialling:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def follow(self, config: NodeConfig) -> None:
-        parent = config.seat.parent
+        parent = config.local.parent
         way_up = (parent, config.addresses.get(parent), config.site, config.sites.get(parent)) if parent else ()
         if way_up != self._way_up:
             self._way_up = way_up

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Protocol
 
-from dasdec.node.metrics import Metrics
+from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.messages import Message
 from dasdec.wire.frames import PARSERS, Pieces, encode, in_order
 from dasdec.wire.layout import parts_of

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from dasdec.node.metrics import Metrics
+from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.messages import Message
 from dasdec.wire.legacy import Assembler, decode, encode
 from dasdec.wire.schema import RPCS

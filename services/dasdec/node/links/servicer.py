@@ -8,18 +8,18 @@ from functools import partial
 import grpc
 
 from dasdec.model.errors import InputError
+from dasdec.model.local_config import LocalConfig
 from dasdec.model.node_config import NodeConfig
-from dasdec.model.seat import Seat
 from dasdec.node import limits
-from dasdec.node.access import Access, Context
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, invalid, parse, quote, unreachable
-from dasdec.node.handlers import Handlers
 from dasdec.node.links.session import Session
-from dasdec.node.links.sites.border import REASON_KEY, Border
+from dasdec.node.links.sites.handshake import REASON_KEY, SiteHandshake
 from dasdec.node.links.sites.terms import Disagreement
 from dasdec.node.links.table import Links
 from dasdec.node.links.vetting import Vetter
+from dasdec.node.rpc.handlers import Handlers
+from dasdec.node.security.access import Access, Context
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message, Seek
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse, SfsResponse
@@ -41,18 +41,20 @@ def _refusal(context: Context, disagreement: Disagreement) -> CallError:
 
 
 class DatacenterServicer:
-    def __init__(self, config: NodeConfig, driver: Driver, links: Links, access: Access, border: Border) -> None:
+    def __init__(
+        self, config: NodeConfig, driver: Driver, links: Links, access: Access, handshake: SiteHandshake
+    ) -> None:
         self._identity = config.identity
         self._driver = driver
         self._links = links
         self._access = access
-        self._border = border
+        self._handshake = handshake
         self._named: dict[str, tuple[str, Session]] = {}
         self.on_link: list[Callable[[LinkRequest], None]] = []
 
     @property
-    def _seat(self) -> Seat:
-        return self._driver.config.seat
+    def _local(self) -> LocalConfig:
+        return self._driver.config.local
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
         wrapped = {"Link": handlers.wrap(self._link, self._may_link, streams=True)}
@@ -69,7 +71,7 @@ class DatacenterServicer:
             self._access.require_any_child(context)
         except CallError:
             if self._driver.config.sites and (stranger := self._access.stranger(context)):
-                raise _refusal(context, self._border.unlisted(stranger)) from None
+                raise _refusal(context, self._handshake.unlisted(stranger)) from None
             raise
 
     async def _link(self, _: object, context: Context) -> None:
@@ -101,8 +103,8 @@ class DatacenterServicer:
             data = grpc.aio.EOF
         if data is grpc.aio.EOF:
             raise invalid("a call to Link must begin with a LinkRequest")
-        hello, name = parse(LinkRequest, data), self._seat.name
-        between_sites, is_child = self._border.concerns(hello), hello.datacenter in self._seat.children
+        hello, name = parse(LinkRequest, data), self._local.name
+        between_sites, is_child = self._handshake.concerns(hello), hello.datacenter in self._local.children
         if hello.parent != name:
             problem = f"this is {name}, not {quote(hello.parent)}"
         elif not between_sites and hello.topology_identity != self._identity:
@@ -111,7 +113,7 @@ class DatacenterServicer:
             problem = f"{quote(hello.datacenter)} is not a child of {name}"
         else:
             self._access.require_child(context, hello.datacenter)
-            if disagreement := self._border.admit(hello):
+            if disagreement := self._handshake.admit(hello):
                 raise _refusal(context, disagreement)
             return hello
         raise CallError(grpc.StatusCode.FAILED_PRECONDITION, problem)
@@ -164,12 +166,12 @@ class DatacenterServicer:
     def _as_from_child(self, message: Message, context: Context) -> tuple[str, Seek]:
         if not isinstance(message, Seek):
             raise InputError("only seeks can be sent with no session")
-        child = self._seat.routes.get(message.request.poa)
+        child = self._local.routes.get(message.request.poa)
         if child is None:
-            raise InputError(f"{quote(message.request.poa)} is not a PoA beneath {self._seat.name}")
+            raise InputError(f"{quote(message.request.poa)} is not a PoA beneath {self._local.name}")
         self._access.require_child(context, child)
         seek = Seek(message.request, generation=0)
-        Vetter(self._seat, child).check(seek)
+        Vetter(self._local, child).check(seek)
         if child not in self._links.sessions:
             raise unreachable(child)
         return child, seek

@@ -9,8 +9,8 @@ import grpc
 
 from dasdec.node import limits
 from dasdec.node.links.framing import Framing
-from dasdec.node.metrics import Metrics
-from dasdec.node.transport import BROKEN_STREAM, explain
+from dasdec.node.rpc.transport import BROKEN_STREAM, explain
+from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.messages import Message
 from dasdec.wire.frames import FrameError
 

@@ -16,8 +16,8 @@ from dasdec.node.links.framing import OneStream
 from dasdec.node.links.legacy import StreamForEachRpc
 from dasdec.node.links.session import Session
 from dasdec.node.links.vetting import Vetter
-from dasdec.node.logs import Log
-from dasdec.node.metrics import Metrics
+from dasdec.node.telemetry.logs import Log
+from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message
 from dasdec.protocol.output import Notice, Unlink
@@ -44,9 +44,9 @@ class Links:
         driver.on_config.append(self._follow)
 
     def _follow(self, config: NodeConfig) -> None:
-        self._seat = seat = config.seat
-        self.neighbours = (seat.parent, *seat.children) if seat.parent else seat.children
-        self._vetters = {neighbour: Vetter(seat, neighbour) for neighbour in self.neighbours}
+        self._local = local = config.local
+        self.neighbours = (local.parent, *local.children) if local.parent else local.children
+        self._vetters = {neighbour: Vetter(local, neighbour) for neighbour in self.neighbours}
 
     async def wait_until_up(self, neighbour: str) -> None:
         while neighbour not in self.sessions:
@@ -61,10 +61,10 @@ class Links:
         if not self._driver.serving:
             raise self._driver.unavailable()
         if neighbour not in self._vetters:  # it was when the handshake began
-            raise CallError(StatusCode.FAILED_PRECONDITION, f"{neighbour} is no neighbour of {self._seat.name} now")
+            raise CallError(StatusCode.FAILED_PRECONDITION, f"{neighbour} is no neighbour of {self._local.name} now")
         framing = OneStream if greeting.exchange else StreamForEachRpc
         session = self.sessions[neighbour] = Session(
-            framing=framing(neighbour == self._seat.parent, self._metrics),
+            framing=framing(neighbour == self._local.parent, self._metrics),
             metrics=self._metrics,
             ask_for_stream=ask_for_stream,
             deliver=partial(self._receive, neighbour),
@@ -86,7 +86,7 @@ class Links:
     def _on_notices(self, notices: list[Notice]) -> None:
         for notice in notices:
             if type(notice) is Unlink and (session := self.sessions.get(notice.neighbour)):
-                session.end(f"the topology has changed at {self._seat.name}")
+                session.end(f"the topology has changed at {self._local.name}")
 
     def _on_end(self, neighbour: str, reason: str) -> None:
         del self.sessions[neighbour]
@@ -100,7 +100,7 @@ class Links:
     def _send(self, batches: dict[str, list[Message]]) -> None:
         for neighbour, messages in batches.items():
             if session := self.sessions.get(neighbour):
-                self._metrics.paper_bits += paper_bits(messages, self._seat.classes)
+                self._metrics.paper_bits += paper_bits(messages, self._local.classes)
                 for follower in self.on_traffic:
                     follower(True, neighbour, messages)
                 session.send(messages)
@@ -115,7 +115,7 @@ class Links:
         self._driver.receive(arrived, neighbour, sound)
 
     def _refuse(self, neighbour: str, message: Message, error: InputError) -> None:
-        self._driver.apply(Datacenter.mishear, neighbour, message)
+        self._driver.apply(Datacenter.on_invalid_message, neighbour, message)
         count = self._metrics.invalid_messages = self._metrics.invalid_messages + 1
         if count <= 100 or count.bit_count() == 1:  # a flood must not fill the disk with logs
             kind = type(message).__name__

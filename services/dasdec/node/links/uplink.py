@@ -14,11 +14,11 @@ from dasdec.node import limits
 from dasdec.node.errors import CallError, invalid, parse, quote
 from dasdec.node.links.servicer import SERVICE, SESSION_KEY
 from dasdec.node.links.session import Session, Stream
-from dasdec.node.links.sites.border import Border
+from dasdec.node.links.sites.handshake import SiteHandshake
 from dasdec.node.links.table import Links
-from dasdec.node.logs import Log
-from dasdec.node.tls import Trust
-from dasdec.node.transport import BROKEN_STREAM, Dialler, RawChannel
+from dasdec.node.rpc.transport import BROKEN_STREAM, Dialler, RawChannel
+from dasdec.node.security.tls import Trust
+from dasdec.node.telemetry.logs import Log
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
 from dasdec.wire.frames import FrameError
 
@@ -28,12 +28,12 @@ Listen = Callable[[RawChannel, str], Coroutine[Any, Any, None]]
 
 class Uplink:
     def __init__(
-        self, config: NodeConfig, links: Links, dialler: Dialler, listen: Listen, border: Border, log: Log
+        self, config: NodeConfig, links: Links, dialler: Dialler, listen: Listen, handshake: SiteHandshake, log: Log
     ) -> None:
-        assert config.seat.parent
-        self._parent = config.seat.parent
+        assert config.local.parent
+        self._parent = config.local.parent
         self._hello = LinkRequest(
-            datacenter=config.seat.name,
+            datacenter=config.local.name,
             topology_identity=config.identity_shared_with(self._parent),
             parent=self._parent,
             directory=True,
@@ -43,7 +43,7 @@ class Uplink:
         self._links = links
         self._dialler = dialler
         self._listen = listen
-        self._border = border
+        self._handshake = handshake
         self._log = log
         self.failure: BaseException | None = None  # of the last attempt that failed
 
@@ -56,7 +56,7 @@ class Uplink:
                     await self._hold_session(channel, dialled_with)
             except (*BROKEN_STREAM, CallError, TimeoutError) as error:
                 self.failure = error
-                if self._border.turned_away(self._parent, error):
+                if self._handshake.turned_away(self._parent, error):
                     complaint = ""
                 elif complaint != (complaint := self._dialler.explain(self._parent, error, dialled_with)):
                     self._log.warning("cannot reach the parent", parent=self._parent, error=complaint)
@@ -71,7 +71,7 @@ class Uplink:
 
     async def _hold_session(self, channel: RawChannel, dialled_with: Trust | None) -> None:
         hello = LinkRequest()
-        for part in (self._hello, self._border.offer()):
+        for part in (self._hello, self._handshake.offer()):
             hello.MergeFrom(part)
         link: Stream = channel.stream_stream(f"/{SERVICE}/Link")()
         async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
@@ -99,7 +99,7 @@ class Uplink:
         try:
             session.run(call_when_asked())
             session.run(self._listen(channel, name))
-            self._border.welcomed(self._parent)
+            self._handshake.welcomed(self._parent)
             await session.ended()
         finally:
             session.end("this datacenter is shutting down")

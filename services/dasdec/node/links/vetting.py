@@ -12,13 +12,13 @@ from typing import Any
 
 from dasdec.model.amounts import CPU
 from dasdec.model.errors import InputError
+from dasdec.model.local_config import LocalConfig
 from dasdec.model.names import NAME_PATTERN, check_service_id
 from dasdec.model.quantities import is_resource
-from dasdec.model.seat import Seat
 from dasdec.node.errors import quote
 from dasdec.node.limits import MAX_TEXT_BYTES, MAX_VERSION, MAX_WAIT_FOR_ROOM_S
 from dasdec.protocol import messages as m
-from dasdec.protocol.state.account import MAX_STEPS
+from dasdec.protocol.state.history import MAX_STEPS
 
 _MAX_GENERATION = 2**62  # so that the next one still fits on the wire
 _MAX_COUNT = 10**9
@@ -38,11 +38,11 @@ def _require(condition: object, complaint: str) -> None:
 class Vetter:
     """For the messages of one neighbour."""
 
-    def __init__(self, seat: Seat, sender: str) -> None:
-        self._seat = seat
-        self._beneath = seat.beneath_link[sender]
-        self._from_parent = sender == seat.parent
-        self._level = seat.level
+    def __init__(self, local: LocalConfig, sender: str) -> None:
+        self._local = local
+        self._beneath = local.beneath_link[sender]
+        self._from_parent = sender == local.parent
+        self._level = local.level
 
     def check(self, message: m.Message) -> None:
         """Raises InputError."""
@@ -89,36 +89,36 @@ class Vetter:
             self._existing_copy(copy)
         except InputError:
             return False
-        return self._seat.is_within(copy.request.poa, inventory.branch)
+        return self._local.is_within(copy.request.poa, inventory.branch)
 
     # Where things are
 
     def _on_path(self, name: str, poa: str) -> bool:
         """Whether it is beneath this link, and at or above the PoA."""
-        return name in self._beneath and self._seat.is_within(poa, name)
+        return name in self._beneath and self._local.is_within(poa, name)
 
     def _level_of(self, name: str) -> int:
         """Of an ancestor or, for what a child says, of this datacenter."""
-        level = self._seat.ancestors.get(name)
+        level = self._local.ancestors.get(name)
         if level is not None:
             return level
-        if name != self._seat.name or self._from_parent:
+        if name != self._local.name or self._from_parent:
             raise InputError(f"{quote(name)} is not above the link")
         return self._level
 
     def _host_above(self, name: str) -> None:
         """While a branch changes parents, a parent may name a host that this datacenter does not know."""
-        seat = self._seat
-        if name in seat.ancestors or not self._from_parent or name in self._beneath or not is_name(name):
+        local = self._local
+        if name in local.ancestors or not self._from_parent or name in self._beneath or not is_name(name):
             self._level_of(name)
 
     def _level_above(self, level: int) -> None:
-        _require(level in self._seat.ancestors.values(), f"no ancestor has level {level}")
+        _require(level in self._local.ancestors.values(), f"no ancestor has level {level}")
 
     # The parts of messages
 
     def _class(self, name: str, level: int) -> None:
-        entry = self._seat.classes.get(name)
+        entry = self._local.classes.get(name)
         if entry is None:
             raise InputError(f"there is no class {quote(name)}")
         if level >= len(entry.cpu):
@@ -128,7 +128,7 @@ class Vetter:
         """Of a PoA beneath the link, and of a class that may go as high as `level`."""
         service, poa, service_class, version, _ = request
         check_service_id(service)
-        if not (poa in self._seat.poa_set and poa in self._beneath):
+        if not (poa in self._local.poa_set and poa in self._beneath):
             raise InputError(f"{quote(poa)} is not a PoA beneath the link")
         self._class(service_class, level)
         if version > MAX_VERSION or generation > _MAX_GENERATION:
@@ -136,12 +136,12 @@ class Vetter:
 
     def _any_request(self, request: m.Request) -> None:
         """Of any PoA and class, of which this datacenter may know nothing. Its class may be left open."""
-        seat = self._seat
+        local = self._local
         service, poa, service_class, version, _ = request
         check_service_id(service)
-        if poa not in seat.poa_set and (poa == seat.name or poa in seat.routes or not is_name(poa)):
+        if poa not in local.poa_set and (poa == local.name or poa in local.routes or not is_name(poa)):
             raise InputError(f"{quote(poa)} is not a PoA")
-        if service_class not in seat.classes and service_class and not is_name(service_class):
+        if service_class not in local.classes and service_class and not is_name(service_class):
             raise InputError(f"there is no class {quote(service_class)}")
         if version > MAX_VERSION:
             raise InputError("a version is too high")
@@ -156,7 +156,7 @@ class Vetter:
         (service, poa, service_class, version, _), host, generation = copy
         check_service_id(service)
         self._host_above(host)
-        _require(poa in self._seat.poa_set and poa in self._beneath, f"{quote(poa)} is not a PoA beneath the link")
+        _require(poa in self._local.poa_set and poa in self._beneath, f"{quote(poa)} is not a PoA beneath the link")
         _require(is_name(service_class), "the class is not a name")
         _require(version <= MAX_VERSION and generation <= _MAX_GENERATION, "a version or a generation is too high")
 
@@ -213,8 +213,8 @@ class Vetter:
         _require(wait.over or wait.generation, "a waiter has no generation")
         _require(0 <= wait.waited_s < inf, "the time waited is out of range")
 
-    def _stir(self, stir: m.Stir) -> None:
-        _require(self._from_parent or stir.branch in self._beneath, "the branch is not beneath the link")
+    def _invalidate(self, invalidate: m.Invalidate) -> None:
+        _require(self._from_parent or invalidate.branch in self._beneath, "the branch is not beneath the link")
 
     def _offer(self, offer: m.Offer) -> None:
         self._request(offer.request, self._level, offer.generation)
@@ -278,7 +278,7 @@ class Vetter:
         self._request(near, 0)
         self._any_request(far)
         _require(old.service == new.service and old.version < new.version, "the new request does not follow the old")
-        named = not old_host or old_host in self._seat.ancestors or old_host in self._beneath or is_name(old_host)
+        named = not old_host or old_host in self._local.ancestors or old_host in self._beneath or is_name(old_host)
         _require(far.service_class and named, "a class or the old host is malformed")
         if serving:
             self._endpoint(serving)
@@ -296,9 +296,17 @@ class Vetter:
     def _challenge(self, challenge: m.Challenge) -> None:
         check_service_id(challenge.service)
 
-    def _echo(self, echo: m.Echo) -> None:
-        _require(echo.poa in self._seat.poa_set and echo.poa in self._beneath, "the echo's PoA is not beneath the link")
+    def _echo(self, echo: m.Ping) -> None:
+        _require(
+            echo.poa in self._local.poa_set and echo.poa in self._beneath, "the echo's PoA is not beneath the link"
+        )
         _require(isfinite(echo.sent_at) and isfinite(echo.whole_s), "a time is not finite")
+
+    def _clock_probe(self, probe: m.ClockProbe) -> None:
+        _require(abs(probe.asked_at) <= _LATEST_S and abs(probe.answered_at) <= _LATEST_S, "a time is out of range")
+
+    def _dropped(self, dropped: m.Dropped) -> None:
+        self._text(dropped.kind)
 
     def _ask(self, ask: m.Ask) -> None:
         """An unknown PoA or class passes, since only an answer ends the sender's wait."""
@@ -388,7 +396,7 @@ class Vetter:
 _RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
     m.Seek: Vetter._seek,
     m.Wait: Vetter._wait,
-    m.Stir: Vetter._stir,
+    m.Invalidate: Vetter._invalidate,
     m.Offer: Vetter._offer,
     m.Crowd: Vetter._crowd,
     m.PushUp: Vetter._push_up,
@@ -415,7 +423,9 @@ _RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
     m.Listing: Vetter._listing,
     m.Coverage: Vetter._coverage,
     m.Challenge: Vetter._challenge,
-    m.Echo: Vetter._echo,
+    m.Ping: Vetter._echo,
+    m.ClockProbe: Vetter._clock_probe,
+    m.Dropped: Vetter._dropped,
     m.Ask: Vetter._ask,
     m.Answer: Vetter._answer,
     m.GiveWay: Vetter._give_way,

@@ -10,7 +10,7 @@ from typing import Any
 from grpc import StatusCode
 
 from dasdec.model.errors import InputError
-from dasdec.model.seat import Seat
+from dasdec.model.local_config import LocalConfig
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, invalid, quote
 from dasdec.node.links.table import Links
@@ -39,16 +39,16 @@ class DryRuns:
         self._budget = Budget()
 
     @property
-    def _seat(self) -> Seat:
-        return self._driver.config.seat
+    def _local(self) -> LocalConfig:
+        return self._driver.config.local
 
     async def answer(self, request: Any) -> list[pb.Step]:
         """The request is any of the `DryRun` requests."""
-        received = _vetted(self._seat, request)
+        received = _vetted(self._local, request)
         await self._wait_for_turn()
         for sender, _ in received:
             if sender not in self._links.sessions:
-                down = f"the link from {sender} to {self._seat.name} is down, so nothing could come over it"
+                down = f"the link from {sender} to {self._local.name} is down, so nothing could come over it"
                 raise CallError(StatusCode.UNAVAILABLE, down)
         core = self._driver.stored()
         with self._budget.spending():
@@ -57,7 +57,7 @@ class DryRuns:
 
     async def _wait_for_turn(self) -> None:
         """A fork of a core with work under way would finish that work too, and it would pass for the answer."""
-        name, deadline = self._seat.name, monotonic() + limits.DRY_RUN_PATIENCE_S
+        name, deadline = self._local.name, monotonic() + limits.DRY_RUN_PATIENCE_S
         while self._budget.rest_s or not self._driver.stored().idle:
             if (rest_s := self._budget.rest_s) and monotonic() + rest_s > deadline:
                 spent = f"dry runs have had their share of the time of {name}; call again in {ceil(rest_s)} s"
@@ -74,12 +74,12 @@ def _check_size(core: Datacenter) -> None:
         (len(core.directory), limits.MAX_FORKED_IDS, "users beneath it"),
     ):
         if count > most:
-            large = f"{core.seat.name} has over {most:,} {what}, too many to copy"
+            large = f"{core.local.name} has over {most:,} {what}, too many to copy"
             raise CallError(StatusCode.FAILED_PRECONDITION, large)
 
 
 def _run(fork: Datacenter, received: list[tuple[str, Message]]) -> Iterator[pb.Step]:
-    name, now, before = fork.seat.name, monotonic(), set(fork.copies())
+    name, now, before = fork.local.name, monotonic(), set(fork.copies())
     for sender, message in received:
         fork.receive(now, sender, [message])
         yield message_step(name, pb.ACTION_RECEIVE, sender, message)
@@ -105,7 +105,7 @@ def _wait_out_delays(fork: Datacenter) -> Iterator[tuple[str, Message]]:
         fork.fire(*timers.pop(0))
 
 
-def _vetted(seat: Seat, request: Any) -> list[tuple[str, Message]]:
+def _vetted(local: LocalConfig, request: Any) -> list[tuple[str, Message]]:
     """Each message and its sender, after the checks that a real neighbour's would get."""
     if request.ByteSize() > limits.MAX_DRY_RUN_BYTES:
         raise invalid(f"a dry run takes at most {limits.MAX_DRY_RUN_BYTES // 1024} KiB of messages")
@@ -116,8 +116,8 @@ def _vetted(seat: Seat, request: Any) -> list[tuple[str, Message]]:
         for index, item in enumerate(getattr(request, field.name)):
             try:
                 message = decode(item)
-                sender = _sender(seat, message)
-                Vetter(seat, sender).check(message)
+                sender = _sender(local, message)
+                Vetter(local, sender).check(message)
             except KeyError as error:
                 raise invalid(f"{field.name}[{index}]: an enum has the unknown value {error}") from None
             except InputError as error:
@@ -128,18 +128,20 @@ def _vetted(seat: Seat, request: Any) -> list[tuple[str, Message]]:
     return received
 
 
-def _sender(seat: Seat, message: Message) -> str:
+def _sender(local: LocalConfig, message: Message) -> str:
     kind = type(message).__name__
     if type(message) not in UPWARD:
-        if seat.parent is None:
-            raise InputError(f"a {kind} comes from a parent, and {seat.name} is the root; name a datacenter beneath it")
-        return seat.parent
-    if not seat.children:
-        raise InputError(f"a {kind} comes from a child, and {seat.name} is a PoA; name a datacenter above it")
+        if local.parent is None:
+            raise InputError(
+                f"a {kind} comes from a parent, and {local.name} is the root; name a datacenter beneath it"
+            )
+        return local.parent
+    if not local.children:
+        raise InputError(f"a {kind} comes from a child, and {local.name} is a PoA; name a datacenter above it")
     poa = next(values_of("poa", message), "")
     if not poa:
         raise InputError(f"the {kind} names no PoA, so there is no telling which child sent it")
-    if poa not in seat.poa_set:
-        hint = f", as {seat.poas[0]} is" if seat.poas else ""
-        raise InputError(f"{quote(poa)} is not a PoA beneath {seat.name}{hint}")
-    return seat.routes[poa]
+    if poa not in local.poa_set:
+        hint = f", as {local.poas[0]} is" if local.poas else ""
+        raise InputError(f"{quote(poa)} is not a PoA beneath {local.name}{hint}")
+    return local.routes[poa]

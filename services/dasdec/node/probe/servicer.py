@@ -8,18 +8,18 @@ from typing import Any
 import grpc
 from google.protobuf.message import Message
 
-from dasdec.model.seat import Seat
-from dasdec.node.access import Access, Context
-from dasdec.node.calls.checks import child_toward
+from dasdec.model.local_config import LocalConfig
+from dasdec.node.api.checks import child_toward
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, exhausted, parse
-from dasdec.node.handlers import Handlers
 from dasdec.node.links.table import Links
 from dasdec.node.probe import limits
 from dasdec.node.probe.dry_runs import DryRuns
 from dasdec.node.probe.traces import Traces
 from dasdec.node.relay.call import Call, only_response
 from dasdec.node.relay.downlinks import Downlinks
+from dasdec.node.rpc.handlers import Handlers
+from dasdec.node.security.access import Access, Context
 from dasdec.v1 import probe_pb2 as pb
 
 _DESCRIPTOR = pb.DESCRIPTOR.services_by_name["ProbeService"]
@@ -30,13 +30,13 @@ class ProbeServicer:
     def __init__(self, driver: Driver, links: Links, downlinks: Downlinks) -> None:
         self._driver = driver
         self._downlinks = downlinks
-        self._traces = Traces(self._seat.name, links)
+        self._traces = Traces(self._local.name, links)
         self._open_traces = 0
         self._dry_runs = DryRuns(driver, links)
 
     @property
-    def _seat(self) -> Seat:
-        return self._driver.config.seat
+    def _local(self) -> LocalConfig:
+        return self._driver.config.local
 
     def handler(self, handlers: Handlers, access: Access) -> grpc.GenericRpcHandler:
         wrap = partial(handlers.wrap, authorise=access.require_admin, counted=True)
@@ -47,9 +47,9 @@ class ProbeServicer:
 
     async def _trace(self, data: bytes, context: Context) -> None:
         request = parse(pb.TraceRequest, data)
-        child = child_toward(self._seat, request.datacenter)
+        child = child_toward(self._local, request.datacenter)
         if self._open_traces >= limits.MAX_TRACES:
-            raise exhausted(f"{self._seat.name} has {limits.MAX_TRACES} traces open")
+            raise exhausted(f"{self._local.name} has {limits.MAX_TRACES} traces open")
         self._open_traces += 1
         try:
             await (self._relay_trace(child, request, context) if child else self._traces.serve(request, context))
@@ -63,7 +63,7 @@ class ProbeServicer:
 
     async def _dry_run(self, method: str, data: bytes, _: Context) -> bytes:
         request = parse(getattr(pb, f"{method}Request"), data)
-        if child := child_toward(self._seat, request.datacenter):
+        if child := child_toward(self._local, request.datacenter):
             with self._relay(child, method, request) as call:
                 return await only_response(call)
         response: Message = getattr(pb, f"{method}Response")(steps=await self._dry_runs.answer(request))

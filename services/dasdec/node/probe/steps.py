@@ -8,8 +8,8 @@ from typing import Any
 from dasdec.node.probe import limits
 from dasdec.protocol.messages import Message, Request
 from dasdec.transcript import describe
-from dasdec.v1 import datacenter_pb2
 from dasdec.v1 import probe_pb2 as pb
+from dasdec.v1 import request_pb2
 from dasdec.wire.convert import encoder
 from dasdec.wire.schema import LISTS_OF, RPCS, SLOT_OF, frame_class, slots
 
@@ -46,7 +46,7 @@ def message_step(
 
 def room_step(datacenter: str, action: pb.Action.ValueType, request: Request) -> pb.Step:
     step = pb.Step(text=f"{datacenter} {_VERBS[action]} {describe(request)}", datacenter=datacenter, action=action)
-    step.message.Pack(datacenter_pb2.Request(**request._asdict()))
+    step.message.Pack(request_pb2.Request(**request._asdict()))
     return step
 
 

@@ -9,13 +9,13 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
-from dasdec.node.access import Context
-from dasdec.node.calls.checks import check_service
+from dasdec.node.api.checks import check_service
 from dasdec.node.errors import invalid, quote
 from dasdec.node.links.table import Links
 from dasdec.node.probe import limits
 from dasdec.node.probe.budget import Budget
 from dasdec.node.probe.steps import message_step, values_of
+from dasdec.node.security.access import Context
 from dasdec.protocol.messages import RPC_OF, Message
 from dasdec.v1 import probe_pb2 as pb
 from dasdec.wire.schema import RPCS

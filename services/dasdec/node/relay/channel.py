@@ -2,8 +2,8 @@
 
 import asyncio
 
-from dasdec.node.tls import Trust
-from dasdec.node.transport import Dialler, RawChannel
+from dasdec.node.rpc.transport import Dialler, RawChannel
+from dasdec.node.security.tls import Trust
 
 
 class RenewedChannel:

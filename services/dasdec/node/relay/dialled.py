@@ -6,10 +6,10 @@ from typing import Any
 
 import grpc
 
-from dasdec.node import addressee
 from dasdec.node.errors import unreachable
 from dasdec.node.relay.call import failure_of
-from dasdec.node.transport import BROKEN_STREAM
+from dasdec.node.rpc.transport import BROKEN_STREAM
+from dasdec.node.security import addressee
 
 
 class DialledCall:

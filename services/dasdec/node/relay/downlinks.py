@@ -9,13 +9,13 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from dasdec.node import limits
-from dasdec.node.access import Context
 from dasdec.node.errors import CallError, invalid, unreachable
-from dasdec.node.handlers import Handlers
 from dasdec.node.links.table import Links
 from dasdec.node.relay.call import Call, failure_of
 from dasdec.node.relay.legacy import DialledChildren
-from dasdec.node.transport import BROKEN_STREAM, Dialler, read_to_the_end
+from dasdec.node.rpc.handlers import Handlers
+from dasdec.node.rpc.transport import BROKEN_STREAM, Dialler, read_to_the_end
+from dasdec.node.security.access import Context
 from dasdec.v1.branch_pb2 import Ending, ListenResponse, ServeRequest, ServeResponse
 from dasdec.v1.datacenter_pb2 import LinkRequest
 

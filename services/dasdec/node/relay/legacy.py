@@ -8,7 +8,7 @@ from dasdec.node.errors import CallError
 from dasdec.node.relay.call import Call
 from dasdec.node.relay.channel import RenewedChannel
 from dasdec.node.relay.dialled import DialledCall
-from dasdec.node.transport import Dialler
+from dasdec.node.rpc.transport import Dialler
 
 
 class DialledChildren:

@@ -10,11 +10,11 @@ from google.protobuf.message import DecodeError
 from dasdec.node import limits
 from dasdec.node.errors import CallError, quote
 from dasdec.node.links.servicer import SESSION_KEY
-from dasdec.node.logs import Log
+from dasdec.node.relay.bulk_channel import BulkChannel
 from dasdec.node.relay.downlinks import CALL_KEY, SERVICE
-from dasdec.node.relay.sideline import Sideline
-from dasdec.node.relayed import RelayedContext
-from dasdec.node.transport import RawChannel
+from dasdec.node.rpc.transport import RawChannel
+from dasdec.node.security.relayed import RelayedContext
+from dasdec.node.telemetry.logs import Log
 from dasdec.v1.branch_pb2 import ListenResponse
 from dasdec.wire.frames import FrameError
 
@@ -26,12 +26,12 @@ class _Lookup(NamedTuple):
 
 class Listener:
     def __init__(
-        self, services: Sequence[Any], parent: str, parent_identity: str, sideline: Sideline, log: Log
+        self, services: Sequence[Any], parent: str, parent_identity: str, bulk_channel: BulkChannel, log: Log
     ) -> None:
         """`services` are the generic handlers that the parent may call."""
         self._services = services
         self._parent, self._parent_identity = parent, parent_identity
-        self._sideline = sideline
+        self._bulk_channel = bulk_channel
         self._log = log
 
     async def run(self, channel: RawChannel, session: str) -> None:
@@ -40,13 +40,13 @@ class Listener:
         listening = channel.unary_stream(f"/{SERVICE}/Listen")(b"", metadata=metadata)
         serving: set[asyncio.Task[None]] = set()
         room = asyncio.Semaphore(limits.MAX_RELAYED_CALLS)
-        self._sideline.begin(self._parent, session)
+        self._bulk_channel.begin(self._parent, session)
         try:
             while (data := await listening.read()) is not grpc.aio.EOF:
                 await room.acquire()
                 summons = ListenResponse.FromString(data)
                 named = (*metadata, (CALL_KEY, str(summons.call)))
-                carrier = self._sideline.channel() if summons.bulk else channel
+                carrier = self._bulk_channel.channel() if summons.bulk else channel
                 stream = carrier.stream_stream(f"/{SERVICE}/Serve")(metadata=named)
                 serving.add(task := asyncio.create_task(self._serve(summons, stream)))
                 task.add_done_callback(serving.discard)
@@ -60,7 +60,7 @@ class Listener:
                 raise
             await asyncio.Event().wait()  # a parent of an older release dials instead
         finally:
-            self._sideline.end(session)
+            self._bulk_channel.end(session)
             for task in serving:
                 task.cancel()
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from dasdec.node import limits
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError
-from dasdec.node.logs import Log
+from dasdec.node.telemetry.logs import Log
 from dasdec.node.tunnel.streams import NoTunnelError, reset
 from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.messages import Endpoint
@@ -27,7 +27,7 @@ class Predecessors:
     def __init__(self, driver: Driver, pool: Pool, tunnels: Tunnels, data_dir: Path | None) -> None:
         self._driver, self._pool, self._tunnels = driver, pool, tunnels
         self._port_file = data_dir / _PORT_FILE if data_dir else None
-        self._log = Log(driver.core.seat.name)
+        self._log = Log(driver.core.local.name)
         self._far: dict[str, Endpoint] = {}  # by the successor's run, oldest first
         self._leaving: dict[str, str] = {}  # by run: the instance of a successor that has been halted
         self._address = ""

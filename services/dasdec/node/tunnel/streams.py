@@ -10,10 +10,10 @@ from typing import Any
 from grpc import StatusCode
 
 from dasdec.node import limits
-from dasdec.node.access import Context
 from dasdec.node.errors import CallError, parse
 from dasdec.node.relay.call import Call
-from dasdec.node.transport import read_to_the_end
+from dasdec.node.rpc.transport import read_to_the_end
+from dasdec.node.security.access import Context
 from dasdec.v1.tunnel_pb2 import OpenRequest, OpenResponse
 
 CHUNK_BYTES = 64 * 1024

@@ -11,17 +11,17 @@ import grpc
 
 from dasdec.model.errors import InputError
 from dasdec.node import limits
-from dasdec.node.access import Context
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, invalid, parse, quote
-from dasdec.node.handlers import Handlers
 from dasdec.node.links.table import Links
-from dasdec.node.metrics import Reading
+from dasdec.node.relay.bulk_channel import BulkChannel
 from dasdec.node.relay.call import Call, only_response
 from dasdec.node.relay.downlinks import Downlinks
-from dasdec.node.relay.sideline import Sideline
-from dasdec.node.relayed import RelayedContext
-from dasdec.node.transport import read_to_the_end, split_address
+from dasdec.node.rpc.handlers import Handlers
+from dasdec.node.rpc.transport import read_to_the_end, split_address
+from dasdec.node.security.access import Context
+from dasdec.node.security.relayed import RelayedContext
+from dasdec.node.telemetry.metrics import Reading
 from dasdec.node.tunnel import streams
 from dasdec.node.tunnel.streams import NoTunnelError
 from dasdec.protocol.messages import Endpoint
@@ -32,11 +32,11 @@ OPEN = f"/{SERVICE}/Open"
 
 
 class Tunnels:
-    def __init__(self, driver: Driver, links: Links, downlinks: Downlinks, sideline: Sideline) -> None:
+    def __init__(self, driver: Driver, links: Links, downlinks: Downlinks, bulk_channel: BulkChannel) -> None:
         self._driver = driver
         self._links = links
         self._downlinks = downlinks
-        self._sideline = sideline
+        self._bulk_channel = bulk_channel
         self.count = 0
         self._refusals = 0
         # The runner and the gateway set these, where there is one.
@@ -45,7 +45,7 @@ class Tunnels:
 
     def handler(self, handlers: Handlers, child_of: Callable[[Context], str]) -> grpc.GenericRpcHandler:
         def caller_of(context: Context) -> str:
-            return self._driver.core.seat.parent or "" if isinstance(context, RelayedContext) else child_of(context)
+            return self._driver.core.local.parent or "" if isinstance(context, RelayedContext) else child_of(context)
 
         serve = handlers.wrap(lambda _, context: self._serve(caller_of(context), context), caller_of, streams=True)
         methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
@@ -83,7 +83,7 @@ class Tunnels:
 
     async def check(self, host: str) -> None:
         """Raises CallError, which names the hop that fails, unless a tunnel can reach that datacenter."""
-        if host != self._driver.core.seat.name:
+        if host != self._driver.core.local.name:
             try:
                 with closing(self._open(OpenRequest(host=host))) as call:
                     await streams.next_response(call)
@@ -92,7 +92,7 @@ class Tunnels:
 
     async def pause(self, poa: str, service: str, key: str) -> None:
         """Raises CallError if that PoA, which is here or beneath, cannot be asked."""
-        if child := self._driver.core.seat.routes.get(poa):
+        if child := self._driver.core.local.routes.get(poa):
             request = PauseRequest(poa=poa, service=service, key=key).SerializeToString()
             await only_response(self._downlinks.open(child, f"/{SERVICE}/Pause", request))
         elif self.on_pause:
@@ -107,7 +107,7 @@ class Tunnels:
     @contextmanager
     def _counted(self) -> Iterator[None]:
         if self.count >= limits.MAX_TUNNELS:
-            raise NoTunnelError(f"{self._driver.core.seat.name} has {limits.MAX_TUNNELS} tunnels open")
+            raise NoTunnelError(f"{self._driver.core.local.name} has {limits.MAX_TUNNELS} tunnels open")
         self.count += 1
         try:
             yield
@@ -115,15 +115,15 @@ class Tunnels:
             self.count -= 1
 
     def _open(self, request: OpenRequest, caller: str = "") -> Call:
-        seat, data = self._driver.core.seat, request.SerializeToString()
-        onward = seat.routes.get(request.host, seat.parent)
+        local, data = self._driver.core.local, request.SerializeToString()
+        onward = local.routes.get(request.host, local.parent)
         if not onward or onward == caller:
-            raise NoTunnelError(f"{seat.name} knows no way to {quote(request.host)}")
+            raise NoTunnelError(f"{local.name} knows no way to {quote(request.host)}")
         if onward not in self._links.sessions:
-            raise NoTunnelError(f"the link between {seat.name} and {onward} is down")
+            raise NoTunnelError(f"the link between {local.name} and {onward} is down")
         try:
-            if onward == seat.parent:
-                return self._sideline.open(OPEN, data)
+            if onward == local.parent:
+                return self._bulk_channel.open(OPEN, data)
             return self._downlinks.open(onward, OPEN, data, more_requests=True, bulk=True)
         except CallError as error:
             raise NoTunnelError(str(error)) from None
@@ -137,7 +137,7 @@ class Tunnels:
         try:
             with self._counted():
                 first = parse(OpenRequest, await _first_request(context))
-                if first.host != self._driver.core.seat.name:
+                if first.host != self._driver.core.local.name:
                     await self._pass_on(first, caller, context)
                 elif first.run:
                     await streams.carry_for_instance(first, context, *await self._connect(first))

@@ -80,7 +80,7 @@ class Status(NamedTuple):
     cause: Motive = Motive.UNKNOWN
 
 
-class StayStep(NamedTuple):
+class HistoryStep(NamedTuple):
     """A change in a stay. `at` is its PoA's time of day, or zero for the stay before, as its handover described it."""
 
     at: float
@@ -112,7 +112,7 @@ class Answer(NamedTuple):
     outcome: Outcome
     status: Status | None = None
     detail: str = ""
-    steps: tuple[StayStep, ...] = ()
+    steps: tuple[HistoryStep, ...] = ()
     retry_s: float = 0.0  # if it was shed, how long to wait before calling again
 
 

@@ -14,7 +14,7 @@ class Seek(NamedTuple):
     generation: int
     cause: Cause = Cause.REQUEST
     draining_levels: int = 0  # a bit for each level passed that was draining, not full
-    watch: bool = False  # it is for a waiter's sake: if it fails, send a `Stir` when something changes
+    watch: bool = False  # it is for a waiter's sake: if it fails, send an `Invalidate` when something changes
 
 
 class Offer(NamedTuple):
@@ -83,7 +83,7 @@ class PushDown(NamedTuple):
     entries: tuple[Entry, ...]
     deficits: tuple[Amount, ...] = ()
     vacancies: tuple[Vacancy, ...] = ()
-    watch: bool = False  # if it fails, send a `Stir` when something changes
+    watch: bool = False  # if it fails, send an `Invalidate` when something changes
     waiter_class: str = ""  # it is for waiters of this class, and may use room that is held back for them
     for_waiters_lift: bool = False  # it is for a service that is being lifted out of a waiter's way
 
@@ -95,7 +95,7 @@ class PushDownReply(NamedTuple):
     taken: tuple[Entry, ...] = ()
     liftable: tuple[Entry, ...] = ()
     busy: bool = False
-    full_height: int = 0  # if not 0, the rest will fail until a `Stir`, and no class in their way has more levels
+    full_height: int = 0  # if not 0, the rest fail until an `Invalidate`, and no class in their way has more levels
 
 
 # Results

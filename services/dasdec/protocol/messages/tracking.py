@@ -106,7 +106,7 @@ class Challenge(NamedTuple):
     service: str
 
 
-class Echo(NamedTuple):
+class Ping(NamedTuple):
     """From a PoA to the root and back. The root adds how long the whole tree has been linked."""
 
     poa: str
@@ -114,7 +114,21 @@ class Echo(NamedTuple):
     whole_s: float = 0.0
 
 
+class ClockProbe(NamedTuple):
+    """One hop, and back as an `answer`. It measures how the two ends' clocks differ."""
+
+    asked_at: float  # by the asker's clock
+    answered_at: float = 0.0  # by the other's
+    answer: bool = False
+
+
 # Recovery
+
+
+class Dropped(NamedTuple):
+    """One hop: the sender has dropped a message of this kind, which its configuration cannot explain."""
+
+    kind: str
 
 
 class Sync(NamedTuple):

@@ -1,4 +1,4 @@
-"""Waiting for room, and word that there may be some. A legacy neighbour is sent neither."""
+"""Waiting for room, and word that there may be some."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class Wait(NamedTuple):
     over: bool = False
 
 
-class Stir(NamedTuple):
+class Invalidate(NamedTuple):
     """One hop, once for each `watch`: something has changed, so a search that failed may now succeed.
 
     Upward it concerns the PoAs beneath `branch`. Downward it concerns lifts, and names none.

@@ -12,13 +12,13 @@ from dasdec.protocol.state.ledger import Ledger
 
 def saving_for_size(context: Context, ledger: Ledger, request: Request, fallback_level: int) -> float:
     """What hosting the service here saves per second, against its fallback, for the room that it takes."""
-    cost, level = context.seat.classes[request.service_class].cost, context.level
+    cost, level = context.classes[request.service_class].cost, context.level
     return (cost[min(fallback_level, level)] - cost[level]) / ledger.size[request.service_class]
 
 
 def appraise(offers: list[Offer], context: Context, ledger: Ledger) -> list[Offer]:
     """The same offers, each with the fallback that it has once this datacenter is counted in."""
-    level, classes = context.level, context.seat.classes
+    level, classes = context.level, context.classes
     if level == 0 or ledger.draining:
         return offers
 

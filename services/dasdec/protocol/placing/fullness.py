@@ -10,8 +10,8 @@ All this is done only for a search that asks to `watch`, so a tree that refuses 
 from collections.abc import Collection
 
 from dasdec.protocol.context import Context
-from dasdec.protocol.events import Stirred
-from dasdec.protocol.messages import Entry, PushDown, PushDownReply, Request, Stir
+from dasdec.protocol.events import Invalidated
+from dasdec.protocol.messages import Entry, Invalidate, PushDown, PushDownReply, Request
 from dasdec.protocol.state.ledger import Ledger
 
 Kind = tuple[str, str]
@@ -27,8 +27,6 @@ class Fullness:
     def __init__(self, context: Context, ledger: Ledger) -> None:
         self._context = context
         self._ledger = ledger
-        needed = {resource for need in ledger.needs.values() for resource in need}
-        self._frugal = [name for name, need in ledger.needs.items() if needed - need.keys() and context.routes]
         self._full_beneath: dict[Kind, int] = {}  # the height that the child on the way to each has given
         self._told_parent: dict[Kind, int] = {}  # the parent watches each, and may rely on this height
         self._lifting_children: dict[str, None] = {}  # they watch for room above them
@@ -50,11 +48,11 @@ class Fullness:
             return entries
         return tuple([e for e in entries if not _NOT_FULL < full.get(_kind(e.request), _NOT_FULL) <= lift_level])
 
-    def on_stir(self, stir: Stir) -> None:
+    def on_invalidate(self, invalidate: Invalidate) -> None:
         if self._context.sender == self._context.parent:
             self._pass_on()
         else:
-            self.on_change_beneath(stir.branch)
+            self.on_change_beneath(invalidate.branch)
 
     def on_link_change(self, neighbour: str) -> None:
         self._lifting_children.pop(neighbour, None)
@@ -68,13 +66,13 @@ class Fullness:
         self._forget(self._full_beneath, branch)
         if self._told_parent:
             # A service that could now move down into the branch would leave room here, for any PoA.
-            seat = self._context.seat
-            self._report(seat.name if any(seat.is_within(poa, branch) for poa, _ in self._ledger.kinds) else branch)
+            local = self._context.local
+            self._report(local.name if any(local.is_within(poa, branch) for poa, _ in self._ledger.kinds) else branch)
         self._pass_on()
 
     def _pass_on(self) -> None:
         self._wake_children()
-        self._context.post(Stirred())
+        self._context.post(Invalidated())
 
     # The side that is watched
 
@@ -117,24 +115,24 @@ class Fullness:
 
     def _has_vacancy(self) -> bool:
         """Whether a service that stands in the way beneath might be lifted to here, as it does without something."""
-        return any(self._ledger.has_room(name, even_if_held=True) for name in self._frugal)
+        return any(self._ledger.has_room(name, even_if_held=True) for name in self._ledger.frugal)
 
     def _height_beneath(self, kind: Kind) -> int:
         return self._full_beneath.get(kind, _NOT_FULL) if self._context.routes else 1
 
     def _report(self, branch: str) -> None:
         if self._forget(self._told_parent, branch):
-            self._context.counts["stirred_parent"] += 1
-            self._context.send(self._context.parent, Stir(branch))
+            self._context.counts["invalidated_parent"] += 1
+            self._context.send(self._context.parent, Invalidate(branch))
 
     def _wake_children(self) -> None:
         for child in self._lifting_children:
-            self._context.counts["stirred_child"] += 1
-            self._context.send(child, Stir())
+            self._context.counts["invalidated_child"] += 1
+            self._context.send(child, Invalidate())
         self._lifting_children.clear()
 
     def _forget(self, heights: dict[Kind, int], branch: str) -> bool:
-        stale = [kind for kind in heights if self._context.seat.is_within(kind[0], branch)]
+        stale = [kind for kind in heights if self._context.local.is_within(kind[0], branch)]
         for kind in stale:
             del heights[kind]
         return bool(stale)

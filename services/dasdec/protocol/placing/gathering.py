@@ -16,7 +16,6 @@ class Gathering:
     def __init__(self, context: Context, ledger: Ledger) -> None:
         self._context = context
         self._ledger = ledger
-        self._delay_s = (context.level + 1) * context.settings.sfs_delay_s
         self._awaited = context.waits(self._on_crowd_passed)
         self._heard: set[str] = set()  # a child is waited for once a round, so steady load cannot stall it
         self._seeks: list[Seek] = []
@@ -86,4 +85,4 @@ class Gathering:
     def _set_timer(self) -> None:
         self._timer_set = True
         skip = self._context.variant.skip_delay_when_full and self._ledger.is_full and not self._context.held
-        self._context.set_timer(Timer.SFS, 0 if skip else self._delay_s)
+        self._context.set_timer(Timer.SFS, 0 if skip else self._context.sfs_delay_s)

@@ -49,7 +49,7 @@ class Hosting:
     def _with_shortage(self, refused: Refused) -> Refused:
         """Each datacenter that a refusal passes names what it lacks, unless the class needs nothing but CPU."""
         context, service_class = self._context, refused.seek.request.service_class
-        if context.seat.classes[service_class].resources and (resource := self._ledger.scarcest(service_class)):
+        if context.classes[service_class].resources and (resource := self._ledger.scarcest(service_class)):
             return refused._replace(shortages=(*refused.shortages, Shortage(context.level, resource)))
         return refused
 

@@ -17,14 +17,14 @@ class Intakes:
     def __init__(self, context: Context, ledger: Ledger) -> None:
         self._context = context
         self._ledger = ledger
-        self.take_seat()
+        self.take_config()
         self._closed_above: set[str] = set()
         self.declines: dict[str, dict[str, int]] = {}  # by class and child, since there was last room for that class
 
-    def take_seat(self) -> None:
-        seat = self._context.seat
-        grandparents = {seat.parents.get(seat.parents[poa], "") for poa in seat.poas if poa in seat.parents}
-        self._busy_children = {seat.routes[name] for name in grandparents if name in seat.routes}
+    def take_config(self) -> None:
+        local = self._context.local
+        grandparents = {local.parents.get(local.parents[poa], "") for poa in local.poas if poa in local.parents}
+        self._busy_children = {local.routes[name] for name in grandparents if name in local.routes}
 
     def worth_offering(self, request: Request) -> bool:
         return self._context.can_rise(request) and request.service_class not in self._closed_above
@@ -33,7 +33,7 @@ class Intakes:
         """An offer goes back down, and nobody has taken it."""
         context, service_class = self._context, request.service_class
         child = context.routes[request.poa]
-        may_close = context.variant.spare_offers and child in self._busy_children and child not in context.legacy
+        may_close = context.variant.spare_offers and child in self._busy_children
         if may_close and not self._is_open(service_class):
             declines = self.declines.setdefault(service_class, {})
             declines[child] = declines.get(child, 0) + 1

@@ -15,7 +15,7 @@ from math import inf
 from dasdec.model.amounts import CPU, Amounts
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import SearchEnded
-from dasdec.protocol.messages import Amount, Cause, Entry, PushDown, PushDownReply, Request, Stir, Vacancy
+from dasdec.protocol.messages import Amount, Cause, Entry, Invalidate, PushDown, PushDownReply, Request, Vacancy
 from dasdec.protocol.placing.fullness import Fullness
 from dasdec.protocol.placing.gathering import Gathering
 from dasdec.protocol.placing.hosting import Hosting
@@ -75,7 +75,6 @@ class Searcher:
         self._silent_child = self._context.waits(self._skip_child)
         self._queued: PushDown | None = None
         self._orders_sent = 0
-        self._besides_cpu = {name: entry.resources for name, entry in context.seat.classes.items() if entry.resources}
         self.search: Search | None = None
 
     def on_push_down(self, order: PushDown) -> None:
@@ -101,15 +100,15 @@ class Searcher:
         wanted = {entry.request: entry for entry in order.entries}
         if excess := deficit.beyond(self._freed_by(wanted.values())):  # more than all of them would free
             deficit = deficit.beyond(excess)
-        children = list(reversed(context.seat.children))
-        lift_level = next((level for level in context.seat.ancestors.values() if level > order.initiator_level), inf)
+        children = list(reversed(context.local.children))
+        lift_level = next((level for level in context.local.ancestors.values() if level > order.initiator_level), inf)
         self.search = Search(order, on_end, wanted, deficit, children, self._largest_lifted(order), lift_level)
         self._advance(self.search)
 
     def _freed_by(self, entries: Collection[Entry]) -> Amounts:
         """Only CPU differs from level to level, so an entry need carry nothing else."""
         freed = Amounts(cpu=sum([entry.cpu for entry in entries]))
-        if others := self._besides_cpu:
+        if others := self._context.besides_cpu:
             freed += Amounts.total(others.get(entry.request.service_class, {}) for entry in entries)
         return freed
 
@@ -151,10 +150,9 @@ class Searcher:
     ) -> None:
         context = self._context
         self._orders_sent += 1
-        deficit_cpu = lacking[CPU] or int(child in context.legacy)  # which takes a deficit with no CPU for a fault
         deficits = tuple([Amount(*item) for item in lacking.items() if item[0] != CPU])
         search.asked = search.order._replace(
-            search=self._orders_sent, deficit_cpu=deficit_cpu, entries=entries, deficits=deficits, vacancies=vacancies
+            search=self._orders_sent, deficit_cpu=lacking[CPU], entries=entries, deficits=deficits, vacancies=vacancies
         )
         context.send(child, search.asked)
         self._silent_child.start(child, context.settings.request_timeout_s)
@@ -272,11 +270,11 @@ class Searcher:
                 self._hosting.host(request, generation, cause)
         return len(search.raised) > before
 
-    def on_stir(self, stir: Stir) -> None:
+    def on_invalidate(self, invalidate: Invalidate) -> None:
         """The search in hand may have passed that child already."""
         if self.search and self._context.sender not in (self._context.parent, *self.search.children):
             self.search.busy = True
-        self._fullness.on_stir(stir)
+        self._fullness.on_invalidate(invalidate)
 
     def on_link_down(self, neighbour: str) -> None:
         if neighbour == self._context.parent:

@@ -62,7 +62,7 @@ class PushUps:
             self.due = True
         elif not self._pausing:
             self._pausing = True
-            context.set_timer(Timer.PUSH_UP, (context.level + 1) * context.settings.push_down_delay_s)
+            context.set_timer(Timer.PUSH_UP, context.push_down_delay_s)
 
     def _room_may_come(self) -> bool:
         """Users move together, and the search of one outruns the handover that frees the room of another."""

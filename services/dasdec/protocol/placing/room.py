@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dasdec.model.amounts import CPU, Amounts
 from dasdec.protocol.context import Context
-from dasdec.protocol.events import SearchEnded, Stirred
+from dasdec.protocol.events import Invalidated, SearchEnded
 from dasdec.protocol.messages import Cause, Entry, PushDown, PushDownReply, Refused, Request, Seek
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.lifts import Lifts, SearchTimer
@@ -51,7 +51,6 @@ class Room:
         self._lifts = lifts
         self._timer = timer
         self._searcher = searcher
-        self._delay_s = (context.level + 1) * context.settings.push_down_delay_s
         self._searched: list[Request] = []
         self._searched_for_lift = False
         self._search_due = False
@@ -76,12 +75,12 @@ class Room:
             self.homeless[seek.request] = new
         elif not new.is_waiter:
             known.seek = max(known.seek, seek)
-        self._timer.start(self._delay_s)
+        self._timer.start(self._context.push_down_delay_s)
 
     def stop_making_for(self, waiter: Request) -> None:
         if waiter in self.homeless and self.homeless[waiter].is_waiter:
             del self.homeless[waiter]
-            self._context.post(Stirred())  # the search stood for those behind it too
+            self._context.post(Invalidated())  # the search stood for those behind it too
 
     def on_timer(self) -> None:
         self._timer.running = False
@@ -117,7 +116,7 @@ class Room:
         """By priority. Then waiters, then those that are in service or on the move, and new users last."""
         context, (request, homeless) = self._context, item
         is_new = context.variant.patient_search and homeless.seek.generation == 1 and not homeless.is_waiter
-        return -context.seat.classes[request.service_class].priority, not homeless.is_waiter, is_new
+        return -context.classes[request.service_class].priority, not homeless.is_waiter, is_new
 
     def _with_watch(self, order: PushDown) -> PushDown:
         context, all_homeless = self._context, self.homeless.values()
@@ -136,7 +135,7 @@ class Room:
             if seek.generation > generation:  # the copy that the search made is already being moved on
                 self.homeless[seek.request] = Homeless(seek)
         if result.taken:
-            context.post(Stirred())  # where there was room for these, there may be more
+            context.post(Invalidated())  # where there was room for these, there may be more
         if self._lifts.under_way:
             return  # its end brings the next search
         lift_refused = self._lifts.take_refusal()
@@ -152,7 +151,7 @@ class Room:
             if waiting.searches >= (_MAX_SEARCHES_FOR_WAITER if waiting.is_waiter else MAX_SEARCHES):
                 self._refuse(waiting)
                 if waiting.seek.watch and inconclusive:
-                    context.post(Stirred())
+                    context.post(Invalidated())
             elif can_lift and waiting.may_lift:
                 waiting.lifts += 1
                 lift = True
@@ -166,7 +165,7 @@ class Room:
             self._lifts.begin(result.liftable, watch=any(waiting.seek.watch for waiting in left))
         elif self.homeless:
             searches = min(waiting.searches for waiting in self.homeless.values())
-            self._timer.start(self._delay_s * 2 ** min(searches, _MAX_BACKOFF_DOUBLINGS))
+            self._timer.start(self._context.push_down_delay_s * 2 ** min(searches, _MAX_BACKOFF_DOUBLINGS))
 
     def _refuse(self, homeless: Homeless) -> None:
         context = self._context

@@ -10,11 +10,10 @@ The queue is not stored. A child lists its waiters when its link comes up, and t
 from collections.abc import Iterator
 
 from dasdec.protocol.context import Context, Waits
-from dasdec.protocol.events import Stirred
+from dasdec.protocol.events import Invalidated
 from dasdec.protocol.messages import Cause, Request, Seek, Wait
 from dasdec.protocol.placing.holdback import Holdback
 from dasdec.protocol.placing.hosting import Hosting
-from dasdec.protocol.placing.legacy import Polling
 from dasdec.protocol.placing.room import Room
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.state.waiters import Waiter, Waiters
@@ -24,25 +23,22 @@ _SEARCH_PAUSE_S = 0.05  # a busy subtree changes all the time
 
 
 class Waiting:
-    def __init__(
-        self, context: Context, ledger: Ledger, waiters: Waiters, hosting: Hosting, room: Room, polling: Polling
-    ) -> None:
+    def __init__(self, context: Context, ledger: Ledger, waiters: Waiters, hosting: Hosting, room: Room) -> None:
         self._context = context
         self._ledger = ledger
         self._waiters = waiters
         self._hosting = hosting
         self._room = room
-        self._polling = polling
         self._holdback = Holdback(context, ledger)
         self._pause: Waits[None] = context.waits(lambda _: None)
         self._round: set[str] = set()  # the classes that are still to be searched for
-        self._stirred = False  # another round is due after this one
+        self._invalidated = False  # another round is due after this one
         self._reordered = False
         self.needs_review = False  # some wait, or one has just stopped
 
     @property
     def idle(self) -> bool:
-        return not (self._waiters.by_request and (self._stirred or self._round))
+        return not (self._waiters.by_request and (self._invalidated or self._round))
 
     # Joining and leaving
 
@@ -54,7 +50,7 @@ class Waiting:
         else:
             line = self._waiters.by_class.get(request.service_class, ())
             # Room may have come since it was refused, unless the search for another like it is watching.
-            self._stirred |= not any(waiter.request.poa == request.poa for waiter in line)
+            self._invalidated |= not any(waiter.request.poa == request.poa for waiter in line)
             self._waiters.add(request, generation, context.now - waited_s)
         self._reordered = self.needs_review = True
         if self._goes_higher(request):
@@ -73,7 +69,7 @@ class Waiting:
             self._end(request)
 
     def _goes_higher(self, request: Request) -> bool:
-        return self._context.can_rise(request) and not self._context.is_top
+        return self._context.can_rise(request)
 
     def _end(self, request: Request) -> None:
         """Here and above: a waiter that is not listed here would outlive the link that brought it."""
@@ -81,8 +77,8 @@ class Waiting:
 
     # Serving
 
-    def on_stirred(self, _: Stirred) -> None:
-        self._stirred = bool(self._waiters.by_request)
+    def on_invalidated(self, _: Invalidated) -> None:
+        self._invalidated = bool(self._waiters.by_request)
 
     def review(self) -> None:
         """After each batch. Until then, the room that it freed was held back."""
@@ -91,7 +87,7 @@ class Waiting:
             held_for = ledger.held_for
             self._give_room()
             let_go = held_for not in ("", ledger.held_for) and not ledger.is_full
-            self._stirred |= ledger.changed or (let_go and bool(self._waiters.by_class.keys() - {held_for}))
+            self._invalidated |= ledger.changed or (let_go and bool(self._waiters.by_class.keys() - {held_for}))
             ledger.changed |= let_go
             self._reordered = False
         if self._waiters.by_request and not self._room.being_made_for_waiters:
@@ -122,9 +118,9 @@ class Waiting:
         """For one class at a time, since a search may use the room that is held back for its class."""
         context = self._context
         if not self._round:
-            if self._pause or not self._stirred:
+            if self._pause or not self._invalidated:
                 return
-            self._stirred, self._round = False, set(self._waiters.by_class)
+            self._invalidated, self._round = False, set(self._waiters.by_class)
         for head in self._waiters.heads():
             name = head.request.service_class
             if name in self._round and not self._goes_higher(head.request):
@@ -133,7 +129,6 @@ class Waiting:
                 context.counts["waiters_woken"] += 1
                 for _, _, request, generation in self._foremost(name):
                     self._room.make_for(Seek(request, generation, watch=True))
-                    self._polling.seek_above(Seek(request, generation))
                 return
         self._round.clear()
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Copy, Endpoint, Motive, Order, Report, RunState, Start, State
-from dasdec.protocol.running.remedies import Remedies
+from dasdec.protocol.running.recovery_actions import RecoveryActions
 from dasdec.protocol.state.users import User, Users
 
 MAX_FAILURES = 3
@@ -29,10 +29,10 @@ class Case:
 
 
 class Health:
-    def __init__(self, context: Context, users: Users, remedies: Remedies) -> None:
+    def __init__(self, context: Context, users: Users, recovery_actions: RecoveryActions) -> None:
         self._context = context
         self._users = users
-        self._remedies = remedies
+        self._recovery_actions = recovery_actions
         self._cases: dict[str, Case] = {}
         self._patience = context.waits(self._on_patience_end)
         self._reminders = context.waits(self._remind)
@@ -93,7 +93,7 @@ class Health:
     def _hosts_in_reach(self, user: User) -> list[str]:
         context = self._context
         height = context.height[user.request.service_class]
-        return [context.name, *(name for name, level in context.seat.ancestors.items() if level < height)]
+        return [context.name, *(name for name, level in context.local.ancestors.items() if level < height)]
 
     def _is_hopeless(self, user: User, case: Case) -> bool:
         hosts = self._hosts_in_reach(user)
@@ -146,4 +146,4 @@ class Health:
 
     def _order(self, user: User, order: Order, host: str) -> None:
         generation = user.generation + (order is Order.TAKE_BACK)
-        self._remedies.on_start(Start(Copy(user.request, host, generation), user.serving, order))
+        self._recovery_actions.on_start(Start(Copy(user.request, host, generation), user.serving, order))

@@ -14,7 +14,7 @@ class Serving:
         self._users = users
         self._workloads = workloads
         self._health = health
-        self._with_workload = {name for name, entry in self._context.seat.classes.items() if entry.workload}
+        self._with_workload = {name for name, entry in self._context.local.classes.items() if entry.workload}
         self._overlaps = self._context.waits(self._on_overlap_end)
 
     def follow(self, user: User, previous_host: str = "") -> None:

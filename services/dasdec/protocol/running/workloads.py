@@ -57,7 +57,7 @@ class Workloads:
         if start.copy.host != context.name:
             context.send(context.parent, start)
             return
-        if request not in self._ledger.placed or not context.seat.classes[request.service_class].workload:
+        if request not in self._ledger.placed or not context.local.classes[request.service_class].workload:
             return
         run = self._reusable(start)
         if run is None:

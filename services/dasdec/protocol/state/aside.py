@@ -1,6 +1,6 @@
 """Stored rows that the topology cannot explain. They take no room and serve nobody, and stay in the store."""
 
-from dasdec.model.seat import Seat
+from dasdec.model.local_config import LocalConfig
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Request
 from dasdec.protocol.output import ClaimRow, HostedRow, RowKey, UserRow
@@ -8,31 +8,31 @@ from dasdec.protocol.output import ClaimRow, HostedRow, RowKey, UserRow
 AsideRow = HostedRow | UserRow | ClaimRow
 
 
-def missing_for_user(seat: Seat, request: Request) -> str:
+def missing_for_user(local: LocalConfig, request: Request) -> str:
     """What that seat lacks for the user to be attached there, or nothing."""
-    if request.poa not in seat.poa_set:
+    if request.poa not in local.poa_set:
         return f"the PoA {request.poa}"
-    if request.service_class and request.service_class not in seat.classes:
+    if request.service_class and request.service_class not in local.classes:
         return f"the class {request.service_class}"
     return ""
 
 
-def missing_for_copy(seat: Seat, request: Request, host: str) -> str:
+def missing_for_copy(local: LocalConfig, request: Request, host: str) -> str:
     """Likewise for its service to be on `host`, which is that datacenter or was above it."""
-    if missing := missing_for_user(seat, request):
+    if missing := missing_for_user(local, request):
         return missing
-    level = seat.level if host == seat.name else seat.ancestors.get(host)
+    level = local.level if host == local.name else local.ancestors.get(host)
     if level is None:
         return f"the host {host}"
-    if level >= len(seat.classes[request.service_class].cpu):
+    if level >= len(local.classes[request.service_class].cpu):
         return f"the class {request.service_class} on {host}"
     return ""
 
 
-def missing_for(seat: Seat, row: AsideRow) -> str:
+def missing_for(local: LocalConfig, row: AsideRow) -> str:
     if isinstance(row, HostedRow):
-        return missing_for_copy(seat, row.request, seat.name)
-    return missing_for_user(seat, row.request)
+        return missing_for_copy(local, row.request, local.name)
+    return missing_for_user(local, row.request)
 
 
 class Aside:
@@ -47,7 +47,7 @@ class Aside:
     @property
     def missing(self) -> list[str]:
         """What the topology would need for all of them to come back."""
-        return sorted({missing_for(self._context.seat, row) for row in self.rows.values()})
+        return sorted({missing_for(self._context.local, row) for row in self.rows.values()})
 
     def has_user(self, request: Request) -> bool:
         row = self.rows.get((UserRow, (request.service,)))
@@ -58,8 +58,8 @@ class Aside:
 
     def take_explained(self) -> list[HostedRow]:
         """The copies whose PoA has returned. Any other row can come back only by a change that reloads the store."""
-        seat = self._context.seat
-        back = [row for row in self.rows.values() if isinstance(row, HostedRow) and not missing_for(seat, row)]
+        local = self._context.local
+        back = [row for row in self.rows.values() if isinstance(row, HostedRow) and not missing_for(local, row)]
         for row in back:
             del self.rows[_key_of(row)]
         return back

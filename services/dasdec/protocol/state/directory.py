@@ -8,9 +8,9 @@ class Directory:
 
     def __init__(self, children: Iterable[str]) -> None:
         self._ways: dict[str, tuple[str, ...]] = {}  # the oldest way first
-        self.reseat(children)
+        self.reconfigure(children)
 
-    def reseat(self, children: Iterable[str]) -> None:
+    def reconfigure(self, children: Iterable[str]) -> None:
         self._only = {child: (child,) for child in children}  # shared, so that an id costs no more than its key
 
     def __len__(self) -> int:

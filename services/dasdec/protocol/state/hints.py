@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
-from dasdec.model.seat import Seat
+from dasdec.model.local_config import LocalConfig
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Copy, Request
 
@@ -20,25 +20,25 @@ _UNTRADABLE = _PINNED | MAX_GENERATION << _GENERATION_AT
 
 class Hints:
     def __init__(self, context: Context) -> None:
-        seat = self._seat = context.seat
-        self._hosts = [(name, host) for name in seat.classes for host in seat.ancestors]
+        local = self._local = context.local
+        self._hosts = [(name, host) for name in local.classes for host in local.ancestors]
         self._shelf_of = {pair: index for index, pair in enumerate(self._hosts)}
-        self._index_of = {(name, seat.ancestors[host]): index for (name, host), index in self._shelf_of.items()}
-        self._poa_index = {poa: index for index, poa in enumerate(seat.poas)}
+        self._index_of = {(name, local.ancestors[host]): index for (name, host), index in self._shelf_of.items()}
+        self._poa_index = {poa: index for index, poa in enumerate(local.poas)}
         self._hints: dict[str, int] = {}  # oldest first
         self._tradable = [0] * len(self._hosts)
         self._priced: set[int] = set()
-        self._for_claims = context.variant.search_with_claim and bool(seat.children)
+        self._for_claims = context.variant.search_with_claim and bool(local.children)
         self.changed = False  # a priced shelf has become empty, or has ceased to be
 
     def __len__(self) -> int:
         return len(self._hints)
 
-    def reseat(self, seat: Seat) -> None:
+    def reconfigure(self, local: LocalConfig) -> None:
         """The PoAs are numbered anew, so each hint is packed again."""
-        copies = [copy for copy in self.copies() if copy.request.poa in seat.poa_set]
+        copies = [copy for copy in self.copies() if copy.request.poa in local.poa_set]
         self._forget_where(lambda _: True)
-        self._seat, self._poa_index = seat, {poa: index for index, poa in enumerate(seat.poas)}
+        self._local, self._poa_index = local, {poa: index for index, poa in enumerate(local.poas)}
         for copy in copies:
             self.note(copy)
 
@@ -50,7 +50,7 @@ class Hints:
 
     def level_of(self, service: str) -> int | None:
         hint = self._hints.get(service)
-        return None if hint is None else self._seat.ancestors[self._hosts[hint & _SHELF_MASK][1]]
+        return None if hint is None else self._local.ancestors[self._hosts[hint & _SHELF_MASK][1]]
 
     def has_tradable(self, shelf: Shelf) -> bool:
         return self._tradable[self._index_of[shelf]] > 0
@@ -94,10 +94,10 @@ class Hints:
             self.forget(copy.request)
 
     def forget_beneath(self, branch: str) -> None:
-        self._forget_where(lambda copy: self._seat.is_within(copy.request.poa, branch))
+        self._forget_where(lambda copy: self._local.is_within(copy.request.poa, branch))
 
     def forget_above(self, level: int) -> None:
-        self._forget_where(lambda copy: self._seat.ancestors[copy.host] > level)
+        self._forget_where(lambda copy: self._local.ancestors[copy.host] > level)
 
     def _forget_where(self, stale: Callable[[Copy], bool]) -> None:
         for service in [service for service, hint in self._hints.items() if stale(self._unpack(service, hint))]:
@@ -116,6 +116,6 @@ class Hints:
 
     def _unpack(self, service: str, hint: int) -> Copy:
         service_class, host = self._hosts[hint & _SHELF_MASK]
-        poa = self._seat.poas[hint >> _POA_AT & _POA_MASK]
+        poa = self._local.poas[hint >> _POA_AT & _POA_MASK]
         request = Request(service, poa, service_class, hint >> _VERSION_AT, bool(hint & _PINNED))
         return Copy(request, host, hint >> _GENERATION_AT & _GENERATION_MASK)

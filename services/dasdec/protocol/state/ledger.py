@@ -15,16 +15,19 @@ class Ledger:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        seat, level = context.seat, context.level
+        local, level = context.local, context.level
         self.capacity = Amounts()
         self.available = Amounts()  # changed in place, so read it afresh
-        self.needs = {name: entry.needs(level) for name, entry in seat.classes.items() if level < len(entry.cpu)}
+        self.needs = {name: entry.needs(level) for name, entry in local.classes.items() if level < len(entry.cpu)}
         self.cpu = {name: need[CPU] for name, need in self.needs.items()}
-        self._needing_more = {name for name in self.needs if seat.classes[name].resources}
+        self._needing_more = {name for name in self.needs if local.classes[name].resources}
         self._lacking: dict[str, Amounts] = {}  # by class, for as long as `available` stays as it is
         self._least_cpu = min(self.cpu.values(), default=0)
+        needed = {resource for need in self.needs.values() for resource in need}
+        # The classes that do without a resource which others need, and so may be lifted into a vacancy here.
+        self.frugal = [name for name, need in self.needs.items() if needed - need.keys() and context.routes]
         self._drain_called = False
-        self.take_seat()
+        self.take_config()
         self.avoided: set[str] = set()  # classes whose instances have lately failed here
         self.placed: dict[Request, int] = {}
         self.reserved: dict[Request, int] = {}
@@ -32,25 +35,25 @@ class Ledger:
         self.changed = False
         self.held_for = ""  # the class of a waiter whose room only a higher priority may take
         self._copies_of: dict[str, int] = {}  # how many of each service are placed, of whatever stay
-        self._has_workloads = any(entry.workload for entry in context.seat.classes.values())
+        self._has_workloads = any(entry.workload for entry in context.local.classes.values())
         # Services of one class at one PoA can go to the same places, so a search need list only a few of each.
         self._alike: dict[tuple[str, str], dict[Request, None]] = {}
 
-    def take_seat(self) -> None:
+    def take_config(self) -> None:
         """What is held stays, even if it no longer fits."""
-        seat, held = self._context.seat, (self.capacity - self.available).beyond(Amounts())
-        self.capacity = Amounts({CPU: seat.capacity, **seat.resources})
+        local, held = self._context.local, (self.capacity - self.available).beyond(Amounts())
+        self.capacity = Amounts({CPU: local.capacity, **local.resources})
         self.available.clear()
         self.available.update(self.capacity - held)
         self._lacking = {}
         self._hostable = {name for name, need in self.needs.items() if self.capacity.covers(need)}  # if it were empty
         self.size = {name: self._size(need) for name, need in self.needs.items()}
-        self.draining = self._drain_called or seat.draining
+        self.draining = self._drain_called or local.draining
         self.changed = True
 
     def drain(self, on: bool) -> None:
         """A drain that the topology orders cannot be ended here."""
-        self._drain_called, self.draining = on, on or self._context.seat.draining
+        self._drain_called, self.draining = on, on or self._context.local.draining
         self.changed = True
 
     def _size(self, need: Amounts) -> float:
@@ -79,7 +82,7 @@ class Ledger:
         if self.available[CPU] < self.cpu[service_class] or self.draining or service_class in self.avoided:
             return False
         if self.held_for and not even_if_held:
-            classes = self._context.seat.classes
+            classes = self._context.local.classes
             if classes[service_class].priority <= classes[self.held_for].priority:
                 return (self.available - self.needs[self.held_for]).covers(self.needs[service_class])
         return service_class not in self._needing_more or self.available.covers(self.needs[service_class])
@@ -139,7 +142,7 @@ class Ledger:
             self.placed_by_class[service_class][request] = None
             self._copies_of[request.service] = self._copies_of.get(request.service, 0) + 1
             self._alike.setdefault((request.poa, service_class), {})[request] = None
-            if request.poa not in self._context.seat.poa_set:
+            if request.poa not in self._context.local.poa_set:
                 self._context.post(Stray(request))
         if held is not None and held > generation:
             generation = held

@@ -19,7 +19,7 @@ class Waiter(NamedTuple):
 
 class Waiters:
     def __init__(self, context: Context) -> None:
-        self._classes = context.seat.classes
+        self._classes = context.local.classes
         self._arrivals = 0
         self.by_request: dict[Request, Waiter] = {}
         self.by_class: dict[str, list[Waiter]] = {}  # each is sorted, and none is empty

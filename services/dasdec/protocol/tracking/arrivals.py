@@ -15,15 +15,15 @@ from dasdec.protocol.messages import (
     State,
 )
 from dasdec.protocol.output import Migrated, MoveFailed
+from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.running.serving import Serving
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.claims import Claims
 from dasdec.protocol.tracking.handover import Handovers, kept_copy
 from dasdec.protocol.tracking.legacy import NamedClaims
 from dasdec.protocol.tracking.owner import MAX_TIMEOUTS, Owner
-from dasdec.protocol.tracking.replies import Replies
-from dasdec.protocol.tracking.signposts import Signposts
 from dasdec.protocol.tracking.stays import Stays
+from dasdec.protocol.tracking.updates import DirectoryUpdates
 
 _MAX_RAISES = 8  # two stays of much the same age might otherwise outbid each other for ever
 _LEAST_AGE_S = 1e-9  # an age of zero marks a claim whose call still waits
@@ -35,8 +35,8 @@ class Arrivals:
         context: Context,
         users: Users,
         serving: Serving,
-        replies: Replies,
-        signposts: Signposts,
+        replies: PendingCalls,
+        updates: DirectoryUpdates,
         named: NamedClaims,
         claims: Claims,
         handovers: Handovers,
@@ -47,7 +47,7 @@ class Arrivals:
         self._users = users
         self._serving = serving
         self._replies = replies
-        self._signposts = signposts
+        self._updates = updates
         self._named = named
         self._claims = claims
         self._handovers = handovers
@@ -183,7 +183,7 @@ class Arrivals:
                 owner.on_copy(kept_copy(handover), Cause.REQUEST)
             return
         if not user.listed:
-            self._signposts.tell_parent(present=[new.service])
+            self._updates.tell_parent(present=[new.service])
             user.displaced = None
         if user.request != new:
             owner.rename(user, new)
@@ -194,7 +194,7 @@ class Arrivals:
             user.cause = Motive.HANDOVER
         if user.host and old_host and user.host != old_host:
             context.output.notices.append(Migrated(user.copy, Cause.REQUEST))
-        if old_host == context.name or old_host in context.seat.ancestors:
+        if old_host == context.name or old_host in context.local.ancestors:
             user.refusal = None  # the old copy may have been what was in the way
             if old.service_class != new.service_class and user.cause is Motive.HANDOVER:
                 user.cause = Motive.CLASS_CHANGE
@@ -291,7 +291,7 @@ class Arrivals:
         self._stays.strike_off(user, reason)
         if user.displaced and not user.listed:
             self._stays.begin(user.displaced)
-            self._signposts.tell_parent(present=[user.request.service])
+            self._updates.tell_parent(present=[user.request.service])
 
     def _settle(self, user: User, old_host: str) -> None:
         self._unsettled.cancel(user.request.service)

@@ -13,7 +13,7 @@ from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.tracking.courier import Courier
 from dasdec.protocol.tracking.handover import KEPT_GENERATION
 from dasdec.protocol.tracking.legacy import NamedClaims
-from dasdec.protocol.tracking.signposts import Signposts
+from dasdec.protocol.tracking.updates import DirectoryUpdates
 
 RIDING_GENERATION = KEPT_GENERATION + 1
 
@@ -27,7 +27,7 @@ class Claims:
         directory: Directory,
         gathering: Gathering,
         courier: Courier,
-        signposts: Signposts,
+        updates: DirectoryUpdates,
         named: NamedClaims,
     ) -> None:
         self._context = context
@@ -36,7 +36,7 @@ class Claims:
         self._directory = directory
         self._gathering = gathering
         self._courier = courier
-        self._signposts = signposts
+        self._updates = updates
         self._named = named
 
     def on_claim(self, claim: Claim) -> None:
@@ -45,7 +45,7 @@ class Claims:
         if claim.route or sender in context.legacy:
             self._named.on_claim(claim)
         elif sender != context.parent:
-            ways = self._signposts.add(claim.request.service, sender)
+            ways = self._updates.add(claim.request.service, sender)
             self.climb(claim, next((way for way in ways if way != sender), "") if ways else "")
         elif not context.routes:
             context.post(claim)
@@ -62,7 +62,7 @@ class Claims:
         if rival:
             self._courier.send(rival, claim)
         elif context.is_top:
-            self._fail(claim, ClaimProblem.UNREACHABLE if self._signposts.gap else ClaimProblem.UNKNOWN)
+            self._fail(claim, ClaimProblem.UNREACHABLE if self._updates.gap else ClaimProblem.UNKNOWN)
         elif claim.placing:
             self._courier.send_behind_search(claim)
         else:

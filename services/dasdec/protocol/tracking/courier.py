@@ -12,7 +12,7 @@ class Courier:
     def __init__(self, context: Context, gathering: Gathering) -> None:
         self._context = context
         self._gathering = gathering
-        self._gathers = context.variant.search_with_claim and bool(context.seat.children)
+        self._gathers = context.variant.search_with_claim and bool(context.local.children)
 
     def send(self, neighbour: str, message: Message) -> None:
         context = self._context

@@ -4,12 +4,12 @@ from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Call, LookedUp
 from dasdec.protocol.messages import MAX_VERSION, Ask, Door, Motive, Outcome, Request, State, Verb
+from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.arrivals import Arrivals
 from dasdec.protocol.tracking.departures import inherit
 from dasdec.protocol.tracking.leases import Leases
 from dasdec.protocol.tracking.precedence import admits
-from dasdec.protocol.tracking.replies import Replies
 from dasdec.protocol.tracking.stays import Stays
 
 ARRIVING = (Verb.PLACE, Verb.MOVE)
@@ -21,7 +21,7 @@ class Desk:
         context: Context,
         admission: Admission,
         users: Users,
-        replies: Replies,
+        replies: PendingCalls,
         leases: Leases,
         stays: Stays,
         arrivals: Arrivals,
@@ -157,7 +157,7 @@ class Desk:
         return False
 
     def _refuse_class(self, call: Call) -> None:
-        entry = self._context.seat.classes[call.ask.service_class]
+        entry = self._context.local.classes[call.ask.service_class]
         state = "closed to new users" if entry.closed else "being removed"
         self._replies.fail(call, Outcome.CLOSED, f"the class {entry.name} is {state}")
 

@@ -7,7 +7,7 @@ from dasdec.protocol.state.directory import Directory
 from dasdec.protocol.state.hints import Hints
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.tracking.courier import Courier
-from dasdec.protocol.tracking.signposts import Signposts
+from dasdec.protocol.tracking.updates import DirectoryUpdates
 
 KEPT_GENERATION = 1
 
@@ -24,7 +24,7 @@ class Handovers:
         hints: Hints,
         directory: Directory,
         courier: Courier,
-        signposts: Signposts,
+        updates: DirectoryUpdates,
         workloads: Workloads,
     ) -> None:
         self._context = context
@@ -32,7 +32,7 @@ class Handovers:
         self._hints = hints
         self._directory = directory
         self._courier = courier
-        self._signposts = signposts
+        self._updates = updates
         self._workloads = workloads
 
     def on_handover(self, handover: Handover) -> None:
@@ -41,10 +41,10 @@ class Handovers:
             self._descend(handover)
             return
         if not handover.still_listed and context.routes.get(new.poa) != context.sender:
-            last = self._signposts.remove(new.service, context.sender)
+            last = self._updates.remove(new.service, context.sender)
             if new.poa in context.routes:
                 if last:  # the claimant has gone too
-                    self._signposts.tell_parent(gone=[new.service])
+                    self._updates.tell_parent(gone=[new.service])
             elif not last and self._directory.ways(new.service):
                 handover = handover._replace(still_listed=True)
         self.rise(handover)
@@ -72,7 +72,7 @@ class Handovers:
         # A copy that is not where the old PoA thought has been moved up, so the handover goes on looking.
         moved_up = old_host and not found and context.can_rise(old)
         # Its host may be out of the class's reach, if only that host has yet to take a new topology.
-        if moved_up or (old_host in context.seat.ancestors and context.parent in context.linked) or not shared:
+        if moved_up or (old_host in context.local.ancestors and context.parent in context.linked) or not shared:
             self._courier.send(context.parent, handover)
         else:
             self._descend(handover)
@@ -83,6 +83,6 @@ class Handovers:
 
     def _descend(self, handover: Handover) -> None:
         context, new = self._context, handover.new
-        if handover.kept_by in context.seat.ancestors:
+        if handover.kept_by in context.local.ancestors:
             self._hints.note(kept_copy(handover))
         self._courier.deliver(new.poa, handover)

@@ -6,16 +6,16 @@ promptly from the root. Then there is a short grace, for renewals that were held
 
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import LeaseEnded
-from dasdec.protocol.messages import Door, Echo
+from dasdec.protocol.messages import Door, Ping
 from dasdec.protocol.state.users import User, Users
-from dasdec.protocol.tracking.signposts import Signposts
+from dasdec.protocol.tracking.updates import DirectoryUpdates
 
 
 class Leases:
-    def __init__(self, context: Context, users: Users, signposts: Signposts) -> None:
+    def __init__(self, context: Context, users: Users, updates: DirectoryUpdates) -> None:
         self._context = context
         self._users = users
-        self._signposts = signposts
+        self._updates = updates
         self._lease_s = context.settings.lease_s
         self._grace_s = min(self._lease_s / 10, context.settings.handover_timeout_s)
         self._running = context.waits(self._on_run_out)
@@ -56,9 +56,9 @@ class Leases:
             self._overdue[service] = context.now
             if self._sounded_at != context.now:
                 self._sounded_at = context.now
-                self._signposts.sound()
+                self._updates.sound()
 
-    def on_echo(self, echo: Echo) -> None:
+    def on_ping(self, echo: Ping) -> None:
         if self._context.now - echo.sent_at > self._lease_s / 2:
             return
         for service, since in list(self._overdue.items()):

@@ -26,12 +26,12 @@ from dasdec.protocol.output import Decided, Migrated, UserRow
 from dasdec.protocol.placing.gathering import Gathering
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.waiting import Waiting
+from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.running.serving import Serving
 from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.handover import KEPT_GENERATION
-from dasdec.protocol.tracking.replies import Replies
 
 MAX_TIMEOUTS = 3
 _MAX_NAMED = 3  # resources in a reason, whose length is limited
@@ -49,7 +49,7 @@ class Owner:
         hosting: Hosting,
         waiting: Waiting,
         serving: Serving,
-        replies: Replies,
+        replies: PendingCalls,
     ) -> None:
         self._context = context
         self._ledger = ledger
@@ -72,7 +72,7 @@ class Owner:
         context = self._context
         if row.rejected:
             user.state, user.reason = State.REJECTED, "it was rejected before its PoA restarted"
-        elif row.host == context.name or row.host in context.seat.ancestors:
+        elif row.host == context.name or row.host in context.local.ancestors:
             user.host = row.host
             self._serving.follow(user)
             self._watch_reach(user)
@@ -179,7 +179,7 @@ class Owner:
             self._release(copy)
         elif copy.generation > user.generation:
             # A lower host gave way as word of this copy passed it, and a seller when it was told.
-            levels = context.seat.ancestors
+            levels = context.local.ancestors
             if levels.get(user.host, 0) > levels.get(copy.host, 0) and user.host != seller:
                 self.give_up_copy(user)
             self._adopt(user, copy, cause, kept)
@@ -242,10 +242,10 @@ class Owner:
             self._give_up(user, reason, (*self._explain(refused),))
 
     def _explain(self, refused: Refused) -> Iterator[Why]:
-        seat, seek = self._context.seat, refused.seek
-        service_class = seat.classes[seek.request.service_class]
+        local, seek = self._context.local, refused.seek
+        service_class = local.classes[seek.request.service_class]
         height, shortages = len(service_class.cpu), dict(refused.shortages)
-        for name, level in ((seat.name, seat.level), *seat.ancestors.items()):
+        for name, level in ((local.name, local.level), *local.ancestors.items()):
             if level >= height:
                 yield Why(name, level, Obstacle.OUT_OF_RANGE)
             elif level > refused.reached_level:
@@ -296,7 +296,7 @@ class Owner:
                 # It lost its host to a topology that has now been put back, so that host is worth asking again.
                 user.state, user.reason, user.why, user.seeking = State.PENDING, "", (), True
                 self._users.publish(user)
-            if not user.host or context.seat.ancestors.get(user.host, context.level) > reach_level:
+            if not user.host or context.local.ancestors.get(user.host, context.level) > reach_level:
                 continue
             if user.copy in held:
                 self.stop_seeking(user)
@@ -309,7 +309,7 @@ class Owner:
 
     def _who_wrote_off(self, copy: Copy) -> User | None:
         """This PoA has started on a topology that lacks the host, but those above it have yet to take that."""
-        if copy.host in self._context.seat.ancestors:
+        if copy.host in self._context.local.ancestors:
             return None
         user = self._users.attached.get(copy.request.service)
         return user if user and not user.host and (user.request, user.last_host, user.generation) == copy else None
@@ -325,5 +325,5 @@ class Owner:
 
     def _watch_reach(self, user: User) -> None:
         context, service = self._context, user.request.service
-        if context.seat.ancestors.get(user.host, context.level) > self._reach_level and service not in self._retries:
+        if context.local.ancestors.get(user.host, context.level) > self._reach_level and service not in self._retries:
             self._retries.start(service, context.settings.host_grace_s)

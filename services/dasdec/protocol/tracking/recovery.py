@@ -52,12 +52,12 @@ class Recovery:
         """Or their hosts would refuse to give those PoAs and classes up too, for users that they cannot reach."""
         context = self._context
         for copy in _copies_told_of(refused):
-            if missing_for_user(context.seat, copy.request):
+            if missing_for_user(context.local, copy.request):
                 context.send(context.parent, Release(copy, stray=True))
 
     def on_inventory(self, inventory: Inventory) -> None:
         """One pass from the top gathers every host's copies, so a PoA never judges by half of them."""
-        context, seat = self._context, self._context.seat
+        context, local = self._context, self._context.local
         branch, reach_level, above = inventory
         self._hints.forget_beneath(branch)
         for copy in above:
@@ -67,15 +67,15 @@ class Recovery:
         own = [
             Copy(request, context.name, generation)
             for request, generation in self._ledger.placed.items()
-            if seat.is_within(request.poa, branch)
+            if local.is_within(request.poa, branch)
         ]
-        if not seat.children:
+        if not local.children:
             self._leases.on_way_open()
             context.post(Inventory(branch, reach_level, (*above, *own)))
         elif branch != context.name:
             context.send_toward(branch, Inventory(branch, reach_level, (*above, *own)))
         else:
-            shares: dict[str, list[Copy]] = {child: [] for child in seat.children}
+            shares: dict[str, list[Copy]] = {child: [] for child in local.children}
             for copy in (*above, *own):
                 shares[context.routes[copy.request.poa]].append(copy)
             for child, copies in shares.items():
@@ -85,9 +85,9 @@ class Recovery:
         context = self._context
         self._hints.forget_above(cut_off.reach_level)
         self._stop_waiting()
-        for child in context.seat.children:
+        for child in context.local.children:
             context.send(child, cut_off)
-        if not context.seat.children:
+        if not context.local.children:
             self._owner.on_reach(cut_off.reach_level)
 
     def _stop_waiting(self) -> None:

@@ -10,12 +10,12 @@ from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Call, CallKey
 from dasdec.protocol.messages import Answer, Ask, Door, Outcome, Verb
-from dasdec.protocol.state.account import Account
+from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.state.directory import Directory
+from dasdec.protocol.state.history import Account
 from dasdec.protocol.state.users import Users
 from dasdec.protocol.tracking.desk import ARRIVING, Desk
-from dasdec.protocol.tracking.replies import Replies
-from dasdec.protocol.tracking.signposts import Signposts
+from dasdec.protocol.tracking.updates import DirectoryUpdates
 
 _MAX_MISSES = 16
 _RELEASING = (Verb.RELEASE, Verb.BAR)  # other calls must never keep these out
@@ -29,8 +29,8 @@ class Relay:
         directory: Directory,
         users: Users,
         account: Account,
-        replies: Replies,
-        signposts: Signposts,
+        replies: PendingCalls,
+        updates: DirectoryUpdates,
         desk: Desk,
     ) -> None:
         self._context = context
@@ -39,7 +39,7 @@ class Relay:
         self._users = users
         self._account = account
         self._replies = replies
-        self._signposts = signposts
+        self._updates = updates
         self._desk = desk
         self._tickets = 0
         self._passed_on: dict[int, tuple[str, Call]] = {}  # by ticket, with the neighbour that has it
@@ -73,7 +73,7 @@ class Relay:
 
     def _to_poa(self, call: Call) -> None:
         context, (_, _, service, poa, service_class, *_) = self._context, call.ask
-        if poa in context.seat.poa_set:
+        if poa in context.local.poa_set:
             if poa != context.name:
                 self._pass_on(call, context.routes[poa])
             elif service_class in context.height or not (service_class or call.ask.verb is Verb.PLACE):
@@ -112,7 +112,7 @@ class Relay:
     def _bar(self, call: Call) -> None:
         """Any PoA can remember the release. The one that the caller named is the likeliest to hear of the id again."""
         context = self._context
-        children = (context.routes.get(call.ask.poa, ""), *context.seat.children)
+        children = (context.routes.get(call.ask.poa, ""), *context.local.children)
         if child := next((name for name in children if name in context.linked and name not in context.legacy), ""):
             self._pass_on(call, child)
         else:
@@ -120,8 +120,8 @@ class Relay:
 
     def _nobody(self, call: Call) -> None:
         """Nobody is said to be absent while a part of the tree that might have it cannot be asked."""
-        if self._signposts.gap:
-            self._unreachable(call, self._signposts.gap)
+        if self._updates.gap:
+            self._unreachable(call, self._updates.gap)
         elif call.ask.verb in (Verb.RELEASE, Verb.BAR):
             self._replies.reply(call, Outcome.NOT_RELEASED)
         else:

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from dasdec.model.seat import Seat
+from dasdec.model.local_config import LocalConfig
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Stray
 from dasdec.protocol.messages import Request, Sync
@@ -24,7 +24,7 @@ from dasdec.protocol.state.users import Users
 _MAX_NAMED = 3
 
 
-def needs_reload(old: Seat, new: Seat) -> bool:
+def needs_reload(old: LocalConfig, new: LocalConfig) -> bool:
     """Only its own room, and what lies beneath it, can change in place.
 
     Every decision under way rests on the classes, the settings and the levels. For those, the driver makes a new
@@ -71,43 +71,43 @@ class Reseating:
     def on_sync(self, sync: Sync) -> None:
         """The inventory that follows will show which are still out of reach."""
         if self._unreached:
-            seat = self._context.seat
-            self._unreached = {request for request in self._unreached if not seat.is_within(request.poa, sync.branch)}
+            local = self._context.local
+            self._unreached = {request for request in self._unreached if not local.is_within(request.poa, sync.branch)}
 
-    def objection(self, seat: Seat) -> str:
+    def objection(self, local: LocalConfig) -> str:
         """Why that seat would strand users, with their number, or nothing."""
-        return describe_stranding(self._stranded(seat))
+        return describe_stranding(self._stranded(local))
 
-    def _stranded(self, seat: Seat) -> Iterator[tuple[str, str]]:
+    def _stranded(self, local: LocalConfig) -> Iterator[tuple[str, str]]:
         """Only users who can be reached count. The others cannot be moved either, so their copies are set aside."""
         context, directory = self._context, self._directory
         for service, user in self._users.attached.items():
             request, host = user.request, user.host
-            yield service, missing_for_copy(seat, request, host) if host else missing_for_user(seat, request)
+            yield service, missing_for_copy(local, request, host) if host else missing_for_user(local, request)
         held = [(request, context.name) for request in self._ledger.placed if request not in self._unreached]
         for request, host in (*held, *(copy[:2] for copy in self._hints.copies())):
             if context.routes.get(request.poa) in directory.ways(request.service):
-                yield request.service, missing_for_copy(seat, request, host)
-        for child in context.seat.children:
+                yield request.service, missing_for_copy(local, request, host)
+        for child in context.local.children:
             # The directory does not tell a user from a release that is still remembered.
-            if child not in seat.routes and context.seat.beneath_link[child].isdisjoint(seat.poas):
+            if child not in local.routes and context.local.beneath_link[child].isdisjoint(local.poas):
                 loss = f"{child} (whose lately released users still count)"
                 yield from ((service, loss) for service in directory.beneath(child))
 
-    def links_to_end(self, seat: Seat) -> list[str]:
-        context, old = self._context, self._context.seat
-        lost = [name for name, parent in old.parents.items() if seat.parents.get(name) != parent]
-        lost += [poa for poa in old.poas if poa not in seat.poa_set]
+    def links_to_end(self, local: LocalConfig) -> list[str]:
+        context, old = self._context, self._context.local
+        lost = [name for name, parent in old.parents.items() if local.parents.get(name) != parent]
+        lost += [poa for poa in old.poas if poa not in local.poa_set]
         ending = self.misheard | {old.routes[name] for name in lost} | ({context.parent} if lost else set())
         # Its PoA must hear of a copy that comes back.
         for row in self._aside.rows.values():
-            if not missing_for_copy(seat, row.request, seat.name):
-                ending.add(seat.routes[row.request.poa])
+            if not missing_for_copy(local, row.request, local.name):
+                ending.add(local.routes[row.request.poa])
         return sorted(ending & context.linked)
 
     def sort_copies(self) -> None:
         """The seat has changed."""
-        for request in [request for request in self._ledger.placed if request.poa not in self._context.seat.poa_set]:
+        for request in [request for request in self._ledger.placed if request.poa not in self._context.local.poa_set]:
             self.on_stray(Stray(request))
         for request, generation in self._aside.take_explained():
             self._context.counts["copy_came_back"] += 1

@@ -26,7 +26,7 @@ def restore(
     arrivals: Arrivals,
 ) -> None:
     """A user or a copy that the topology cannot explain is set aside. An instance that it cannot run is stopped."""
-    seat = context.seat
+    local = context.local
     outdated: list[RowKey] = []
     users, runs = [], []
     claimed: dict[tuple[str, int], ClaimRow] = {}
@@ -34,9 +34,9 @@ def restore(
         match row:
             case DrainRow():
                 ledger.drain(on=True)
-            case UserRow(request, released=True) if seat.children:  # only the memory of a release
+            case UserRow(request, released=True) if local.children:  # only the memory of a release
                 outdated.append((UserRow, (request.service,)))
-            case HostedRow() | UserRow() | ClaimRow() if missing_for(seat, row):
+            case HostedRow() | UserRow() | ClaimRow() if missing_for(local, row):
                 context.counts["set_aside"] += 1
                 aside.keep(row)
             case HostedRow(request, generation):
@@ -46,7 +46,7 @@ def restore(
             case ClaimRow(request):
                 claimed[request.service, request.version] = row
             case RunRow():
-                if row.service_class in ledger.cpu and seat.classes[row.service_class].workload:
+                if row.service_class in ledger.cpu and local.classes[row.service_class].workload:
                     runs.append(row)
                 else:
                     outdated.append((RunRow, (row.run,)))

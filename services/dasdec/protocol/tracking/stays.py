@@ -6,13 +6,13 @@ from itertools import islice, takewhile
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import LeaseEnded
-from dasdec.protocol.messages import Echo, Outcome, State, Status, Tombstone
+from dasdec.protocol.messages import Outcome, Ping, State, Status, Tombstone
+from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.running.serving import Serving
 from dasdec.protocol.state.users import User, Users
 from dasdec.protocol.tracking.leases import Leases
 from dasdec.protocol.tracking.owner import Owner
-from dasdec.protocol.tracking.replies import Replies
-from dasdec.protocol.tracking.signposts import Signposts
+from dasdec.protocol.tracking.updates import DirectoryUpdates
 
 # A release is remembered for this many `requestTimeout`s, which is longer than any call can be under way.
 RELEASE_MEMORY = 6
@@ -25,8 +25,8 @@ class Stays:
         admission: Admission,
         users: Users,
         serving: Serving,
-        replies: Replies,
-        signposts: Signposts,
+        replies: PendingCalls,
+        updates: DirectoryUpdates,
         leases: Leases,
         owner: Owner,
     ) -> None:
@@ -35,7 +35,7 @@ class Stays:
         self._users = users
         self._serving = serving
         self._replies = replies
-        self._signposts = signposts
+        self._updates = updates
         self._leases = leases
         self._owner = owner
         self._memory_s = RELEASE_MEMORY * context.settings.request_timeout_s
@@ -83,7 +83,7 @@ class Stays:
         """Likewise, and the PoA has no record of the id afterwards."""
         self.dismiss(user, State.RELEASED, reason)
         if user.listed:
-            self._signposts.tell_parent(gone=[user.request.service])
+            self._updates.tell_parent(gone=[user.request.service])
 
     def release(self, user: User, version: int, called_at: float) -> None:
         """What is left bars the versions up to `version`, or with none the stay's own."""
@@ -99,9 +99,9 @@ class Stays:
         if self._released_at:
             self._remembering.start(None, self._memory_s)
             if any(self._remembered_enough()):
-                self._signposts.sound()
+                self._updates.sound()
 
-    def on_echo(self, echo: Echo) -> None:
+    def on_ping(self, echo: Ping) -> None:
         """A release is kept while any part of the tree is cut off, since an earlier stay may be there."""
         if echo.whole_s >= self._memory_s / 2:
             self._forget([*self._remembered_enough()])
@@ -114,4 +114,4 @@ class Stays:
         for service in services:
             self._context.counts["release_forgotten"] += 1
             self.end(self._users.released[service], State.RELEASED, "")
-        self._signposts.tell_parent(gone=services)
+        self._updates.tell_parent(gone=services)

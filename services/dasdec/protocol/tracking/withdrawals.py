@@ -7,10 +7,10 @@ there whether or not anybody hears of it, and may have a service running, so tha
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Call, Unwanted
 from dasdec.protocol.messages import State, Tombstone
+from dasdec.protocol.requests.admission_control import AdmissionControl
+from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.state.users import User, Users
-from dasdec.protocol.tracking.gate import Gate
 from dasdec.protocol.tracking.relay import Relay
-from dasdec.protocol.tracking.replies import Replies
 from dasdec.protocol.tracking.stays import Stays
 
 _REASON = "its caller has gone"
@@ -18,7 +18,7 @@ _REASON = "its caller has gone"
 
 class Withdrawals:
     def __init__(
-        self, context: Context, users: Users, replies: Replies, gate: Gate, stays: Stays, relay: Relay
+        self, context: Context, users: Users, replies: PendingCalls, gate: AdmissionControl, stays: Stays, relay: Relay
     ) -> None:
         self._context = context
         self._users = users

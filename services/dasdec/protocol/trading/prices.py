@@ -23,17 +23,17 @@ class PriceBook:
         self._context = context
         self._ledger = ledger
         self._hints = hints
-        seat, horizon_s = context.seat, context.settings.trade_horizon_s
+        local, horizon_s = context.local, context.settings.trade_horizon_s
         self.enabled = context.variant.trade and horizon_s > 0
-        self._rent = {name: seat.classes[name].cost[seat.level] for name in ledger.cpu}
-        self.cost = {name: self._cost_at(seat.level, name) for name in ledger.cpu}
-        ancestors = seat.ancestors.values()
+        self._rent = {name: local.classes[name].cost[local.level] for name in ledger.cpu}
+        self.cost = {name: self._cost_at(local.level, name) for name in ledger.cpu}
+        ancestors = local.ancestors.values()
         self._cheapest_above = {
             name: min(self._cost_at(level, name) for level in ancestors if level < len(entry.cost))
-            for name, entry in seat.classes.items()
+            for name, entry in local.classes.items()
             if any(level < len(entry.cost) for level in ancestors)
         }
-        self.take_seat()
+        self.take_config()
         self._of_child: dict[str, Prices] = {}
         self._savings_below: dict[str, Quote] = {}
         self._charges_below: dict[tuple[str, int], Quote] = {}
@@ -46,8 +46,8 @@ class PriceBook:
         self._best_gain = 0.0
         self.changed = False
 
-    def take_seat(self) -> None:
-        ledger, classes = self._ledger, self._context.seat.classes
+    def take_config(self) -> None:
+        ledger, classes = self._ledger, self._context.local.classes
         self._equipped = {name for name in ledger.needs if ledger.capacity.covers(classes[name].resources)}
 
     def horizon_s(self, level: int) -> float:
@@ -56,16 +56,16 @@ class PriceBook:
 
     def _cost_at(self, level: int, service_class: str) -> float:
         """Per second, with the move there."""
-        seat = self._context.seat
-        return seat.classes[service_class].cost[level] + (
-            seat.migration_cost / self.horizon_s(level) if self.enabled else 0
+        local = self._context.local
+        return local.classes[service_class].cost[level] + (
+            local.migration_cost / self.horizon_s(level) if self.enabled else 0
         )
 
     def _useful_charges(self) -> Iterator[tuple[tuple[str, int], float]]:
         """A charge that no saving could repay is never quoted, which keeps most PoAs silent."""
-        seat = self._context.seat
-        for level in seat.ancestors.values():
-            costs = {name: entry.cost for name, entry in seat.classes.items() if level < len(entry.cost)}
+        local = self._context.local
+        for level in local.ancestors.values():
+            costs = {name: entry.cost for name, entry in local.classes.items() if level < len(entry.cost)}
             most_saved = max(
                 (max(cost[:level]) - self._cost_at(level, name) for name, cost in costs.items()), default=0
             )

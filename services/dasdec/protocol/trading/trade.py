@@ -131,7 +131,7 @@ class Trader:
             # A request would use the room with no migration. Wait for one until waiting has cost as much as moving.
             if not self._vacancy:
                 gain = best.gain_for_size * ledger.size[best.service_class]
-                self._vacancy.start(None, min(context.seat.migration_cost / gain, prices.horizon_s(context.level)))
+                self._vacancy.start(None, min(context.local.migration_cost / gain, prices.horizon_s(context.level)))
             return
         if self._room.being_made:
             self._review_after(_BUSY_PAUSE_S)  # room is being made for a request, and is not for sale
@@ -253,7 +253,7 @@ class Trader:
 
     def on_shed(self, shed: Shed) -> None:
         context, ledger, prices = self._context, self._ledger, self._prices
-        level = context.seat.ancestors[shed.seller]
+        level = context.local.ancestors[shed.seller]
         quote = prices.charge(shed.service_class, level)
         if quote is None or quote.per_second >= shed.most:
             self._answer(Absorbed(shed.seller))

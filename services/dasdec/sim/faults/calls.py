@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dasdec.check.promises import Breach, Promise
 from dasdec.protocol.messages import Answer, Ask, Outcome, Verb
-from dasdec.protocol.tracking.gate import ASSUMED_TIME_S
+from dasdec.protocol.requests.admission_control import ASSUMED_TIME_S
 from dasdec.sim.faults.clock import BreachError
 from dasdec.sim.faults.world import World
 
@@ -34,7 +34,7 @@ class Calls:
             return
         self._world.step(door, lambda datacenter, now: datacenter.call(now, ask, caller))
         if within_s is not None:
-            within_s += ASSUMED_TIME_S / 2 if self._world.running[door].gate else 0
+            within_s += ASSUMED_TIME_S / 2 if self._world.running[door].admission_control else 0
             self._clock.after(within_s, lambda: self._demand_answer(ask.ticket))
 
     def _draw_patience(self, door: str, ask: Ask) -> Ask:

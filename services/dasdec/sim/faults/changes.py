@@ -35,10 +35,10 @@ def change_while_serving(world: World, users: Users, act: Callable[[], None]) ->
     for patience in reversed(range(_ROUNDS)):
         _vacate(world, users, target, release=patience < _ROUNDS / 2)
         clock.run_for(_ROUND_S + within_s)
-        if world.seated == dict.fromkeys(target.level, target):
+        if world.configured == dict.fromkeys(target.level, target):
             break
     else:
-        late = [name for name, topology in world.seated.items() if topology is not target]
+        late = [name for name, topology in world.configured.items() if topology is not target]
         raise BreachError(Breach(Promise.AN_ANSWER, f"{late} refuse a change that strands nobody"))
     _relieve(world, users)
     for datacenter in world.running.values():
@@ -61,7 +61,7 @@ def start_wrong_and_put_back(world: World, users: Users) -> set[Request]:
         for name in restarted:
             live = topology is right and name in world.running and rng.random() < 0.5
             # Under the wrong levels a service may have risen too high. The change is then refused, and needs a restart.
-            if live and not world.running[name].objection(right.seat(name)):
+            if live and not world.running[name].objection(right.local_config(name)):
                 _tell(world, users, name, right)
                 continue
             if name in world.running:
@@ -82,7 +82,7 @@ def _plan(world: World, users: Users, target: Topology) -> None:
 
 def _tell(world: World, users: Users, name: str, target: Topology) -> None:
     world.told[name] = target
-    if name not in world.seated:
+    if name not in world.configured:
         world.start(name)
     else:
         _try(world, users, name, target)
@@ -90,22 +90,22 @@ def _tell(world: World, users: Users, name: str, target: Topology) -> None:
 
 def _try(world: World, users: Users, name: str, target: Topology) -> None:
     """As a datacenter that follows its file. One that is down will start on it."""
-    clock, datacenter, seat = world.clock, world.running.get(name), target.seat(name)
-    if datacenter is None or world.told.get(name) is not target or world.seated[name] is target:
+    clock, datacenter, local = world.clock, world.running.get(name), target.local_config(name)
+    if datacenter is None or world.told.get(name) is not target or world.configured[name] is target:
         return
-    if objection := datacenter.objection(seat):
+    if objection := datacenter.objection(local):
         clock.counts["change_refused"] += 1
         clock.log(name, "refuses the change:", objection)
         clock.after(_RETRY_S, partial(_try, world, users, name, target))
         return
     before = {(status.request, status.host) for status in datacenter.statuses()}
-    if needs_reload(datacenter.seat, seat):
+    if needs_reload(datacenter.local, local):
         clock.counts["reloaded"] += 1
         users.on_crash(name, world.crash(name, lose_disk=False))
         world.start(name)
     else:
-        clock.counts["reseated"] += 1
-        world.reseat(name)
+        clock.counts["reconfigured"] += 1
+        world.reconfigure(name)
     after = {(status.request, status.host) for status in world.running[name].statuses()}
     for request, host in sorted(before - after):
         if host:
@@ -133,7 +133,7 @@ def _vacate(world: World, users: Users, target: Topology, *, release: bool) -> N
 
 
 def _poas_beneath(world: World, name: str) -> list[Datacenter]:
-    return [world.running[poa] for poa in world.running[name].seat.poas if poa in world.running]
+    return [world.running[poa] for poa in world.running[name].local.poas if poa in world.running]
 
 
 def _survives(target: Topology, request: Request, host: str) -> bool:
@@ -148,7 +148,7 @@ def _relieve(world: World, users: Users) -> None:
     crowded = [datacenter for datacenter in world.running.values() if datacenter.eviction.needed]
     for datacenter in crowded:
         if datacenter.ledger.placed and not datacenter.counts["eviction"]:
-            raise BreachError(Breach(Promise.CAPACITY, f"{datacenter.seat.name} holds too much, and moves nothing"))
+            raise BreachError(Breach(Promise.CAPACITY, f"{datacenter.local.name} holds too much, and moves nothing"))
     if crowded:
         give_room(world, users)
 

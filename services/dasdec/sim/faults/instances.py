@@ -33,7 +33,7 @@ class Instances:
 
     def launch(self, datacenter: Datacenter, run: str) -> None:
         rng, counts = self._clock.rng, self._clock.counts
-        self.running.add(f"{datacenter.seat.name}/{run}")
+        self.running.add(f"{datacenter.local.name}/{run}")
         start_s = (0.1 if self.flawless else rng.choice((0.001, 0.1, 3))) * rng.random()
         if start_s > self._slow_s:
             counts["slow_start"] += 1
@@ -49,7 +49,7 @@ class Instances:
         self.running = {address for address in self.running if not address.startswith(f"{host}/")}
 
     def _try(self, run: str, tries: int, datacenter: Datacenter, now: float) -> None:
-        address, fault = f"{datacenter.seat.name}/{run}", self.broken.get(datacenter.seat.name)
+        address, fault = f"{datacenter.local.name}/{run}", self.broken.get(datacenter.local.name)
         if address not in self.running:
             return
         if not fault or (fault == "flaps" and tries % 2):

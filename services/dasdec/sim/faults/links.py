@@ -68,7 +68,7 @@ class FaultyLink:
         running = self._world.running
         if self._child in self._ends or self.cut or self._child not in running or self._parent not in running:
             return
-        if running[self._child].seat.parent != self._parent or self._child not in running[self._parent].seat.children:
+        if running[self._child].local.parent != self._parent or self._child not in running[self._parent].local.children:
             return
         self._notice_end(self._parent, self._session)
         self._session += 1

@@ -63,9 +63,9 @@ def _waiting(world: World) -> list[Request]:
 
 
 def _path(world: World, request: Request) -> list[Datacenter]:
-    seat = world.running[request.poa].seat
-    height = len(seat.classes[request.service_class].cpu)
-    return [world.running[name] for name in (seat.name, *seat.ancestors) if world.topology.level[name] < height]
+    local = world.running[request.poa].local
+    height = len(local.classes[request.service_class].cpu)
+    return [world.running[name] for name in (local.name, *local.ancestors) if world.topology.level[name] < height]
 
 
 def _check_queues(world: World, waiting: list[Request]) -> Iterator[Breach]:
@@ -82,11 +82,11 @@ def _check_none_could_be_served(world: World, waiting: list[Request]) -> Iterato
             if host.ledger.held_for not in ("", name):
                 continue
             if host.ledger.has_room(name, even_if_held=True):
-                yield Breach(Promise.AN_ANSWER, f"{request.service} waits, though {host.seat.name} has room")
+                yield Breach(Promise.AN_ANSWER, f"{request.service} waits, though {host.local.name} has room")
             for other in host.ledger.placed_by_class[name] if host.ledger.could_host(name) else ():
                 for lower in _path(world, other):
-                    if lower.seat.level < host.seat.level and lower.ledger.has_room(name):
-                        detail = f"{request.service} waits, though {other.service} could move to {lower.seat.name}"
+                    if lower.local.level < host.local.level and lower.ledger.has_room(name):
+                        detail = f"{request.service} waits, though {other.service} could move to {lower.local.name}"
                         yield Breach(Promise.AN_ANSWER, detail)
 
 

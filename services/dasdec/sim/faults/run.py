@@ -9,7 +9,7 @@ from dasdec.check.promises import Breach, Promise, User, check_settled
 from dasdec.protocol import Datacenter
 from dasdec.protocol.output import State
 from dasdec.protocol.placing.gathering import CROWD_SIZE
-from dasdec.sim.faults.ailments import break_hosts_and_serve
+from dasdec.sim.faults.broken_hosts import break_hosts_and_serve
 from dasdec.sim.faults.changes import change_while_serving, give_room, start_wrong_and_put_back
 from dasdec.sim.faults.clock import BreachError, Clock
 from dasdec.sim.faults.instances import FAULTS
@@ -37,11 +37,11 @@ RARE_PATHS = (
     "push_down_repeated", "push_down_skipped_child", "push_down_started", "release_came_first", "release_forgotten",
     "request_timed_out", "reservation_cut_off", "reservation_timed_out", "room_came_by_itself", "room_held",
     "room_let_go", "search_climbed_again", "seek_met_its_copy", "served_during_fault", "shed", "slow_start",
-    "stale_ack", "stale_push_down_reply", "stale_refusal", "stay_came_again", "stirred_child", "stirred_parent",
+    "stale_ack", "stale_push_down_reply", "stale_refusal", "stay_came_again", "invalidated_child", "invalidated_parent",
     "trade", "trade_timed_out", "undo_found_no_room", "version_raised", "waited_for_room", "waiter_served",
     "waiters_woken",
     # While the topology changes
-    "change_refused", "copy_came_back", "message_refused", "reloaded", "reseated", "set_aside",
+    "change_refused", "copy_came_back", "message_refused", "reloaded", "reconfigured", "set_aside",
 )  # fmt: skip
 
 

@@ -35,7 +35,7 @@ class World:
         self.clock = clock
         self.topology = topology  # as users know it
         self.told = dict.fromkeys(topology.level, topology)  # what each datacenter would start on
-        self.seated: dict[str, Topology] = {}  # what each runs, or ran when it crashed
+        self.configured: dict[str, Topology] = {}  # what each runs, or ran when it crashed
         self.has_changed = False
         self._excess: dict[str, Amounts] = {}  # held beyond a capacity that a change has lowered
         self.weather = weather
@@ -82,25 +82,25 @@ class World:
         self.clock.log(name, "starts")
         self._started_at[name] = self.clock.now
         epoch_s = _EPOCH_S + self._skew_s[name] + self.clock.now
-        seat, rows = self.told[name].seat(name), self.disks[name].values()
-        for row in rows if seat.children else ():
+        local, rows = self.told[name].local_config(name), self.disks[name].values()
+        for row in rows if local.children else ():
             if isinstance(row, UserRow) and row.released:  # a PoA that gains children forgets its releases
                 self.on_forgotten(row.request.service)
-        self.running[name] = Datacenter(seat, 0.0, rows, epoch_s=epoch_s, admission=self._admission)
-        self._take_seat(name, lambda *_: None)
+        self.running[name] = Datacenter(local, 0.0, rows, epoch_s=epoch_s, admission=self._admission)
+        self._take_config(name, lambda *_: None)
 
-    def reseat(self, name: str) -> None:
+    def reconfigure(self, name: str) -> None:
         self.clock.log(name, "takes the change")
-        seat = self.told[name].seat(name)
-        self._take_seat(name, lambda datacenter, now: datacenter.reseat(now, seat, self._admission))
+        local = self.told[name].local_config(name)
+        self._take_config(name, lambda datacenter, now: datacenter.reconfigure(now, local, self._admission))
 
-    def _take_seat(self, name: str, action: Step) -> None:
+    def _take_config(self, name: str, action: Step) -> None:
         def take(datacenter: Datacenter, now: float) -> None:
             action(datacenter, now)
             if self.has_changed:
                 self._excess[name] = _excess_of(datacenter)
 
-        self.seated[name] = self.told[name]
+        self.configured[name] = self.told[name]
         self.step(name, take)
         for link in self._links_of[name].values():
             link.dial_soon()
@@ -118,7 +118,7 @@ class World:
 
     def retire(self, name: str) -> list[Row]:
         """Stops it for good. Returns the rows that were lost."""
-        del self.told[name], self.seated[name]
+        del self.told[name], self.configured[name]
         return self.crash(name, lose_disk=True)
 
     def crash(self, name: str, *, lose_disk: bool) -> list[Row]:
@@ -168,11 +168,11 @@ class World:
     def hear(self, name: str, sender: str, batch: list[Message]) -> None:
         """Vetting takes time, and can refuse nothing until the topology has changed."""
         if self.has_changed:
-            batch, refusals = Vetter(self.running[name].seat, sender).sift(batch)
+            batch, refusals = Vetter(self.running[name].local, sender).sift(batch)
             for message, error in refusals:
                 self.clock.counts["message_refused"] += 1
                 self.clock.log(name, "refuses", message, "since", str(error))
-                self.step(name, partial(Datacenter.mishear, neighbour=sender, message=message))
+                self.step(name, partial(Datacenter.on_invalid_message, neighbour=sender, message=message))
         self.step(name, lambda datacenter, now: datacenter.receive(now, sender, batch))
 
     def take_in(self, name: str, messages: int, deliver: Callable[[], None]) -> None:
@@ -220,8 +220,8 @@ class World:
 
     def _check_room(self, datacenter: Datacenter) -> Iterable[Breach]:
         """What a lowered capacity has left in excess may only shrink."""
-        name = datacenter.seat.name
-        breaches = check_datacenter(self.seated[name], datacenter.holdings())
+        name = datacenter.local.name
+        breaches = check_datacenter(self.configured[name], datacenter.holdings())
         if (allowed := self._excess.get(name)) and allowed.covers(excess := _excess_of(datacenter)):
             self._excess[name] = excess
             return [breach for breach in breaches if breach.promise is not Promise.CAPACITY]
@@ -229,7 +229,7 @@ class World:
 
     def _later(self, datacenter: Datacenter, delay_s: float, action: Step) -> None:
         """It is forgotten if the datacenter crashes first."""
-        name = datacenter.seat.name
+        name = datacenter.local.name
         self.clock.after(delay_s, lambda: self.step(name, action) if self.running.get(name) is datacenter else None)
 
     def _store(self, name: str, key: RowKey, row: Row | None) -> Request | None:
@@ -254,8 +254,8 @@ class World:
         return self.has_changed and any(
             poa in running and running[poa].status(service)
             for name, top in running.items()
-            if top.seat.parent in running and name not in running[top.seat.parent].seat.children
-            for poa in top.seat.poas
+            if top.local.parent in running and name not in running[top.local.parent].local.children
+            for poa in top.local.poas
         )
 
 

@@ -43,29 +43,29 @@ class Clash(NamedTuple):
 def tops(config: NodeConfig, descendants: Iterable[str]) -> list[str]:
     """Those at which other sites join this one."""
     return [
-        name for name in descendants if config.is_foreign(name) and not config.is_foreign(config.seat.parents[name])
+        name for name in descendants if config.is_foreign(name) and not config.is_foreign(config.local.parents[name])
     ]
 
 
 def overlay(given: NodeConfig, learned: Learned) -> tuple[NodeConfig, list[Clash]]:
     """`given`, with each learned branch in place of what it lists there. Of two claims to a name, the earlier wins."""
-    seat, joined = given.seat, set(tops(given, given.seat.parents))
+    local, joined = given.local, set(tops(given, given.local.parents))
     heard = {
         top: members
         for child, branches in learned.items()
         for top, members in branches.items()
-        if top in joined and seat.routes[top] == child
+        if top in joined and local.routes[top] == child
     }
     if not heard:
         return given, []
     outdated: set[str] = set()
-    for name, parent in seat.parents.items():
+    for name, parent in local.parents.items():
         if parent in heard or parent in outdated:
             outdated.add(name)
-    parents = {name: parent for name, parent in seat.parents.items() if name not in outdated}
+    parents = {name: parent for name, parent in local.parents.items() if name not in outdated}
     sites = {name: site for name, site in given.sites.items() if name not in outdated}
-    poas = [name for name in seat.poas if name not in outdated and name not in heard]
-    above = {sites[name] for name in (seat.name, *seat.ancestors)}
+    poas = [name for name in local.poas if name not in outdated and name not in heard]
+    above = {sites[name] for name in (local.name, *local.ancestors)}
     clashes = []
 
     def size(name: str, parent: str, site: str) -> int:
@@ -88,32 +88,32 @@ def overlay(given: NodeConfig, learned: Learned) -> tuple[NodeConfig, list[Clash
                 parents[name], sites[name] = parent, site
                 continue
             claim = f"the site {sites[parent]} lists {name} beneath {parent}"
-            clashes.append(Clash(seat.routes[top], sites[parent], f"{claim}, but for {seat.name}, {problem}"))
+            clashes.append(Clash(local.routes[top], sites[parent], f"{claim}, but for {local.name}, {problem}"))
         poas += sorted(taken - {parents[name] for name in taken})
-    return replace(given, seat=replace(seat, parents=parents, poas=tuple(poas)), sites=sites), clashes
+    return replace(given, local=replace(local, parents=parents, poas=tuple(poas)), sites=sites), clashes
 
 
 def within(config: NodeConfig, learned: Learned) -> Learned:
     """Just what went into `config`. To keep more would let a claim that has lost win after a restart."""
-    seat, joined = config.seat, set(tops(config, config.seat.parents))
+    local, joined = config.local, set(tops(config, config.local.parents))
     kept: dict[str, dict[str, tuple[Member, ...]]] = {}
     for child, branches in learned.items():
         for top, members in branches.items():
-            if top in joined and seat.routes[top] == child:
-                taken = (each for each in members if seat.parents.get(each.name) == each.parent)
-                kept.setdefault(child, {})[top] = tuple(each for each in taken if seat.is_within(each.name, top))
+            if top in joined and local.routes[top] == child:
+                taken = (each for each in members if local.parents.get(each.name) == each.parent)
+                kept.setdefault(child, {})[top] = tuple(each for each in taken if local.is_within(each.name, top))
     return kept
 
 
 def report(config: NodeConfig, learned: Learned) -> list[pb.Branch]:
     """For a parent at another site, the whole subtree. For one at this site, only what its document may lack."""
-    seat = config.seat
-    if seat.parent and config.is_foreign(seat.parent):
-        wanted = [seat.name]
+    local = config.local
+    if local.parent and config.is_foreign(local.parent):
+        wanted = [local.name]
     else:
-        wanted = [top for top in tops(config, seat.parents) if top in learned.get(seat.routes[top], ())]
+        wanted = [top for top in tops(config, local.parents) if top in learned.get(local.routes[top], ())]
     children: dict[str, list[str]] = {}
-    for name, parent in sorted(seat.parents.items()) if wanted else ():
+    for name, parent in sorted(local.parents.items()) if wanted else ():
         children.setdefault(parent, []).append(name)
 
     def beneath(parent: str) -> Iterator[pb.BranchMember]:

@@ -27,20 +27,20 @@ class _Difference(NamedTuple):
 
 def offered(config: NodeConfig) -> Terms:
     """What a datacenter tells its parent."""
-    seat = config.seat
-    if seat.parent and config.is_foreign(seat.parent):
-        return _terms(config, seat.name, dict(seat.ancestors))
+    local = config.local
+    if local.parent and config.is_foreign(local.parent):
+        return _terms(config, local.name, dict(local.ancestors))
     return Terms(site=config.site or "")
 
 
 def expected(config: NodeConfig, child: str) -> Terms:
     """What a datacenter would hear from that child if one document served both."""
-    seat = config.seat
-    return _terms(config, child, {seat.name: seat.level, **seat.ancestors})
+    local = config.local
+    return _terms(config, child, {local.name: local.level, **local.ancestors})
 
 
 def _terms(config: NodeConfig, child: str, ancestors: dict[str, int]) -> Terms:
-    seat = config.seat
+    local = config.local
     return Terms(
         site=config.sites.get(child, ""),
         ancestors=[
@@ -56,12 +56,12 @@ def _terms(config: NodeConfig, child: str, ancestors: dict[str, int]) -> Terms:
                 has_workload=bool(entry.workload),
                 closed=entry.closed,
             )
-            for name, entry in sorted(seat.classes.items())
+            for name, entry in sorted(local.classes.items())
         ],
-        algorithm=seat.settings.algorithm,
-        migration_cost=seat.migration_cost,
-        trade_horizon_s=seat.settings.trade_horizon_s,
-        lease_s=seat.settings.lease_s,
+        algorithm=local.settings.algorithm,
+        migration_cost=local.migration_cost,
+        trade_horizon_s=local.settings.trade_horizon_s,
+        lease_s=local.settings.lease_s,
     )
 
 
@@ -69,7 +69,7 @@ def compare(config: NodeConfig, child: str, heard: Terms) -> Disagreement | None
     """At the parent."""
     differences = _differences(child, expected(config, child), heard)
     if found := list(islice(differences, _MOST_NAMED)):
-        parent = config.seat.name
+        parent = config.local.name
         clauses = [f"{each.subject} is {each.above} for {parent} and {each.below} for {child}" for each in found]
         if more := sum(1 for _ in differences):
             clauses.append(f"and {more} more")

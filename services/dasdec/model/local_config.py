@@ -1,0 +1,91 @@
+"""A datacenter's local configuration: all that it is told. It holds no other datacenter's capacity."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+from dasdec.model.amounts import CPU, Amounts
+
+ProtocolName = Literal["dasdec", "dasdec-paper"]
+
+
+@dataclass(frozen=True, slots=True)
+class ServiceClass:
+    """`cpu` and `cost` are indexed by level, and their length is how high a service may go."""
+
+    name: str
+    cpu: tuple[int, ...]
+    cost: tuple[float, ...]
+    workload: Mapping[str, Any] | None = None  # the document's `workload`, with its fields spelt as there
+    priority: int = 0  # higher waits less and is shed later
+    resources: Amounts = field(default_factory=Amounts)  # what it needs besides CPU, the same at every level
+    closed: bool = False  # it takes no new users
+
+    def needs(self, level: int) -> Amounts:
+        return Amounts({CPU: self.cpu[level], **self.resources})
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """The protocol's variant and timers. `ProtocolSpec` describes each."""
+
+    algorithm: ProtocolName = "dasdec"
+    sfs_delay_s: float = 0.0001
+    push_down_delay_s: float = 0.0004
+    feasibility_period_s: float = 10.0
+    request_timeout_s: float = 10.0
+    handover_timeout_s: float = 2.0
+    host_grace_s: float = 30.0
+    lease_s: float = 0.0
+    trade_delay_s: float = 0.01
+    trade_horizon_s: float = 4.0
+    overlap_s: float = 60.0
+
+
+@dataclass(frozen=True)
+class LocalConfig:
+    name: str
+    level: int
+    capacity: int
+    draining: bool
+    ancestors: Mapping[str, int]  # name to level, from the parent up
+    children: tuple[str, ...]
+    parents: Mapping[str, str]  # each descendant to its parent, and a parent before its children
+    poas: tuple[str, ...]  # the leaves beneath, or the datacenter itself if it is one
+    classes: Mapping[str, ServiceClass]
+    migration_cost: float
+    settings: Settings
+    resources: Amounts = field(default_factory=Amounts)  # its capacity besides CPU
+
+    @cached_property
+    def parent(self) -> str | None:
+        return next(iter(self.ancestors), None)
+
+    @cached_property
+    def routes(self) -> Mapping[str, str]:
+        """Each descendant to the child that leads there."""
+        routes: dict[str, str] = {}
+        for name, parent in self.parents.items():
+            routes[name] = routes.get(parent, name)
+        return routes
+
+    @cached_property
+    def beneath_link(self) -> Mapping[str, frozenset[str]]:
+        """Each neighbour to the subtree that hangs from the link with it."""
+        subtrees: dict[str, list[str]] = {child: [] for child in self.children}
+        for name, child in self.routes.items():
+            subtrees[child].append(name)
+        if self.parent:
+            subtrees[self.parent] = [self.name, *self.routes]
+        return {neighbour: frozenset(names) for neighbour, names in subtrees.items()}
+
+    def is_within(self, name: str, branch: str) -> bool:
+        """Whether the descendant `name` is `branch`, or lies beneath it."""
+        while name != branch and name in self.parents:
+            name = self.parents[name]
+        return name == branch
+
+    @cached_property
+    def poa_set(self) -> frozenset[str]:
+        return frozenset(self.poas)

@@ -1,0 +1,37 @@
+"""Relays users' and owners' calls to one child."""
+
+from collections.abc import AsyncGenerator
+from contextlib import closing
+
+from google.protobuf.message import Message
+
+from dasdec.node.api.screening import screen
+from dasdec.node.driver import Driver
+from dasdec.node.relay.call import Call, only_response
+from dasdec.node.relay.downlinks import Downlinks
+
+SERVICE = "dasdec.v1.PlacementService"
+
+
+class Branch:
+    def __init__(self, child: str, driver: Driver, downlinks: Downlinks) -> None:
+        self.child = child
+        self._driver = driver
+        self._downlinks = downlinks
+
+    def open(self, method: str, request: Message, *, more_requests: bool = False) -> Call:
+        data = request.SerializeToString()
+        return self._downlinks.open(self.child, f"/{SERVICE}/{method}", data, more_requests=more_requests)
+
+    async def call(self, method: str, request: Message) -> bytes:
+        return await only_response(self.open(method, request))
+
+    async def stream(self, method: str, request: Message) -> AsyncGenerator[bytes, None]:
+        """For a listing or a watch."""
+        with closing(self.open(method, request)) as call:
+            while (response := await call.read()) is not None:
+                config = self._driver.config
+                yield screen(config.local, self.child, method, response) if config.sites else response
+
+    async def wait_until_linked(self) -> None:
+        await self._downlinks.wait_until_linked(self.child)

@@ -1,0 +1,1 @@
+"""Who may call, and whom a site believes: identities, certificates, authorities and enrolled sites."""

@@ -1,0 +1,1 @@
+"""What a datacenter keeps on disk."""

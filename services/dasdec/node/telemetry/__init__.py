@@ -1,0 +1,1 @@
+"""What a datacenter tells those who watch it: metrics and logs."""

@@ -1,1 +1,0 @@
-"""Whom a site believes: its own authority, the sites that it has enrolled, and how long each certificate lasts."""
