@@ -1,4 +1,5 @@
-# The tree of the paper's figure 2, for docs/probing.md. Each datacenter has room for one service.
+# The tree of the paper's figure 2, for docs/tutorials/protocol-with-grpcurl.md.
+# Each datacenter has room for one service.
 apiVersion: dasdec.io/v1alpha1
 kind: EdgeTopology
 metadata: {name: figure-2}

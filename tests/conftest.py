@@ -45,7 +45,7 @@ def _path_from(variable, what):
 
 @pytest.fixture(scope="session")
 def paper_traces():
-    return _path_from("DASDEC_PAPER_TRACES", "the folder with the paper's traces (see docs/evaluation.md)")
+    return _path_from("DASDEC_PAPER_TRACES", "the folder with the paper's traces (see docs/guides/size.md)")
 
 
 @pytest.fixture(scope="session")

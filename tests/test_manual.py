@@ -10,7 +10,7 @@ from tests.conftest import ROOT
 
 from dasdec.cli import COMMANDS
 
-DOCS = sorted(ROOT.glob("docs/*.md"))
+DOCS = sorted(ROOT.glob("docs/**/*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *DOCS]
 
 
@@ -50,7 +50,7 @@ def test_the_readme_lists_every_page():
 def test_every_page_that_the_code_names_exists():
     patterns = ("services/**/*.py", "proto/**/*.proto", "helm/**/*.yaml", "helm/**/*.txt", "k8s/**/*.yaml")
     text = "".join(file.read_text() for pattern in patterns for file in ROOT.glob(pattern))
-    assert {ROOT / name for name in re.findall(r"\bdocs/[\w-]+\.md", text)} - set(DOCS) == set()
+    assert {ROOT / name for name in re.findall(r"\bdocs/[\w/-]+\.md", text)} - set(DOCS) == set()
 
 
 def test_every_command_is_in_the_manual():

@@ -12,14 +12,15 @@ podUser: auto
 topology:
   # Create an EdgeTopology named after the release. If false, apply your own in the release's namespace.
   create: true
-  # Its spec, as in docs/topology.md. If you list `datacenters`, `fatTree` is ignored.
+  # Its spec, as in docs/reference/topology.md. If you list `datacenters`, `fatTree` is ignored.
   spec:
     fatTree: {levels: 3, fanout: 2}
     leafCpu: 34
-    # To count memory and GPUs too, see docs/resources.md.
+    # To count memory and GPUs too, see docs/reference/resources.md.
     # leafResources: {memory: 4Gi}
 
-# Only for a tree that spans several clusters: which of the topology's sites this one is. See docs/two-clusters.md.
+# Only for a tree that spans several clusters: which of the topology's sites this one is.
+# See docs/tutorials/two-clusters.md.
 site: ""
 # The Service by which other sites reach a datacenter here. It has the port of that datacenter's `address`.
 expose:
@@ -53,7 +54,7 @@ operator:
 tls:
   # Mutual TLS between datacenters, and with their clients.
   enabled: false
-  # The operator issues and renews the certificates. If false, it expects your Secrets: see docs/kubernetes.md.
+  # The operator issues and renews the certificates. If false, it expects your Secrets: see docs/guides/install.md.
   generate: true
   # The life of a generated certificate. It is renewed after two thirds of this.
   days: 90

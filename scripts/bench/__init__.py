@@ -1,1 +1,1 @@
-"""`make bench`: measures each figure in docs/performance.md, and prints it beside its target."""
+"""`make bench`: measures each figure in docs/internals/benchmarks.md, and prints it beside its target."""

@@ -46,7 +46,7 @@ class Session:
         trace, cells, link_delay = _CITIES[name]
         source = Path(os.environ.get("DASDEC_PAPER_TRACES", ""))
         if not (source / trace).is_file():
-            raise NoTracesError(f"set DASDEC_PAPER_TRACES to the folder with {trace} (see docs/evaluation.md)")
+            raise NoTracesError(f"set DASDEC_PAPER_TRACES to the folder with {trace} (see docs/guides/size.md)")
         out = self.folder / f"{name}-{leaf_cpu}-{rt_share}"
         if not out.exists():
             dasdec(

@@ -150,7 +150,7 @@ def test_it_renders_with_the_first_releases_values_alone(render):
 def test_no_upgrade_that_we_print_or_run_drops_the_earlier_values():
     files = [
         ROOT / "README.md",
-        *ROOT.glob("docs/*.md"),
+        *ROOT.glob("docs/**/*.md"),
         CHART / "templates/NOTES.txt",
         ROOT / "scripts/cluster/install",
     ]

@@ -1,4 +1,4 @@
-"""docs/two-clusters.md, with two namespaces as its clusters. Each test starts where the last ended."""
+"""docs/tutorials/two-clusters.md, with two namespaces as its clusters. Each test starts where the last ended."""
 
 import json
 import os
@@ -17,7 +17,7 @@ from tests.workloads.rig import COUNTER
 
 from dasdec.model.topology import Topology
 
-PAGE = ROOT / "docs/two-clusters.md"
+PAGE = ROOT / "docs/tutorials/two-clusters.md"
 
 
 @pytest.fixture(scope="module")

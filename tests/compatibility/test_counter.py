@@ -1,4 +1,4 @@
-"""The sample's count outlives an upgrade, in either of the orders that docs/workloads.md gives."""
+"""The sample's count outlives an upgrade, in either of the orders that docs/reference/workloads.md gives."""
 
 from itertools import count
 

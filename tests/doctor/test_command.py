@@ -76,6 +76,6 @@ def test_a_flood_of_one_fault_does_not_bury_another_and_text_stays_text(capsys):
 
 @pytest.mark.parametrize("fault", Fault, ids=lambda fault: fault.reason)
 def test_every_fault_is_in_the_manual_and_is_looked_for_by_a_test(fault):
-    assert f"| `{fault.reason}`" in (ROOT / "docs/troubleshooting.md").read_text()
+    assert f"| `{fault.reason}`" in (ROOT / "docs/guides/troubleshoot.md").read_text()
     tests = "".join(path.read_text() for path in (ROOT / "tests/doctor").glob("test_*.py"))
     assert re.search(rf'"{fault.reason}[@"]', tests)

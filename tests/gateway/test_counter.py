@@ -74,7 +74,9 @@ async def test_the_tutorials_curl_commands_count_as_it_shows(start, tool):
     city = await start(**tutorial())
     first_port = 7700 + len(city.cluster.addresses)
     ports = {f"127.0.0.1:{first_port + index}": each for index, each in enumerate(city.cluster.gateways.values())}
-    steps = re.findall(r"^\$ curl (.*)\n(.*)", (COUNTER.parents[1] / "docs/tutorial.md").read_text(), re.MULTILINE)
+    steps = re.findall(
+        r"^\$ curl (.*)\n(.*)", (COUNTER.parents[1] / "docs/tutorials/first-service.md").read_text(), re.MULTILINE
+    )
     assert len(steps) > 6
     for arguments, shown in steps:
         *flags, address = shlex.split(arguments)

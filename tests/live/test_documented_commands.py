@@ -1,4 +1,4 @@
-"""The examples in docs/api.md and docs/cli.md, run as they are written. Only the port differs."""
+"""The examples in the reference pages, run as they are written. Only the port differs."""
 
 import json
 import os
@@ -39,7 +39,7 @@ def test_grpcurl_lists_places_reads_a_status_and_calls_sfs(tool, target):
         subprocess.check_output(
             ["sh", "-ec", block.replace(DEFAULT_TARGET, target)], text=True, env=environment, timeout=PATIENCE_S
         )
-        for block in blocks("api.md", "sh")
+        for block in blocks("reference/api.md", "sh")
     )
     assert {"dasdec.v1.DatacenterService", "dasdec.v1.PlacementService", "grpc.health.v1.Health"} <= {*basics.split()}
     placed, status = objects(basics)
@@ -55,18 +55,18 @@ def test_the_python_examples_print_what_they_promise(target):
         subprocess.check_output(
             [sys.executable, "-c", block.replace(DEFAULT_TARGET, target)], text=True, cwd=ROOT, timeout=PATIENCE_S
         )
-        for block in blocks("api.md", "python")
+        for block in blocks("reference/api.md", "python")
     ]
     assert printed == ["placed cloud\n", "l1-0\n"]
 
 
 def test_the_command_line_prints_what_its_page_shows(target):
-    (transcript,) = blocks("cli.md", "console")
+    (transcript,) = blocks("reference/commands.md", "console")
     for step in transcript.split("$ dasdec ")[1:]:
         command, expected = step.split("\n", 1)
         assert dasdec(*shlex.split(command), "--target", target).stdout == expected
 
 
 def test_the_example_trace_is_valid(tmp_path):
-    (tmp_path / "trace.csv").write_text(blocks("formats.md", "csv")[0])
+    (tmp_path / "trace.csv").write_text(blocks("reference/formats.md", "csv")[0])
     assert len(read_trace(tmp_path / "trace.csv", Topology.load(TOPOLOGY))) == 5

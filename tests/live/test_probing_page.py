@@ -1,4 +1,4 @@
-"""The walk through figure 2 in docs/probing.md, run as it is written with the real grpcurl. Only the port differs."""
+"""The grpcurl tutorial's walk through figure 2, run as it is written with the real grpcurl. Only the port differs."""
 
 import json
 import os
@@ -50,7 +50,7 @@ def settle(target):
 
 def test_grpcurl_prints_what_the_page_shows(tool, target, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(tool("grpcurl")).parent), prepend=os.pathsep)
-    steps = STEP.findall((ROOT / "docs/probing.md").read_text().replace(DEFAULT_TARGET, target))
+    steps = STEP.findall((ROOT / "docs/tutorials/protocol-with-grpcurl.md").read_text().replace(DEFAULT_TARGET, target))
     called = {method for command, _ in steps for method in re.findall(r"ProbeService/(\w+)", command)}
     assert called == {"Trace", "DryRunSfs", "DryRunPushUp", "DryRunPushDown", "DryRunAck"}
     with ExitStack() as terminals:

@@ -75,5 +75,5 @@ def test_promtool_accepts_a_scrape(scrape, tool):
 
 
 def test_every_metric_is_documented():
-    page = (Path(__file__).parents[2] / "docs/metrics.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/metrics.md").read_text()
     assert [name for name in FAMILIES if f"`dasdec_{name}" not in page] == []

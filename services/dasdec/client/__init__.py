@@ -1,4 +1,4 @@
-"""A typed asyncio client for `PlacementService`. docs/api.md shows how to use it."""
+"""A typed asyncio client for `PlacementService`. docs/reference/api.md shows how to use it."""
 
 from dasdec.client.client import Client
 from dasdec.client.errors import CallError, NotFoundError, UnavailableError

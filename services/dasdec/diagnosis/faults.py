@@ -1,4 +1,4 @@
-"""Every fault that the doctor knows, with its advice. docs/troubleshooting.md has the same list."""
+"""Every fault that the doctor knows, with its advice. docs/guides/troubleshoot.md has the same list."""
 
 from dataclasses import dataclass
 from enum import Enum, StrEnum, unique

@@ -1,4 +1,4 @@
-"""Every bound and timer of a live datacenter. docs/node.md says what happens at each."""
+"""Every bound and timer of a live datacenter. docs/reference/limits.md says what happens at each."""
 
 from dasdec.protocol.messages import MAX_VERSION as MAX_VERSION
 

@@ -1,4 +1,4 @@
-"""The bounds on probing. docs/probing.md says what happens at each."""
+"""The bounds on probing. docs/reference/limits.md says what happens at each."""
 
 SHARE_OF_TIME = 0.05  # for a datacenter's traces together, and as much again for its dry runs
 SHORTEST_REST_S = 0.005  # it pays for gRPC's part, which is not measured
