@@ -16,8 +16,6 @@ from dasdec.diagnosis.way import Tls, Way
 from dasdec.model.names import ANY_DATACENTER
 from dasdec.v1 import doctor_pb2 as pb
 from dasdec.v1.doctor_pb2_grpc import DoctorServiceStub
-from dasdec.v1.placement_pb2 import GetRequest
-from dasdec.v1.placement_pb2_grpc import PlacementServiceStub
 
 # Shares of the caller's time. The rest is for the answer to travel, or for finding out why none came.
 _TO_CONNECT = 0.2
@@ -47,21 +45,12 @@ async def examine(target: str, tls_dir: Path | None, timeout_s: float, name: str
                 report.add(Report.decode(response))
         except grpc.aio.AioRpcError as error:
             if error.code() is StatusCode.UNIMPLEMENTED:
-                report.findings.append(await _stranger(channel, target, name, timeout_s * _TO_CONNECT))
+                message = f"{target} speaks gRPC, and is not a datacenter's port for calls"
+                report.findings.append(Fault.NOT_A_DATACENTER.at("", message))
             else:
                 report.findings += await _diagnose(error, target, tls_dir, name)
     report.sort()
     return Examination(identity.topology, identity.datacenter, report)
-
-
-async def _stranger(channel: grpc.aio.Channel, target: str, name: str, timeout_s: float) -> Finding:
-    """Every release refuses a Get of no service, and any other gRPC server does not know the method."""
-    try:
-        await PlacementServiceStub(channel).Get(GetRequest(), timeout=timeout_s)
-    except grpc.aio.AioRpcError as error:
-        if error.code() is StatusCode.UNIMPLEMENTED:
-            return Fault.NOT_A_DATACENTER.at("", f"{target} speaks gRPC, and is not a datacenter's port for calls")
-    return Fault.TOO_OLD.at("", f"{name} at {target} is of a release that cannot examine itself", old=name)
 
 
 async def _diagnose(error: grpc.aio.AioRpcError, target: str, tls_dir: Path | None, name: str) -> list[Finding]:

@@ -113,6 +113,11 @@ class Fault(Enum):
         Check.AGREEMENT,
         "Make the topologies of {child} and {parent} agree on that. The link then comes up by itself.",
     )
+    LINK_VERSIONS_DIFFER = (
+        Check.AGREEMENT,
+        "Upgrade whichever of {child} and {parent} is older. Each side serves its own users meanwhile, and the link "
+        "then comes up by itself.",
+    )
     CONFIG_REFUSED = (
         Check.AGREEMENT,
         "Undo the change, or do what the message asks. {who} runs its last configuration until it can take this one.",
@@ -129,7 +134,7 @@ class Fault(Enum):
     NO_PATH_BETWEEN_SITES = (
         Check.WORKLOADS,
         "Traffic between sites follows the tree, on a second connection from each child to its parent's address. "
-        "At the hop that fails, mend the link, let the child make that connection, or upgrade an older release.",
+        "At the hop that fails, mend the link, or let the child make that connection.",
     )
     WORKLOADS_NOT_RUN = (Check.WORKLOADS, "Restart {who} with --run-workloads.")
     GATEWAY_DOWN = (
@@ -141,7 +146,6 @@ class Fault(Enum):
         Check.EXAMINATION,
         "Ask again with a longer --timeout. If {silent} is still silent, it is overloaded or stuck: read its log.",
     )
-    TOO_OLD = (Check.EXAMINATION, "Upgrade {old}. Until then, dasdec status and its log are all that there is to read.")
 
     def __init__(self, check: Check, advice: str) -> None:
         self.check = check
@@ -164,7 +168,6 @@ _WARNINGS = {
     Fault.CERTIFICATE_FILES_UNUSABLE,
     Fault.CLOCKS_APART,
     Fault.CONFIG_REFUSED,
-    Fault.TOO_OLD,
 }
 
 

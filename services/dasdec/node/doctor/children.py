@@ -21,10 +21,6 @@ def explain_silence(target: Target, child: str, cause: str) -> list[Finding]:
     return [Fault.CHILD_NEVER_JOINED.at(name, message, child=child)]
 
 
-def too_old(target: Target, child: str) -> Finding:
-    return Fault.TOO_OLD.at(target.name, f"{child} is linked, and its release cannot examine itself", old=child)
-
-
 def unknown_to(target: Target, child: str, names: list[str]) -> Finding:
     message = f"{target.name} has {some(names)} beneath {child}, whose own topology does not"
     return Fault.DISAGREEMENT.at(target.name, message, child=child, parent=target.name)

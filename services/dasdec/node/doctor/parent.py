@@ -36,7 +36,7 @@ async def check(target: Target) -> list[Finding]:
         code = error.code() if isinstance(error, grpc.aio.AioRpcError) else StatusCode.DEADLINE_EXCEEDED
         if code is StatusCode.FAILED_PRECONDITION:
             return [refusals.by_parent(target, parent, error)]
-        if code is not StatusCode.UNIMPLEMENTED:  # an older parent's answer, which shows that the way is open
+        if code is not StatusCode.UNIMPLEMENTED:  # some gRPC server answered, so the way is open
             if blocked := await _walk(target, parent):
                 return blocked
             if parent in target.links.sessions:

@@ -7,9 +7,11 @@ from dasdec.diagnosis.faults import Fault, Finding
 from dasdec.node.doctor.target import Target
 from dasdec.node.errors import CallError
 from dasdec.node.identity import datacenter_identity
+from dasdec.node.links import version
 from dasdec.node.rpc.transport import explain
 from dasdec.node.security import addressee
 from dasdec.node.security.enrolment import other_site
+from dasdec.v1.placement_pb2 import LinkRefusal
 
 
 def by_parent(target: Target, parent: str, error: BaseException) -> Finding:
@@ -17,8 +19,10 @@ def by_parent(target: Target, parent: str, error: BaseException) -> Finding:
     code = error.code() if isinstance(error, grpc.aio.AioRpcError) else isinstance(error, CallError) and error.code
     if addressee.is_complaint(cause):
         return Fault.WRONG_DATACENTER.at(name, cause, parent=parent)
-    if code is StatusCode.FAILED_PRECONDITION and cause.startswith("this is "):  # as the first release says it
-        return Fault.WRONG_DATACENTER.at(name, f"{name} dialled {parent} at {address}: {cause}", parent=parent)
+    if code is StatusCode.FAILED_PRECONDITION:
+        for refusal in target.handshake.refusals():
+            if (refusal.neighbour, refusal.reason) == (parent, version.REASON):
+                return Fault.LINK_VERSIONS_DIFFER.at(name, refusal.detail, child=name, parent=parent)
     if code is StatusCode.UNIMPLEMENTED:
         return Fault.NOT_A_DATACENTER.at(name, f"{address} speaks gRPC, and is not a datacenter's port for calls")
     message = f"{name} is not linked to {parent}: {cause}"
@@ -31,6 +35,12 @@ def by_parent(target: Target, parent: str, error: BaseException) -> Finding:
     elif code is not StatusCode.FAILED_PRECONDITION:
         return Fault.LINK_DOWN.at(name, message, parent=parent)
     return Fault.DISAGREEMENT.at(name, message, child=name, parent=parent)
+
+
+def standing(name: str, refusal: LinkRefusal) -> Finding:
+    """For a child whose greeting the datacenter `name` keeps refusing."""
+    fault = Fault.LINK_VERSIONS_DIFFER if refusal.reason == version.REASON else Fault.DISAGREEMENT
+    return fault.at(name, refusal.detail, child=refusal.neighbour, parent=name)
 
 
 def of_child(target: Target, child: str) -> Finding | None:

@@ -91,10 +91,7 @@ class DoctorServicer:
             if error.code is StatusCode.PERMISSION_DENIED:
                 await put(Report(await self._compare_clocks(child, patience_s), withheld=sorted(unheard)))
                 return
-            if self._downlinks.must_dial(child) or error.code is StatusCode.UNIMPLEMENTED:
-                rest.findings = [children.too_old(target, child)]
-            else:
-                rest.findings = children.explain_silence(target, child, str(error))
+            rest.findings = children.explain_silence(target, child, str(error))
         else:
             if unheard:
                 rest.findings = [children.unknown_to(target, child, sorted(unheard))]

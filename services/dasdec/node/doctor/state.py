@@ -7,6 +7,7 @@ from dasdec.diagnosis.clocks import moment
 from dasdec.diagnosis.faults import Fault, Finding
 from dasdec.model.names import ANY_DATACENTER
 from dasdec.model.wording import counted
+from dasdec.node.doctor import refusals
 from dasdec.node.doctor.target import Target
 from dasdec.node.identity import datacenter_identity
 from dasdec.node.security.tls import TlsDirectory
@@ -28,7 +29,7 @@ def _check_config(target: Target) -> Iterator[Finding]:
         yield Fault.CONFIG_REFUSED.at(name, f"{name} has refused its new configuration: {cause}")
     for refusal in target.handshake.refusals():
         if refusal.neighbour != target.config.local.parent:  # that one is found by trying the link
-            yield Fault.DISAGREEMENT.at(name, refusal.detail, child=refusal.neighbour, parent=name)
+            yield refusals.standing(name, refusal)
     if count := aside.user_count:
         users = counted(count, "stored user")
         message = f"{name} keeps {users} aside, since its topology lacks {', '.join(aside.missing)}"
