@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tomllib
 from importlib.metadata import requires
 
 from packaging.requirements import Requirement
@@ -30,3 +31,9 @@ def test_every_dependency_is_held_at_the_lowest_version_that_is_declared():
 
 def test_help_has_no_stray_escapes_as_under_an_older_typer():
     assert "  [default: " in output(sys.executable, "-m", "dasdec", "operator", "traffic", "--help").replace("\n", " ")
+
+
+def test_the_chart_has_the_version_of_the_package():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    chart = (ROOT / "helm/dasdec/Chart.yaml").read_text().splitlines()
+    assert {f"version: {version}", f"appVersion: {version}"} <= set(chart)

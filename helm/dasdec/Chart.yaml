@@ -2,7 +2,7 @@ apiVersion: v2
 name: dasdec
 description: Places and migrates latency-bound services across a tree of edge datacenters, with no orchestrator
 type: application
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.2.0
+appVersion: 0.2.0
 kubeVersion: ">=1.29.0-0"
 keywords: [edge, placement, operator]

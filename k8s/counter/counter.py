@@ -97,7 +97,7 @@ class Handler(BaseHTTPRequestHandler):
     def _answer_peer(self, message: dict[str, Any]) -> dict[str, Any] | None:
         counter = self.server.counter
         if self.path == ASSIGN_PATH:
-            if counter.key and not is_same(counter.key, self.headers["Dasdec-Key"]):
+            if not is_same(counter.key, self.headers["Dasdec-Key"]):
                 return None  # only its datacenter knows its key
             predecessor = message["predecessor"], self.headers.get("Dasdec-Predecessor-Key", "")
             return message if counter.assign(message["service"], *predecessor) else None
@@ -141,18 +141,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quiet-s", type=float, default=2, help="after SIGTERM, exit once calls pause for this long")
     parser.add_argument("--patience-s", type=float, default=10, help="give up on a silent instance after this long")
-    parser.add_argument("--trust-network", action="store_true", help="give the state to anybody who asks")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     try:
-        ip, port = os.environ["DASDEC_IP"], int(os.environ["DASDEC_PORT"])
+        ip, port, key = os.environ["DASDEC_IP"], int(os.environ["DASDEC_PORT"]), os.environ["DASDEC_KEY"]
         service, datacenter = os.environ.get("DASDEC_SERVICE"), os.environ["DASDEC_DATACENTER"]
         predecessor, file = os.environ["DASDEC_PREDECESSOR"], Path(os.environ["DASDEC_SCRATCH_DIR"], "record.json")
     except KeyError as error:
         parser.error(f"{error.args[0]} is not set: a datacenter runs this program, as a class's workload")
 
     address = f"[{ip}]:{port}" if ":" in ip else f"{ip}:{port}"
-    key = "" if options.trust_network else os.environ.get("DASDEC_KEY", "")
     counter = Counter(address, key, file, options.patience_s, halted)
     # Listening means ready, and the old instance is stopped soon after. So the state comes first.
     try:

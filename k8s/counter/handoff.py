@@ -53,8 +53,8 @@ class Record(NamedTuple):
 
 
 class Keys(NamedTuple):
-    own: str = ""  # with none, anybody is believed
-    predecessor: str = ""
+    own: str
+    predecessor: str
 
 
 def is_same(key: str, other: object) -> bool:
@@ -75,12 +75,11 @@ class Handoff:
         self._keys = keys
         self._predecessor = predecessor
         self._joining = threading.Lock()
-        self._has_joined = self._is_giving = self._has_refused = False
+        self._has_joined = self._is_giving = False
         self.secret = keys.own  # until its predecessor tells it theirs
-        self._is_open = not keys.own
         if file.exists():  # this instance crashed and was restarted
             stored = json.loads(file.read_text())
-            self.secret, self._is_open = stored.pop("trust", (self.secret, True))
+            self.secret = stored.pop("trust")[0]
             self._record = Record(**stored)
         else:
             holder = predecessor or address
@@ -128,12 +127,7 @@ class Handoff:
         """The reply to another instance, or None if it is another user's (addresses get reused) or a stranger."""
         shown = message.get("keys", ())
         is_known = any(is_same(ours, key) for ours in (self._keys.own, self.secret) for key in shown)
-        if message["service"] != self._service:
-            return None
-        if not (is_known or self._is_open):
-            if not self._has_refused:
-                log.warning("a caller has no key; if the tree has a datacenter too old for keys, use --trust-network")
-            self._has_refused = True
+        if message["service"] != self._service or not is_known:
             return None
         sender, intent = message["sender"], message["intent"]
         self._merge(Record(**message["record"]))
@@ -194,9 +188,7 @@ class Handoff:
                 response = connection.getresponse()
                 if response.status == 200:
                     if address == self._predecessor and not self._has_joined:
-                        # One that has no secret can show none, and may yet need the state back.
-                        secret = response.getheader(SECRET_HEADER)
-                        self.secret, self._is_open = secret or self.secret, self._is_open or not secret
+                        self.secret = response.getheader(SECRET_HEADER, self.secret)
                     self._merge(Record(**json.load(response)))
             except (OSError, http.client.HTTPException, ValueError, TypeError) as error:
                 log.debug("%s did not answer: %s", address, error)
@@ -213,6 +205,6 @@ class Handoff:
 
     def _store(self, record: Record) -> None:
         draft = self._file.with_suffix(".tmp")
-        draft.write_text(json.dumps(record._asdict() | {"trust": (self.secret, self._is_open)}))
+        draft.write_text(json.dumps(record._asdict() | {"trust": [self.secret]}))
         draft.replace(self._file)
         self._record = record

@@ -8,6 +8,8 @@ from tests.node.calls import execute, place
 from tests.node.tree import SPEC, eventually, failure, roomy
 
 from dasdec.node import limits
+from dasdec.node.api.records import result_of
+from dasdec.protocol.messages import Answer, Outcome
 from dasdec.v1 import placement_pb2 as pb
 
 HOUR = Duration(seconds=3600)
@@ -247,3 +249,12 @@ async def test_what_is_being_removed_takes_no_new_user_but_lets_its_own_go(tree)
     assert (await failure(root.Move(change)))[1] == "the class mid is being removed"
     assert (await failure(root.Move(pb.MoveRequest(service="u", poa="e1"))))[1] == "e1 is being removed"
     await tree.check(u=("e2", "mid"), v=("e2", "any"))
+
+
+@pytest.mark.parametrize("outcome", Outcome)
+def test_an_answer_of_any_outcome_gives_its_caller_a_result(outcome):
+    result = result_of("u", Answer(1, outcome))
+    if outcome in (Outcome.RELEASED, Outcome.NOT_RELEASED):
+        assert result.WhichOneof("outcome") == "released"
+    else:
+        assert result.error.code != StatusCode.OK.value[0]

@@ -191,8 +191,6 @@ async def test_a_history_says_where_it_ends_and_still_names_both_hosts(grow):
     await ends_with("e1 cannot be reached", [("e1", "w1", "handover")])
     await tree.start("e1")
     await ends_with("e1 has no history of it", [("e1", "w1", "handover")])
-    tree["east"].driver.core.context.legacy.add("e1")
-    await ends_with("e1 runs a release that keeps no history", [("e1", "w1", "handover")])
     await tree.stop("w1")
     await tree.start("w1")
     await tree.settled()
@@ -200,13 +198,13 @@ async def test_a_history_says_where_it_ends_and_still_names_both_hosts(grow):
 
 
 async def test_a_history_is_bounded(grow, monkeypatch):
-    monkeypatch.setattr(explain, "MAX_STAYS", 2)
+    monkeypatch.setattr(explain, "MAX_ATTACHMENTS", 2)
     monkeypatch.setattr(account, "MAX_STAYS", 3)
     _, client = await grow(roomy(9) | STILL)
     for poa in ("e1", "e2", "e1", "e2"):
         await client.move("u", poa=poa, service_class="mid")
     told = await client.explain("u")
-    assert (len(told.events), told.gap) == (2, "only the last 2 stays are traced")
+    assert (len(told.events), told.gap) == (2, "only the last 2 attachments are traced")
     for other in "abc":
         await client.place(other, poa="e2", service_class="any")
     told = await client.explain("u")
@@ -221,26 +219,6 @@ async def test_an_unknown_id_and_a_bad_one_are_refused(grow):
     with pytest.raises(grpc.aio.AioRpcError) as refused:
         await tree.placement().Explain(pb.ExplainRequest())
     assert refused.value.code() is grpc.StatusCode.INVALID_ARGUMENT
-
-
-async def test_a_target_without_the_call_still_says_where_the_service_is():
-    async def execute(requests, _):
-        async for request in requests:
-            for command in pb.ExecuteRequest.FromString(request).commands:
-                result = pb.Result(tag=command.tag, placement=pb.Placement(service="u", datacenter="cloud"))
-                yield pb.ExecuteResponse(results=[result]).SerializeToString()
-
-    methods = {"Execute": grpc.stream_stream_rpc_method_handler(execute)}
-    server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("dasdec.v1.PlacementService", methods)])
-    port = server.add_insecure_port("127.0.0.1:0")
-    await server.start()
-    try:
-        async with Client(f"127.0.0.1:{port}") as client:
-            told = await client.explain("u")
-    finally:
-        await server.stop(None)
-    assert (told.placement.datacenter, told.events) == ("cloud", ())
-    assert told.gap.endswith("keeps no history")
 
 
 async def test_a_flood_of_rejections_is_counted_and_not_logged(grow, caplog, monkeypatch):

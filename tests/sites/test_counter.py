@@ -2,36 +2,22 @@
 
 import asyncio
 import errno
-import subprocess
 import sys
 
-import pytest
-from tests.conftest import ROOT
 from tests.gateway.conftest import haproxy  # noqa: F401
 from tests.gateway.rig import call, named
 from tests.sites.rig import EDGES
 from tests.workloads.rig import COUNTER, PATIENCE_S
 
-RELEASED = "21a465c"
 GATEWAY_PORT = 8080
 
 
-def released_counter(folder):
-    """It knows nothing of sites or keys."""
-    for name in ("counter.py", "handoff.py"):
-        shown = subprocess.run(["git", "-C", ROOT, "show", f"{RELEASED}:k8s/counter/{name}"], capture_output=True)
-        if shown.returncode:
-            pytest.skip(f"this clone lacks the released commit {RELEASED}; `git fetch --unshallow` brings it")
-        (folder / name).write_bytes(shown.stdout)
-    return folder
-
-
-def counter_class(name, levels, folder, **workload):
+def counter_class(name, levels, **workload):
     """Each level is cheaper than the one beneath, so a service goes as high as its class may.
 
     It never falls back on a copy, so a state that is stranded at another site hangs the test.
     """
-    command = [sys.executable, "-S", str(folder / "counter.py"), "--quiet-s=0.5", "--patience-s=600"]
+    command = [sys.executable, "-S", str(COUNTER / "counter.py"), "--quiet-s=0.5", "--patience-s=600"]
     costs = [9000, 5000, 100][:levels]
     return {"name": name, "cpu": [10] * levels, "cost": costs, "workload": {"command": command, **workload}}
 
@@ -58,17 +44,16 @@ class Device:
 
 
 async def test_a_counter_keeps_its_count_as_its_device_crosses_from_one_site_to_another(three_sites, haproxy):  # noqa: F811
-    sites, network, released = three_sites, three_sites.network, released_counter(three_sites.directory)
+    sites, network = three_sites, three_sites.network
     poas = [f"{edge}-0" for edge in EDGES]
     for edge in EDGES:
         del sites.own[edge][2:]
     sites.shared = {
         "gateway": {"auth": "none"},
         "serviceClasses": [
-            counter_class("near", 2, COUNTER, warm=1, assignPath="/assign"),
-            counter_class("far", 3, COUNTER),
-            counter_class("old-near", 2, released),
-            counter_class("old-far", 3, released),
+            counter_class("near", 2, warm=1, assignPath="/assign"),
+            counter_class("far", 3),
+            counter_class("cold-near", 2),
         ],
     }
     sites.flags = lambda name: (
@@ -87,7 +72,7 @@ async def test_a_counter_keeps_its_count_as_its_device_crosses_from_one_site_to_
         return values == [1, 1]
 
     await sites.until(gateways_are_up)
-    for service, near, far in (("alice", "near", "far"), ("bob", "old-near", "old-far")):
+    for service, near, far in (("alice", "near", "far"), ("bob", "cold-near", "far")):
         device = Device(gateways, service)
         await device.stay("north-0", near, "north")
         await device.stay("south-0", near, "south")  # from one edge to the other

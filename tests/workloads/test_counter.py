@@ -27,15 +27,13 @@ def call(address, method="POST", path="/", body=None):
 class Counter:
     """By default it never falls back on a copy, so that a state dropped in a hand-off hangs the test."""
 
-    def __init__(
-        self, folder, predecessor=None, service="alice", patience_s=NEVER, quiet_s=0, port=0, program=(), unset=()
-    ):
+    def __init__(self, folder, predecessor=None, service="alice", patience_s=NEVER, quiet_s=0, port=0, program=COUNTER):
         with socket.create_server(("127.0.0.1", port)) as probe:
             self.port = probe.getsockname()[1]
         self.address = f"127.0.0.1:{self.port}"
         self.key = secrets.token_hex(16)
         folder.mkdir()
-        self.command = [sys.executable, "-S", *(program or [COUNTER / "counter.py"]), f"--quiet-s={quiet_s}"]
+        self.command = [sys.executable, "-S", program / "counter.py", f"--quiet-s={quiet_s}"]
         self.command.append(f"--patience-s={patience_s}")
         self.environment = os.environ | {
             "DASDEC_IP": "127.0.0.1",
@@ -47,8 +45,6 @@ class Counter:
             "DASDEC_PREDECESSOR_KEY": predecessor.key if predecessor else "",
             "DASDEC_SCRATCH_DIR": str(folder),
         }
-        for name in unset:
-            del self.environment[name]
         self.spawn()
 
     def spawn(self):
@@ -99,12 +95,6 @@ def test_a_caller_without_the_key_can_neither_take_the_state_nor_change_it(spawn
         call(counter.address, path="/handoff", body=json.dumps(message).encode())
     refusal.value.close()
     assert counter.add() == 2
-
-
-def test_an_instance_says_once_why_it_refuses_a_successor_that_was_told_no_key(spawn, capfd):
-    old = spawn().ready()
-    spawn(old, patience_s=0.3, unset=("DASDEC_KEY", "DASDEC_PREDECESSOR_KEY")).ready()
-    assert capfd.readouterr().err.count("--trust-network") == 1
 
 
 def test_the_count_moves_with_no_call_in_between(spawn):

@@ -111,16 +111,13 @@ class Client:
         return await self._decide(pb.Command(get=pb.GetRequest(service=service, poa=poa)))
 
     async def explain(self, service: str) -> history.Explanation:
-        """Where a service is, where it was and why it moved. A target that keeps no history still says where it is."""
+        """Where a service is, where it was and why it moved."""
         check_service_id(service)
         try:
             response = await self._stub.Explain(pb.ExplainRequest(service=service), timeout=self._timeout_s)
         except grpc.aio.AioRpcError as error:
-            if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
-                raise errors.from_rpc(error, self.target) from None
-        else:
-            return history.explanation(response)
-        return history.Explanation(await self.get(service), (), f"{self.target} runs a release that keeps no history")
+            raise errors.from_rpc(error, self.target) from None
+        return history.explanation(response)
 
     async def placements(self, subtree: str = "") -> Listing[Placement]:
         call = self._stub.List(pb.ListRequest(subtree=subtree), timeout=self._timeout_s)

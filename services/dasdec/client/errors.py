@@ -43,7 +43,7 @@ def from_rpc(error: AioRpcError, target: str) -> CallError:
     """A datacenter's own message passes unchanged. gRPC's own do not name the target, or bury the cause."""
     code, details = error.code(), error.details() or error.code().name
     if code is StatusCode.UNIMPLEMENTED:
-        return CallError(code, f"{target} speaks gRPC, but is not a datacenter of this version")
+        return CallError(code, f"{target} speaks gRPC, but is not a datacenter")
     if code is StatusCode.DEADLINE_EXCEEDED:
         return UnavailableError(code, f"{target} did not answer in time")
     # grpc.aio reports a write to a broken stream thus, in place of the stream's real status.

@@ -110,7 +110,7 @@ class Placement(_message.Message):
     poa: _builtins.str
     service_class: _builtins.str
     version: _builtins.int
-    """Orders a user's stays. Of two placements from different PoAs, the one with the higher version is the later."""
+    """Orders a user's attachments. Of two placements from different PoAs, the one with the higher version is the later."""
     pinned: _builtins.bool
     state: Global___PlacementState.ValueType
     datacenter: _builtins.str
@@ -131,7 +131,7 @@ class Placement(_message.Message):
       drain         the old host was being emptied, or its capacity was lowered
       failure       its instance kept failing on the old host
       undo          a move's new instance did not become ready, so it went back to the one that still served
-    Empty if there is no host, or if the service came there under a release that kept no causes.
+    Empty if there is no host, or if the store that the service was read from gives no cause.
     """
     @_builtins.property
     def refusals(self) -> _containers.RepeatedCompositeFieldContainer[Global___Refusal]:
@@ -273,7 +273,7 @@ class MoveRequest(_message.Message):
     version: _builtins.int
     """As in PlaceRequest."""
     from_poa: _builtins.str
-    """A hint of the user's present PoA. It is needed only while that PoA runs a release that keeps no directory."""
+    """The user's present PoA. It may be given, and is not needed: the tree finds the user by its id."""
     @_builtins.property
     def wait_for_room(self) -> _duration_pb2.Duration:
         """As in PlaceRequest."""
@@ -325,7 +325,7 @@ class ReleaseRequest(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     poa: _builtins.str
-    """A hint, as `from_poa` is in MoveRequest."""
+    """Not needed, like `from_poa` in MoveRequest."""
     version: _builtins.int
     """If given, a user of a higher version stays, so that a late retry cannot release one who has come back.
     Calls of this version or a lower one are then ABORTED for six `requestTimeout`s, a minute by default.
@@ -373,7 +373,7 @@ class RenewRequest(_message.Message):
     POA_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     poa: _builtins.str
-    """A hint, as `from_poa` is in MoveRequest."""
+    """Not needed, like `from_poa` in MoveRequest."""
     def __init__(
         self,
         *,
@@ -416,7 +416,7 @@ class GetRequest(_message.Message):
     POA_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     poa: _builtins.str
-    """A hint, as `from_poa` is in MoveRequest."""
+    """Not needed, like `from_poa` in MoveRequest."""
     def __init__(
         self,
         *,
@@ -957,7 +957,7 @@ class Datacenter(_message.Message):
     seen them all.
     """
     config_digest: _builtins.str
-    """Names the configuration that it runs. Empty from a release that does not follow its configuration."""
+    """Names the configuration that it runs."""
     refused_digest: _builtins.str
     """Names a newer one that it has not taken. Empty if there is none, or if that could not be read."""
     refusal: _builtins.str

@@ -38,7 +38,7 @@ class ProbeServiceStub:
     where it would next wait for a neighbour.
 
       INVALID_ARGUMENT     There is no such datacenter or RPC, or no neighbour may say this.
-      FAILED_PRECONDITION  The datacenter is too large to copy, or of a release that has no ProbeService.
+      FAILED_PRECONDITION  The datacenter is too large to copy.
       RESOURCE_EXHAUSTED   Too many traces are open, or dry runs have had their share of the datacenter's time.
       UNAVAILABLE          The datacenter or the sender cannot be reached, or no quiet moment came.
     """
@@ -71,7 +71,7 @@ class ProbeServiceAsyncStub(ProbeServiceStub):
     where it would next wait for a neighbour.
 
       INVALID_ARGUMENT     There is no such datacenter or RPC, or no neighbour may say this.
-      FAILED_PRECONDITION  The datacenter is too large to copy, or of a release that has no ProbeService.
+      FAILED_PRECONDITION  The datacenter is too large to copy.
       RESOURCE_EXHAUSTED   Too many traces are open, or dry runs have had their share of the datacenter's time.
       UNAVAILABLE          The datacenter or the sender cannot be reached, or no quiet moment came.
     """
@@ -100,7 +100,7 @@ class ProbeServiceServicer(metaclass=_abc_1.ABCMeta):
     where it would next wait for a neighbour.
 
       INVALID_ARGUMENT     There is no such datacenter or RPC, or no neighbour may say this.
-      FAILED_PRECONDITION  The datacenter is too large to copy, or of a release that has no ProbeService.
+      FAILED_PRECONDITION  The datacenter is too large to copy.
       RESOURCE_EXHAUSTED   Too many traces are open, or dry runs have had their share of the datacenter's time.
       UNAVAILABLE          The datacenter or the sender cannot be reached, or no quiet moment came.
     """

@@ -19,16 +19,15 @@ class Branch:
         self._driver = driver
         self._downlinks = downlinks
 
-    def open(self, method: str, request: Message, *, more_requests: bool = False) -> Call:
-        data = request.SerializeToString()
-        return self._downlinks.open(self.child, f"/{SERVICE}/{method}", data, more_requests=more_requests)
+    def _open(self, method: str, request: Message) -> Call:
+        return self._downlinks.open(self.child, f"/{SERVICE}/{method}", request.SerializeToString())
 
     async def call(self, method: str, request: Message) -> bytes:
-        return await only_response(self.open(method, request))
+        return await only_response(self._open(method, request))
 
     async def stream(self, method: str, request: Message) -> AsyncGenerator[bytes, None]:
         """For a listing or a watch."""
-        with closing(self.open(method, request)) as call:
+        with closing(self._open(method, request)) as call:
             while (response := await call.read()) is not None:
                 config = self._driver.config
                 yield screen(config.local, self.child, method, response) if config.sites else response

@@ -27,7 +27,7 @@ class Execution:
     def __init__(self, router: Router, context: Context) -> None:
         self._router = router
         self._context = context
-        self._outbox = Outbox(pb.ExecuteResponse, "results")
+        self._outbox = Outbox()
         self._serials = count()  # tags are the caller's, and may repeat
         self._unanswered: dict[int, int] = {}  # by serial: the tag
         self._tickets: dict[int, int] = {}

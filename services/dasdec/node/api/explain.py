@@ -15,8 +15,8 @@ from dasdec.protocol.messages import Answer, Ask, HistoryStep, Motive, Outcome, 
 from dasdec.protocol.output import Notice
 from dasdec.v1 import placement_pb2 as pb
 
-MAX_STAYS = 16
-_PATIENCE_S = 5.0  # for each PoA: one that is frozen must not hide what the others know
+MAX_ATTACHMENTS = 16
+_RECALL_TIMEOUT_S = 5.0  # for each PoA: one that is frozen must not hide what the others know
 
 
 class Explainer:
@@ -46,7 +46,7 @@ class Explainer:
     async def _trace_back(self, service: str, poa: str, version: int) -> tuple[list[HistoryStep], str]:
         """The steps, oldest first, and why there are no earlier ones. With no PoA, it begins at the id's last."""
         steps: list[HistoryStep] = []
-        for _ in range(MAX_STAYS):
+        for _ in range(MAX_ATTACHMENTS):
             answer = await self._recall(service, poa, version)
             if not answer.steps:
                 return steps, answer.detail
@@ -55,14 +55,14 @@ class Explainer:
             if first.at:
                 return steps, answer.detail or _unknown_origin(answer.steps)
             poa, version = first.status.request.poa, first.status.request.version
-        return steps, f"only the last {MAX_STAYS} stays are traced"
+        return steps, f"only the last {MAX_ATTACHMENTS} attachments are traced"
 
     async def _recall(self, service: str, poa: str, version: int) -> Answer:
         ticket = next(self._tickets)
         self._open[ticket] = asyncio.get_running_loop().create_future()
         self._driver.apply(Datacenter.call, Ask(ticket, Verb.RECALL, service, poa, version=version))
         try:
-            return await asyncio.wait_for(self._open[ticket], _PATIENCE_S)
+            return await asyncio.wait_for(self._open[ticket], _RECALL_TIMEOUT_S)
         except TimeoutError:
             return Answer(ticket, Outcome.UNREACHABLE, None, f"{poa or 'its last PoA'} did not answer")
         finally:
@@ -76,7 +76,7 @@ class Explainer:
 
 
 def _unknown_origin(steps: tuple[HistoryStep, ...]) -> str:
-    """A stay that took over from none is an arrival, unless its first host says otherwise."""
+    """An attachment that took over from none is an arrival, unless its first host says otherwise."""
     first = next((step.status for step in steps if step.status.host), None)
     if first is None or first.cause is Motive.ARRIVAL:
         return ""

@@ -1,4 +1,4 @@
-"""Turns the steps of a user's stays into events, each with a sentence. It speaks of no capacity, and no other user."""
+"""Turns the steps of a history into events, each with a sentence. It speaks of no capacity, and no other user."""
 
 from collections.abc import Iterable, Iterator
 
@@ -20,7 +20,7 @@ _MIGRATIONS = {
 
 
 def narrate(steps: Iterable[HistoryStep]) -> Iterator[pb.Event]:
-    """A step with no time is what a handover said of a stay that nobody remembers. It is no event itself."""
+    """A step with no time is what a handover said of a forgotten attachment. It is no event itself."""
     told: Status | None = None  # the last step that made an event
     host = ""  # the last that the service had
     for at, status in steps:
@@ -40,7 +40,7 @@ def narrate(steps: Iterable[HistoryStep]) -> Iterator[pb.Event]:
 
 
 def _counts(told: Status | None, status: Status) -> bool:
-    """A stay's first wait and its handing over are told by the step that follows them."""
+    """An attachment's first wait and its handing over are told by the step that follows them."""
     if status.state is State.PENDING:
         return told is not None and told.request == status.request
     return status.state is not State.MOVED

@@ -21,6 +21,8 @@ _FAILURES = {
     Outcome.CLOSED: (StatusCode.FAILED_PRECONDITION, "{detail}"),
     Outcome.EXPIRED: (StatusCode.DEADLINE_EXCEEDED, "{service}: the call was given up, and has left nothing behind"),
 }
+# Another datacenter may answer with an outcome that belongs to another kind of call. The caller must still be answered.
+_UNFITTING = StatusCode.INTERNAL, "{service}: the tree answered {outcome}, which does not fit this call"
 
 
 def placement(status: Status) -> pb.Placement:
@@ -52,8 +54,8 @@ def result_of(service: str, answer: Answer) -> pb.Result:
         return failure(exhausted(detail, retry_s))
     if outcome is Outcome.NOT_FOUND:
         return failure(CallError(StatusCode.NOT_FOUND, f"no user {quote(service)} is attached"))
-    code, wording = _FAILURES[outcome]
-    return failure(CallError(code, wording.format(service=quote(service), detail=detail)))
+    code, wording = _FAILURES.get(outcome, _UNFITTING)
+    return failure(CallError(code, wording.format(service=quote(service), detail=detail, outcome=outcome.name)))
 
 
 def failure(error: CallError) -> pb.Result:

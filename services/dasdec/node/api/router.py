@@ -3,22 +3,17 @@
 This is the hot path, so it has callbacks and no task for each command.
 """
 
-from collections.abc import Mapping
 from functools import lru_cache
 from time import monotonic
 from typing import Any
 
-from dasdec.model.local_config import LocalConfig
-from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
-from dasdec.node.api.branch import Branch
 from dasdec.node.api.checks import check_command
-from dasdec.node.api.legacy import LegacyRouter
 from dasdec.node.api.records import Reply, failure, result_of
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, exhausted, invalid
 from dasdec.protocol.datacenter import Datacenter
-from dasdec.protocol.messages import Answer, Ask, Door, Verb
+from dasdec.protocol.messages import Answer, Ask, Verb
 from dasdec.protocol.output import Notice
 from dasdec.v1 import placement_pb2 as pb
 
@@ -26,39 +21,33 @@ _ARRIVING = {"place": Verb.PLACE, "move": Verb.MOVE}
 
 
 class Router:
-    def __init__(self, local: LocalConfig, driver: Driver, branches: Mapping[str, Branch]) -> None:
-        self._local = local
+    def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._legacy = LegacyRouter(local, branches)
         self._tickets = 0
         self._open: dict[int, tuple[str, Reply]] = {}  # each call's service, and who waits for it
         driver.on_notices.append(self._on_notices)
         driver.on_serving.append(self._on_serving)
-        driver.on_config.append(self._on_config)
 
     def submit(self, command: pb.Command, reply: Reply, caller: str = "", time_left_s: float = 0.0) -> int:
-        """Each `caller` gets a fair share. Returns a ticket for `cancel`, or 0 if the command cannot be cancelled."""
+        """Each `caller` gets a fair share. Returns a ticket for `cancel`, or 0 if the command was refused."""
         driver = self._driver
         try:
             kind = command.WhichOneof("call")
             if kind is None:
                 raise invalid("the command is empty")
             call = getattr(command, kind)
-            gate = driver.core.admission_control
-            if gate and (verb := _ARRIVING.get(kind)):
-                retry_s = gate.turn_away(monotonic(), caller, verb, call.poa, call.service_class, time_left_s)
+            admission = driver.core.admission_control
+            if admission and (verb := _ARRIVING.get(kind)):
+                retry_s = admission.turn_away(monotonic(), caller, verb, call.poa, call.service_class, time_left_s)
                 if retry_s:
-                    reply(_refusal(gate.complaint, round(retry_s, 2)))
+                    reply(_refusal(admission.complaint, round(retry_s, 2)))
                     return 0
-            check_command(self._local, kind, call)
+            check_command(driver.config.local, kind, call)
             # Releases have as many places again, so that the calls which they would relieve cannot keep them out.
-            if len(self._open) + self._legacy.unanswered >= limits.MAX_CALLS * (2 if kind == "release" else 1):
-                raise exhausted(f"{self._local.name} has {limits.MAX_CALLS} calls unanswered")
+            if len(self._open) >= limits.MAX_CALLS * (2 if kind == "release" else 1):
+                raise exhausted(f"{driver.config.local.name} has {limits.MAX_CALLS} calls unanswered")
             if not driver.serving:
                 raise driver.unavailable()
-            if driver.core.has_legacy_beneath and self._legacy.takes(kind, call):
-                self._legacy.submit(command, kind, call, reply)
-                return 0
         except CallError as error:
             reply(failure(error))
             return 0
@@ -71,9 +60,6 @@ class Router:
         """The command is still answered."""
         if waiting := self._open.get(ticket):
             self._driver.apply(Datacenter.cancel, ticket, waiting[0])
-
-    def _on_config(self, config: NodeConfig) -> None:
-        self._local = self._legacy.local = config.local
 
     def _on_notices(self, notices: list[Notice]) -> None:
         for notice in notices:
@@ -99,6 +85,6 @@ def _ask(ticket: int, kind: str, call: Any, time_left_s: float) -> Ask:
     if kind == "release":
         return Ask(ticket, Verb.RELEASE, call.service, call.poa, version=call.version)
     wait_s = call.wait_for_room.seconds + call.wait_for_room.nanos / 1e9 if call.HasField("wait_for_room") else 0.0
-    verb, from_poa, pinned = (Verb.PLACE, "", call.pinned) if kind == "place" else (Verb.MOVE, call.from_poa, False)
-    stay = call.service, call.poa, call.service_class, call.version
-    return Ask(ticket, verb, *stay, from_poa, pinned, wait_s, Door.HERE, time_left_s)
+    verb, pinned = (Verb.PLACE, call.pinned) if kind == "place" else (Verb.MOVE, False)
+    attachment = call.service, call.poa, call.service_class, call.version
+    return Ask(ticket, verb, *attachment, pinned=pinned, wait_s=wait_s, time_left_s=time_left_s)

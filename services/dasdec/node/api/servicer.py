@@ -33,7 +33,7 @@ class PlacementServicer:
         self._branches: dict[str, Branch] = {}
         self._follow(config)
         driver.on_config.append(self._follow)
-        self.router = Router(config.local, driver, self._branches)
+        self.router = Router(driver)
         self._explainer = Explainer(driver, self.router)
         self.watches = Watches(driver, self._branches)
         self.survey = Survey(config.topology, driver, links, self._branches, self.watches, metrics)

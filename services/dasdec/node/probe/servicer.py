@@ -1,7 +1,6 @@
 """`ProbeService`: which part serves each method, and the way to a datacenter beneath."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,7 @@ from google.protobuf.message import Message
 from dasdec.model.local_config import LocalConfig
 from dasdec.node.api.checks import child_toward
 from dasdec.node.driver import Driver
-from dasdec.node.errors import CallError, exhausted, parse
+from dasdec.node.errors import exhausted, parse
 from dasdec.node.links.table import Links
 from dasdec.node.probe import limits
 from dasdec.node.probe.dry_runs import DryRuns
@@ -69,12 +68,5 @@ class ProbeServicer:
         response: Message = getattr(pb, f"{method}Response")(steps=await self._dry_runs.answer(request))
         return response.SerializeToString()
 
-    @contextmanager
-    def _relay(self, child: str, method: str, request: Message) -> Iterator[Call]:
-        try:
-            with closing(self._downlinks.open(child, f"/{SERVICE}/{method}", request.SerializeToString())) as call:
-                yield call
-        except CallError as error:
-            if error.code is grpc.StatusCode.UNIMPLEMENTED:
-                raise CallError(grpc.StatusCode.FAILED_PRECONDITION, f"{child} is too old to be probed") from None
-            raise
+    def _relay(self, child: str, method: str, request: Message) -> closing[Call]:
+        return closing(self._downlinks.open(child, f"/{SERVICE}/{method}", request.SerializeToString()))
