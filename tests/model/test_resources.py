@@ -1,5 +1,3 @@
-import json
-
 import pytest
 
 from dasdec.model.errors import InputError
@@ -74,8 +72,6 @@ def test_an_entry_replaces_the_leaf_resources_whole():
     }
 
 
-def test_a_configuration_carries_resources_and_mentions_none_if_there_are_none():
+def test_a_configuration_carries_resources():
     config = NodeConfig("town", "1", topology_with({GPU: 1}).local_config("metro"), {})
     assert NodeConfig.from_json(config.to_json()) == config
-    plain = NodeConfig("town", "1", topology_with(None, leafResources=None).local_config("poa"), {})
-    assert "resources" not in json.dumps(json.loads(plain.to_json()))

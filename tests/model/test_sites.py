@@ -1,7 +1,5 @@
 """Sites in the document: who is at which, and what one site's document may leave out."""
 
-import json
-
 import pytest
 from tests.live.rig import dasdec, write_topology
 
@@ -39,11 +37,6 @@ def test_sites_go_by_the_topologys_name_and_a_site_by_its_own_identity():
     config = config_of(listing(CLOUD, METRO, POA), "metro")
     assert (config.identity_shared_with("cloud"), config.identity_shared_with("poa")) == ("city", "uid")
     assert NodeConfig.from_json(config.to_json()) == config
-
-
-def test_a_tree_without_sites_writes_nothing_that_a_released_datacenter_would_refuse():
-    written = config_of(listing({"name": "cloud"}), "cloud").to_json()
-    assert not {"sites", "plaintext_between_sites"} & json.loads(written).keys()
 
 
 def test_a_child_at_another_site_may_have_a_level_and_no_children():

@@ -2,17 +2,20 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
+
+import msgspec
 
 from dasdec.model.amounts import Amounts
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
-from dasdec.model.local_config import LocalConfig, ServiceClass, Settings
+from dasdec.model.local_config import LocalConfig
 
-_LOCAL_KEY = "site"  # as released
+_LOCAL_KEY = "site"  # what the file calls `local`
 
 
 def _digest(fields: object) -> str:
@@ -75,42 +78,30 @@ class NodeConfig:
 
     def to_json(self) -> str:
         fields = {name: value for name, value in asdict(self).items() if value is not None}
-        fields[_LOCAL_KEY] = local = fields.pop("local")
-        newer = [(entry, name) for entry in local["classes"].values() for name in ("resources", "closed")]
-        for entry, name in (*newer, (local, "resources"), (fields, "sites"), (fields, "plaintext_between_sites")):
-            if not entry[name]:
-                del entry[name]  # an older datacenter refuses a field that it does not know
+        fields[_LOCAL_KEY] = fields.pop("local")
         return json.dumps(fields, indent=1)
 
     @classmethod
     def from_json(cls, text: str) -> Self:
         try:
-            fields = json.loads(text)
-            local = fields.pop(_LOCAL_KEY)
-            local |= {
-                "children": tuple(local["children"]),
-                "poas": tuple(local["poas"]),
-                "settings": Settings(**local["settings"]),
-                "resources": Amounts(local.get("resources", {})),
-                "classes": {
-                    name: ServiceClass(
-                        name,
-                        tuple(entry["cpu"]),
-                        tuple(entry["cost"]),
-                        entry["workload"],
-                        entry.get("priority", 0),
-                        Amounts(entry.get("resources", {})),
-                        entry.get("closed", False),
-                    )
-                    for name, entry in local["classes"].items()
-                },
-            }
-            if gateway := fields.get("gateway"):
-                fields["gateway"] = GatewaySettings(**gateway)
-            return cls(
-                **fields | {"local": LocalConfig(**local), "closed_classes": tuple(fields.get("closed_classes", ()))}
-            )
-        except KeyError as error:
-            raise InputError(f"the datacenter's configuration lacks the field {error}") from None
-        except (ValueError, TypeError, AttributeError) as error:
-            raise InputError(f"the datacenter's configuration is malformed: {error}") from None
+            fields = msgspec.json.decode(text, type=dict[str, Any])
+            renamed = {"local" if key == _LOCAL_KEY else key: value for key, value in fields.items()}
+            config = msgspec.convert(renamed, cls, dec_hook=_amounts)
+            _refuse_unknown(renamed, asdict(config), "$")
+        except msgspec.MsgspecError as error:
+            problem = re.sub(r"`(\$\.)?local\b", rf"`\g<1>{_LOCAL_KEY}", str(error))
+            raise InputError(f"the datacenter's configuration is malformed: {problem}") from None
+        return config
+
+
+def _amounts(_kind: type, value: object) -> Amounts:
+    return Amounts(msgspec.convert(value, dict[str, int]))
+
+
+def _refuse_unknown(given: dict[str, Any], known: dict[str, Any], path: str) -> None:
+    """msgspec skips a field that a dataclass lacks, so a misspelt setting would silently take its default."""
+    for key, value in given.items():
+        if key not in known:
+            raise msgspec.ValidationError(f"Object contains unknown field `{key}` - at `{path}`")
+        if isinstance(value, dict):
+            _refuse_unknown(value, known[key], f"{path}.{key}")
