@@ -21,12 +21,10 @@ from dasdec.local.scheduling import cores_for
 from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
-from dasdec.node.identity import datacenter_identity
 from dasdec.node.storage.store import users_stored_in
 
 if TYPE_CHECKING:  # workers import this package too, and start sooner without pydantic and networkx
     from dasdec.model.topology import Topology
-    from dasdec.node.certificates import Authority
 
 _RESTART_DELAY_S = 0.5
 _LINK_TIMEOUT_S = 120.0
@@ -70,7 +68,7 @@ class LocalCluster:
         self._fsync = fsync
         self._log_level = log_level
         self._has_workloads = False
-        self._authority: Authority | None = None
+        self._authority: dict[str, bytes] = {}  # its files, which are kept only in memory
         self._reserved: dict[str, str] = {}  # a datacenter that is removed and put back has its old address
         self._held = ExitStack()  # ports and folders
         self._deal(share_out(list(topology.subtree(topology.root)), workers, isolate, ports.raise_file_limit()))
@@ -240,11 +238,6 @@ class LocalCluster:
             if not self._data_dir:
                 self._data_dir = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="dasdec-")))
             self._data_dir.mkdir(parents=True, exist_ok=True)
-            if self._tls:
-                from dasdec.node.certificates import issue_all
-
-                self._authority = issue_all(self._data_dir / "tls", self.topology.name, ())
-                self.tls_dir = self._data_dir / "tls/admin"
         except OSError as error:
             raise self._cannot_keep_state(error) from None
         members = self._provide_for(self.topology)
@@ -275,14 +268,22 @@ class LocalCluster:
         return list(addresses)
 
     def _provide_for(self, topology: "Topology") -> dict[str, Member]:
-        members = {name: self._member(topology, name) for name in topology.subtree(topology.root)}
+        if self._tls:
+            self._certify(topology)
+        return {name: self._member(topology, name) for name in topology.subtree(topology.root)}
+
+    def _certify(self, topology: "Topology") -> None:
+        from dasdec.node.security.authority import Authority
+        from dasdec.node.security.folder import issue_into
+
+        assert self._data_dir
+        self._authority = self._authority or Authority.create().files()
+        newcomers = [name for name in topology.level if name not in self.addresses]
         try:
-            for name, member in members.items():
-                if self._authority and member.tls_dir and name not in self.addresses:
-                    self._authority.issue(datacenter_identity(topology.name, name)).write(member.tls_dir)
+            issue_into(self._data_dir / "tls", self._authority, topology.name, newcomers)
         except OSError as error:
             raise self._cannot_keep_state(error) from None
-        return members
+        self.tls_dir = self._data_dir / "tls/admin"
 
     def _cannot_keep_state(self, error: OSError) -> InputError:
         return InputError(f"cannot keep state in {error.filename or self._data_dir}: {error.strerror}")

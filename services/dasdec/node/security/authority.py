@@ -52,6 +52,9 @@ class Authority:
             raise InputError("the authority's key does not belong to its certificate")
         return cls(certificate, key)
 
+    def files(self) -> dict[str, bytes]:
+        return {"ca.crt": self.certificate_pem, "ca.key": self.key_pem}
+
     def issue(self, identity: str, days: float = 365) -> Credentials:
         key = ec.generate_private_key(ec.SECP256R1())
         names: list[x509.GeneralName] = [x509.DNSName(identity)]

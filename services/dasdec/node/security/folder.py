@@ -41,21 +41,12 @@ class SiteFolder:
 
     def issue(self, topology: str, datacenters: Iterable[str], days: int = 365) -> list[Path]:
         """Makes what is missing and renews what is due. Returns the folders that have a new certificate."""
-        holders = {"admin": admin_identity("default"), "client": client_identity("default")}
-        holders |= {f"datacenters/{name}": datacenter_identity(topology, name) for name in datacenters}
         self.path.mkdir(parents=True, exist_ok=True)
         with self._locked():
-            now, sites, issued = datetime.now(UTC), self.sites(), []
-            authority = renewal.renew_authority({} if self._is_new() else self._authority(), now)
+            sites = self.sites()
+            authority = renewal.renew_authority({} if self._is_new() else self._authority(), datetime.now(UTC))
             self._write_authority(authority)
-            for name, identity in holders.items():
-                old = _read(self.path / name, FILES)
-                new = renewal.renew_certificate(old, identity, authority, days, now, has_other_sites=bool(sites))
-                for file in FILES:
-                    if new[file] != old.get(file):
-                        replace_file(self.path / name / file, new[file])
-                if new["tls.crt"] != old.get("tls.crt"):
-                    issued.append(self.path / name)
+            issued = issue_into(self.path, authority, topology, datacenters, days, has_other_sites=bool(sites))
             if sites:
                 self._write_sites(sites)
         return issued
@@ -148,6 +139,33 @@ class SiteFolder:
     def _write_sites(self, sites: Sites) -> None:
         for folder in (self.path, *(path.parent for path in self.path.glob("datacenters/*/tls.crt"))):
             replace_file(folder / SITES_FILE, sites_to_json(sites).encode(), _PUBLIC)
+
+
+def issue_into(
+    path: Path,
+    authority: Files,
+    topology: str,
+    datacenters: Iterable[str],
+    days: int = 365,
+    *,
+    has_other_sites: bool = False,
+) -> list[Path]:
+    """Writes `admin/`, `client/` and `datacenters/NAME/`, and returns those that have a new certificate.
+
+    A certificate is kept if this authority signed it and it is not yet due for renewal.
+    """
+    holders = {"admin": admin_identity("default"), "client": client_identity("default")}
+    holders |= {f"datacenters/{name}": datacenter_identity(topology, name) for name in datacenters}
+    now, issued = datetime.now(UTC), []
+    for name, identity in holders.items():
+        old = _read(path / name, FILES)
+        new = renewal.renew_certificate(old, identity, authority, days, now, has_other_sites=has_other_sites)
+        for file in FILES:
+            if new[file] != old.get(file):
+                replace_file(path / name / file, new[file])
+        if new["tls.crt"] != old.get("tls.crt"):
+            issued.append(path / name)
+    return issued
 
 
 def _read(folder: Path, names: Iterable[str]) -> dict[str, bytes]:

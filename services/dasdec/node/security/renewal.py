@@ -25,8 +25,7 @@ def renew_authority(files: Files, now: datetime, *, early: bool = False) -> File
     current, previous = _certificate(files, "ca"), _load(files, "previous")
     renewed = {name: files[name] for name in ("ca.crt", "ca.key") if current}
     if current is None or early or _is_due(current, now):
-        fresh = Authority.create(days=AUTHORITY_DAYS)
-        renewed = {"ca.crt": fresh.certificate_pem, "ca.key": fresh.key_pem}
+        renewed = Authority.create(days=AUTHORITY_DAYS).files()
         if current and now < current.not_valid_after_utc:
             renewed |= {"previous.crt": files["ca.crt"], "previous.key": files["ca.key"]}
     elif previous and now < previous.not_valid_after_utc:
