@@ -1,7 +1,9 @@
 """Short ways to write the calls of a user and of a child."""
 
+from dasdec.node.links.version import LINK_VERSION
 from dasdec.v1 import datacenter_pb2 as wire
 from dasdec.v1 import placement_pb2 as pb
+from dasdec.wire.schema import LINK, STREAMS
 
 
 def place(service, poa, service_class="any", **more):
@@ -18,14 +20,23 @@ async def execute(stub, *calls):
     return sorted(results, key=lambda result: result.tag)
 
 
-def hello(child="e1", parent="east", identity="test", exchange=False):
-    return wire.LinkRequest(datacenter=child, parent=parent, topology_identity=identity, exchange=exchange)
+def hello(child="e1", parent="east", identity="test", **more):
+    return wire.LinkRequest(
+        datacenter=child, parent=parent, topology_identity=identity, link_version=LINK_VERSION, **more
+    )
 
 
-async def open_session(stub, child="e1", exchange=False):
+async def greet(stub, child="e1", parent="east"):
+    """The call to Link, and the metadata that names its session."""
     link = stub.Link()
-    await link.write(hello(child, exchange=exchange))
+    await link.write(hello(child, parent))
     return link, (("dasdec-session", (await link.read()).session),)
+
+
+async def open_session(stub, child="e1"):
+    """The five calls, by method."""
+    link, session = await greet(stub, child)
+    return {rpc: link if rpc == LINK else getattr(stub, rpc)(metadata=session) for rpc in STREAMS}
 
 
 def seek(service, poa="e1", service_class="mid", version=1, generation=1):

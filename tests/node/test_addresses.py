@@ -1,45 +1,18 @@
 """Addresses that lead to the wrong datacenter, and addresses to listen on."""
 
-import asyncio
 import errno
 import socket
 
 import pytest
-from grpc import StatusCode
-from tests.node.tree import eventually, failure
+from tests.node.tree import eventually
 
 from dasdec.model.errors import InputError
-from dasdec.node.relay.downlinks import Downlinks
-from dasdec.node.relay.listener import Listener
 from dasdec.node.rpc import transport
-from dasdec.v1 import placement_pb2 as pb
 
 
 @pytest.fixture
 def bare(plant):
     return plant()
-
-
-@pytest.mark.parametrize("reached", ["east", "cloud", "e2"], ids=["itself", "its parent", "another child"])
-async def test_a_wrong_address_for_an_older_child_is_an_error_that_names_both_ends(bare, reached, caplog, monkeypatch):
-    monkeypatch.setattr(Downlinks, "on_link", lambda *_: None)  # as if no child would listen
-    monkeypatch.setattr(Listener, "run", lambda *_: asyncio.Event().wait())
-    await bare.start()
-    await bare.settled()
-    address = bare.addresses["e1"] = bare.addresses[reached]
-    complaint = f"east dialled e1 at {address}, and reached {reached}"
-
-    stub = bare.placement()
-    for call in (
-        lambda: stub.Drain(pb.DrainRequest(datacenter="e1")),
-        lambda: stub.GetDatacenter(pb.GetDatacenterRequest(datacenter="e1")),
-    ):
-        code, message = await failure(call())
-        assert (code, complaint in message) == (StatusCode.UNAVAILABLE, True), message
-    pages = [page async for page in stub.ListDatacenters(pb.ListDatacentersRequest())]
-    assert [name for page in pages for name in page.unreachable] == ["e1"]
-    assert [record.fields["error"] for record in caplog.records if "meant for" in record.message] == [complaint]
-    await bare.check()
 
 
 @pytest.mark.parametrize(

@@ -9,18 +9,16 @@ import pytest
 from grpc import StatusCode
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from tests.node.calls import execute, open_session, place
+from tests.node.calls import execute, greet, hello, place
 from tests.node.lies import BAD_TEXTS, lie
 from tests.node.tree import PATIENCE_S, Tree, eventually
-from tests.wire.strategies import kinds
 
-from dasdec.model.errors import InputError
-from dasdec.node.links.vetting import Vetter
+from dasdec.protocol.messages import Copy, Entry, Offer, PushDownReply, Release, Request, Seek
 from dasdec.v1 import datacenter_pb2 as wire
 from dasdec.v1 import placement_pb2 as pb
-from dasdec.wire.frames import FrameError
-from dasdec.wire.legacy import decode, encode
-from dasdec.wire.schema import EXCHANGE, RPCS
+from dasdec.wire.frames import encode
+from dasdec.wire.layout import lay_out
+from dasdec.wire.schema import LINK, STREAMS, kinds
 
 METHODS = [
     f"/{service.full_name}/{method.name}"
@@ -63,9 +61,12 @@ class Victim:
         return await call.code()
 
     async def send_in_session(self, rpc, data):
-        link, session = await open_session(self.control_plane, "e2", exchange=rpc == EXCHANGE)
         method = self.channel.stream_stream(f"/dasdec.v1.DatacenterService/{rpc}")
-        call = method(iter([data]), metadata=session, timeout=PATIENCE_S)
+        if rpc == LINK:
+            call = link = method(iter([hello("e2").SerializeToString(), data]), timeout=PATIENCE_S)
+        else:
+            link, session = await greet(self.control_plane, "e2")
+            call = method(iter([data]), metadata=session, timeout=PATIENCE_S)
         with suppress(grpc.aio.AioRpcError):
             async for _ in call:  # the status waits behind any frame that is not read
                 pass
@@ -97,7 +98,7 @@ def test_every_rpc_refuses_what_it_cannot_read(victim, data):
     for method in METHODS:
         code = victim.run(victim.send(method, data))
         assert code in REFUSALS or (code is StatusCode.OK and method.endswith("Sfs")), method
-    for rpc in (EXCHANGE, *RPCS):
+    for rpc in STREAMS:
         victim.run(victim.send_in_session(rpc, data))
     victim.run(victim.assert_unharmed())
 
@@ -106,23 +107,56 @@ def test_every_rpc_refuses_what_it_cannot_read(victim, data):
 @given(st.sampled_from([method for method in METHODS if not method.endswith("Drain")]), st.binary(max_size=40))
 def test_arbitrary_bytes_change_nothing(victim, method, data):
     assert victim.run(victim.send(method, data)) in {StatusCode.OK, *REFUSALS}
-    if (rpc := method.rpartition("/")[2]) in (EXCHANGE, *RPCS):
+    if (rpc := method.rpartition("/")[2]) in STREAMS:
         victim.run(victim.send_in_session(rpc, data))
     victim.run(victim.assert_unharmed())
 
 
+def about(value, request):
+    """The same message, with `request` in place of each of its own."""
+    if isinstance(value, Request):
+        return request
+    if not isinstance(value, tuple):
+        return value
+    items = [about(item, request) for item in value]
+    return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+
+
+def send_from_e2(victim, message):
+    """How many messages `east` then refuses."""
+    metrics, (layout,) = victim.tree["east"].metrics, lay_out([message])
+    refused, received = metrics.invalid_messages, sum(metrics.received.messages.values())
+    victim.run(victim.send_in_session(layout[0], encode(layout, True, 1)))
+    assert sum(metrics.received.messages.values()) > received
+    return metrics.invalid_messages - refused
+
+
+@pytest.mark.parametrize(
+    "say",
+    [
+        lambda request: Seek(request, 9),
+        lambda request: Offer(request, 9, request.poa),
+        lambda request: Release(Copy(request, "east", 1)),
+        lambda request: PushDownReply(1, (Entry(request, 1, 1),), ()),
+    ],
+    ids=["Seek", "Offer", "Release", "PushDownReply"],
+)
+def test_what_a_child_may_say_of_its_own_user_is_refused_for_its_siblings(victim, say):
+    (request,) = [request for request, _ in victim.tree["east"].driver.core.copies() if request.service == "a"]
+    assert send_from_e2(victim, say(request)) == 1
+    victim.run(victim.assert_unharmed())
+    assert send_from_e2(victim, say(request._replace(service="own", poa="e2"))) == 0
+
+
 @examples
-@given(st.sampled_from(kinds(upward=True)), st.randoms(use_true_random=True), st.booleans())
-def test_a_child_cannot_touch_its_siblings_services(victim, kind, chance, exchange):
-    """Only what is refused is sent: a child may truthfully ask for room, or claim a user who has come to it."""
-    vetter = Vetter(victim.tree.topology.local_config("east"), "e2")
-    ((rpc, data, _),) = encode([lie(kind, victim.tree.topology, chance)], True, 1)
-    try:
-        vetter.check(*decode(rpc, True, data).messages)
-    except (InputError, FrameError):
-        before = victim.tree["east"].metrics.invalid_messages
-        victim.run(victim.send_in_session(EXCHANGE if exchange else rpc, data))
-        assert victim.tree["east"].metrics.invalid_messages == before + 1
+@given(st.sampled_from(kinds(upward=True)), st.randoms(use_true_random=True))
+def test_a_child_cannot_touch_its_siblings_services(victim, kind, chance):
+    """Whatever it says of one of their requests changes nothing, be the message refused or not."""
+    requests = sorted(request for server in victim.tree.servers.values() for request, _ in server.driver.core.copies())
+    told = lie(kind, victim.tree.topology, chance)
+    message = about(told, chance.choice(requests))
+    if repr(message) != repr(told):  # it names a request
+        send_from_e2(victim, message)
         victim.run(victim.assert_unharmed())
 
 

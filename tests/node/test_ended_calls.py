@@ -6,7 +6,7 @@ import gc
 import grpc
 import pytest
 from grpc import StatusCode
-from tests.node.calls import execute, hello, open_session, place
+from tests.node.calls import execute, greet, hello, place
 from tests.node.tree import eventually, failure
 
 from dasdec.node import limits
@@ -61,7 +61,7 @@ async def fail_a_watch_beneath(tree, stub):
 
 
 async def replace_a_session(tree, stub):
-    link, _ = await open_session(tree.control_plane("east"))
+    link, _ = await greet(tree.control_plane("east"))
     assert (await failure(read_to_end(link)))[0] is StatusCode.UNAVAILABLE  # the real child has dialled again
     await tree.settled()
 

@@ -4,7 +4,7 @@ from contextlib import closing
 import grpc
 import pytest
 from grpc import StatusCode
-from tests.node.calls import execute, hello, open_session, place, seek
+from tests.node.calls import execute, greet, hello, open_session, place, seek
 from tests.node.tree import SPEC, eventually, failure
 
 from dasdec.node import limits
@@ -49,11 +49,11 @@ async def test_nobody_is_called_absent_while_a_branch_is_silent(tree):
         assert (code, "w1" in message) == (StatusCode.UNAVAILABLE, True)
 
 
-async def test_a_link_has_one_stream_and_both_ends_count_the_same_bytes(tree):
+async def test_a_link_has_five_streams_and_both_ends_count_the_same_bytes(tree):
     await tree.placement().Place(place("u", "e1"))
     await tree.settled()
     sessions = [session for server in tree.servers.values() for session in server.links.sessions.values()]
-    assert {rpc for session in sessions for rpc in session.streams} == {"Exchange"}
+    assert [set(session.streams) for session in sessions] == [{"Link", "Sfs", "PushUp", "PushDown", "Ack"}] * 10
     sent, received = (
         sum(sum(getattr(server.metrics, way).bytes.values()) for server in tree.servers.values())
         for way in ("sent", "received")
@@ -81,8 +81,8 @@ async def test_a_new_session_takes_the_place_of_the_old(plant):
     tree = plant()
     await tree.start("east")
     stub = tree.control_plane("east")
-    old, stale = await open_session(stub)
-    _new, _ = await open_session(stub)
+    old, stale = await greet(stub)
+    _new, _ = await greet(stub)
     with pytest.raises(grpc.aio.AioRpcError, match="a new session took its place"):
         await old.read()
     code = await tree.refusal("east", "Sfs", wire.SfsRequest(sequence=1, seeks=[seek("u")]), metadata=stale)
@@ -90,54 +90,82 @@ async def test_a_new_session_takes_the_place_of_the_old(plant):
     assert "e1" in tree["east"].links.sessions
 
 
-@pytest.mark.parametrize(("exchange", "rpc"), [(True, "Sfs"), (False, "Exchange")])
-async def test_a_session_keeps_to_the_rpcs_that_its_greeting_chose(plant, exchange, rpc):
+async def test_a_session_has_one_call_to_each_method(plant):
     tree = plant()
     await tree.start("east")
     stub = tree.control_plane("east")
-    _link, session = await open_session(stub, exchange=exchange)
-    code, message = await failure(getattr(stub, rpc)(metadata=session))
-    assert (code, message.endswith(f"and not {rpc}")) == (StatusCode.INVALID_ARGUMENT, True)
+    _link, session = await greet(stub)
+    _ack = stub.Ack(metadata=session)
+    await eventually(lambda: "Ack" in tree["east"].links.sessions["e1"].streams)
+    code, message = await failure(stub.Ack(metadata=session))
+    assert (code, message) == (StatusCode.INVALID_ARGUMENT, "the session has a call to Ack already")
 
 
-async def test_a_child_that_lacks_exchange_is_asked_for_each_stream_when_it_is_needed(plant):
+async def test_a_session_ends_if_its_child_leaves_a_method_uncalled(plant, monkeypatch):
     tree = plant()
     await tree.start("east")
-    stub = tree.control_plane("east")
-    link, session = await open_session(stub)
-    sfs = stub.Sfs(metadata=session)
-    await sfs.write(wire.SfsRequest(sequence=1, seeks=[seek("u")]))
-    assert (await link.read()).wanted_rpc == "Ack"
-    frame = await stub.Ack(metadata=session).read()
-    assert (frame.sequence, frame.placed[0].copy.host) == (1, "east")
-    assert set(tree["east"].links.sessions["e1"].streams) == {"Sfs", "Ack"}
+    stub, open_link = tree.control_plane("east"), tree["east"].links.open
+
+    def open_impatiently(child):
+        monkeypatch.setattr(limits, "HANDSHAKE_TIMEOUT_S", 0.2)
+        return open_link(child)
+
+    monkeypatch.setattr(tree["east"].links, "open", open_impatiently)
+    link, _ = await greet(stub)
+    with pytest.raises(grpc.aio.AioRpcError, match="the child did not call Sfs, PushUp, PushDown, Ack"):
+        await link.read()
+    assert not tree["east"].links.sessions
 
 
-async def test_a_frame_waits_for_an_earlier_one_on_another_rpc(plant, monkeypatch):
+@pytest.mark.parametrize("rpc", ["Link", "Sfs", "PushUp", "PushDown", "Ack"])
+async def test_the_end_of_any_call_ends_the_session(plant, rpc):
+    tree = plant()
+    await tree.start("east")
+    calls = await open_session(tree.control_plane("east"))
+    await eventually(lambda: len(tree["east"].links.sessions["e1"].streams) == 5)
+    calls.pop(rpc).cancel()
+    await eventually(lambda: not tree["east"].links.sessions)
+
+
+@pytest.fixture
+def heard(monkeypatch):
+    """The messages that reach the core, which is spared them."""
     heard = []
-    monkeypatch.setattr(
-        Datacenter, "receive", lambda _, now, sender, batch: heard.extend(type(m).__name__ for m in batch)
-    )
+    monkeypatch.setattr(Datacenter, "receive", lambda _, now, sender, batch: heard.extend(batch))
+    return heard
+
+
+async def test_a_frame_waits_for_an_earlier_one_on_another_stream(plant, heard):
     tree = plant()
     await tree.start("east")
-    stub = tree.control_plane("east")
-    _link, session = await open_session(stub)
-    sfs, reconcile = stub.Sfs(metadata=session), stub.Reconcile(metadata=session)
-    await sfs.write(wire.SfsRequest(sequence=2, seeks=[seek("u")]))
+    calls = await open_session(tree.control_plane("east"))
+    await calls["Sfs"].write(wire.SfsRequest(sequence=2, seeks=[seek("u")]))
     await eventually(lambda: tree["east"].metrics.received.frames)
     assert heard == []
-    await reconcile.write(wire.ReconcileRequest(sequence=1, syncs=[{"branch": "e1"}]))
+    await calls["Link"].write(wire.LinkRequest(sequence=1, syncs=[{"branch": "e1"}]))
     await eventually(lambda: heard)
-    assert heard == ["Sync", "Seek"]
+    assert [type(message).__name__ for message in heard] == ["Sync", "Seek"]
+
+
+async def test_a_stream_that_is_far_ahead_is_left_unread_until_the_others_catch_up(plant, heard, monkeypatch):
+    """As when a frozen datacenter thaws, and finds a backlog on each stream."""
+    monkeypatch.setattr("dasdec.protocol.session.MAX_EARLY_FRAMES", 8)
+    tree = plant()
+    await tree.start("east")
+    calls, numbers = await open_session(tree.control_plane("east")), range(101, 201)
+    for number in numbers:
+        await calls["Sfs"].write(wire.SfsRequest(sequence=number, seeks=[seek(f"u{number}")]))
+    for number in range(1, 101):
+        await calls["Link"].write(wire.LinkRequest(sequence=number))
+    await eventually(lambda: len(heard) == len(numbers) or tree["east"].metrics.link_failures)
+    assert [message.request.service for message in heard] == [f"u{number}" for number in numbers]
 
 
 async def test_a_child_speaks_only_for_its_own_poas(plant):
     tree = plant()
     await tree.start("east")
-    stub = tree.control_plane("east")
-    _link, session = await open_session(stub)
-    sfs = stub.Sfs(metadata=session)
-    await sfs.write(wire.SfsRequest(sequence=1, seeks=[seek("forged", poa="e2"), seek("own")]))
+    calls = await open_session(tree.control_plane("east"))
+    await calls["Sfs"].write(wire.SfsRequest(sequence=1, seeks=[seek("forged", poa="e2"), seek("own")]))
     held = await eventually(lambda: tree["east"].driver.core.holdings().held)
     assert [entry.service for entry in held] == ["own"]
     assert tree["east"].metrics.invalid_messages == 1
@@ -148,7 +176,7 @@ async def test_too_many_unsent_messages_end_the_session(plant, monkeypatch):
     tree = plant()
     await tree.start("east")
     stub = tree.control_plane("east")
-    link, session = await open_session(stub)
+    link, session = await greet(stub)
     sfs = stub.Sfs(metadata=session)
     await sfs.write(wire.SfsRequest(sequence=1, seeks=[seek(f"u{n}") for n in range(2)]))
     with pytest.raises(grpc.aio.AioRpcError, match="more than 1 messages were waiting"):

@@ -5,7 +5,7 @@ import asyncio
 import grpc
 import pytest
 from grpc import StatusCode
-from tests.node.calls import execute, hello, place
+from tests.node.calls import execute, greet, place
 from tests.node.tree import eventually, failure, roomy
 
 from dasdec.node import limits
@@ -29,14 +29,6 @@ async def tree(plant):
     await start_knowing_only_parents(tree)
     await tree.settled()
     return tree
-
-
-async def pose_as_east(tree, *, listens):
-    """The link, and the metadata that names its session."""
-    link, greeting = tree.control_plane("cloud").Link(), hello("east", "cloud")
-    greeting.serves_branch, greeting.directory = listens, True
-    await link.write(greeting)
-    return link, (("dasdec-session", (await link.read()).session),)
 
 
 async def test_every_kind_of_relayed_call_needs_no_address_of_a_child(tree):
@@ -94,21 +86,11 @@ async def test_a_watch_that_is_full_at_every_hop_holds_up_neither_the_links_nor_
     assert not any(server.metrics.link_failures for server in tree.servers.values())
 
 
-async def test_an_older_child_with_no_address_is_unreachable_and_the_error_says_what_to_do(plant):
-    tree = plant()
-    await start_knowing_only_parents(tree, "cloud")
-    _link, _ = await pose_as_east(tree, listens=False)
-    code, message = await failure(tree.placement().GetDatacenter(pb.GetDatacenterRequest(datacenter="east")))
-    assert (code, "--peer east=HOST:PORT" in message) == (StatusCode.UNAVAILABLE, True)
-
-
 async def test_a_call_waits_for_its_child_to_listen_and_only_that_child_can_serve_it(plant):
     tree = plant()
     await start_knowing_only_parents(tree, "cloud")
-    _link, east = await pose_as_east(tree, listens=True)
-    other = tree.control_plane("cloud").Link()
-    await other.write(hello("west", "cloud"))
-    west = (("dasdec-session", (await other.read()).session),)
+    _link, east = await greet(tree.control_plane("cloud"), "east", "cloud")
+    _other, west = await greet(tree.control_plane("cloud"), "west", "cloud")
     asked = asyncio.ensure_future(tree.placement().GetDatacenter(pb.GetDatacenterRequest(datacenter="east")))
 
     stub = BranchServiceStub(tree.channel("cloud"))

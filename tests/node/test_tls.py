@@ -1,7 +1,7 @@
 import pytest
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
-from tests.node.calls import hello, open_session, place, seek
+from tests.node.calls import greet, hello, place, seek
 from tests.node.tree import SPEC, eventually, failure
 
 from dasdec.model.errors import InputError
@@ -72,7 +72,7 @@ async def test_only_the_child_itself_may_speak_for_a_child(tree, authority, iden
 
 async def test_a_sibling_cannot_join_a_session_whose_name_it_knows(tree, authority):
     await tree.stop("e1")
-    _link, session = await open_session(tree.control_plane("east", authority.issue(datacenter("e1"))))
+    _link, session = await greet(tree.control_plane("east", authority.issue(datacenter("e1"))))
     call = tree.control_plane("east", authority.issue(datacenter("e2"))).Ack(iter([]), metadata=session)
     assert (await failure(call))[0] is StatusCode.PERMISSION_DENIED
     assert "e1" in tree["east"].links.sessions

@@ -19,6 +19,7 @@ from dasdec.protocol.datacenter import Datacenter
 from dasdec.sim.faults import run_seed
 from dasdec.sim.faults.links import FaultyLink
 from dasdec.wire.frames import encode
+from dasdec.wire.layout import lay_out
 
 TOPOLOGY = Topology.from_spec(SPEC)
 OWN, SIBLINGS, COUSINS = (m.Request("u", poa, "any", 1) for poa in ("e1", "e2", "w1"))
@@ -124,7 +125,7 @@ def lie_to(name, topology, seed, heard):
         while True:
             output = core.take_output()
             for neighbour, batch in output.messages.items():
-                assert encode(batch, neighbour == local.parent)
+                assert all(encode(layout, neighbour == local.parent, 1) for layout in lay_out(batch))
             for when, timer in output.timers:
                 heapq.heappush(timers, (when, next(order), timer))
             if not timers or timers[0][0] > now:

@@ -121,6 +121,7 @@ def test_a_restart_sets_aside_only_the_rows_that_the_topology_cannot_explain():
 def test_frames_are_delivered_in_order_and_once():
     sequencer = Sequencer()
     assert [sequencer.accept(number, number) for number in (2, 2, 1, 1, 3)] == [[], [], [1, 2], [], [3]]
+    assert not any(sequencer.accept(10**6 + number, None) for number in range(MAX_EARLY_FRAMES))
     with pytest.raises(GapError):
         sequencer.accept(4 + MAX_EARLY_FRAMES, None)
 

@@ -5,10 +5,11 @@ import pytest
 from dasdec.check.audit import Audit
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
+from dasdec.node.links.framing import Framing
+from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.paper_size import paper_bits
 from dasdec.sim.protocol_run import Player, run_protocol
 from dasdec.traces import generate_city
-from dasdec.wire.size import frame_sizes
 
 CITY = Topology.from_spec({"fatTree": {"levels": 5, "fanout": [2, 3, 3, 3]}, "leafCpu": 70})
 
@@ -21,7 +22,7 @@ def run(topology, events):
 def test_a_decision_takes_the_accumulation_delays_and_the_time_on_each_link():
     spec = {"fatTree": {"levels": 2}, "linkDelay": "1ms", "linkMbps": 0.08}
     figures, _, log = run(Topology.from_spec(spec), [Event(7, "arrive", "x", "poa-0", "rt")])
-    assert figures.messages == 2  # an offer and a claim go up together, and their answers come down together
+    assert figures.messages == 4  # an offer on Sfs and a claim on Link, and their answers on PushUp and Link
     assert log[0].time == pytest.approx(7 + 0.0001 + 0.0002 + 2 * 0.001 + figures.wire_bytes * 0.0001)
 
 
@@ -47,14 +48,22 @@ def test_an_empty_trace_costs_nothing():
     assert (figures.messages, score.mean_cost, log) == (0, 0, [])
 
 
-def test_the_network_counts_each_batch_as_if_it_were_measured_afresh():
-    player, batches = Player(CITY, Audit(CITY), 0), []
-    network = player.network
-    network.tap = lambda _sender, _receiver, batch: batches.append(batch)
+def test_the_network_counts_the_frames_and_bytes_that_live_links_would_send():
+    player, batches, live = Player(CITY, Audit(CITY), 0), [], Metrics()
+    network, ends = player.network, {}
+    for sender, links in network.links.items():
+        for receiver, link in links.items():
+            ends[sender, receiver] = Framing(receiver == CITY.parent[sender], live)
+            ends[sender, receiver]._sequence = link.sequence  # linking is not counted
+
+    def send(sender, receiver, batch):
+        batches.append(batch)
+        ends[sender, receiver].pack(batch)
+
+    network.tap = send
     for time, instant in groupby(generate_city(CITY, 300, 20), key=lambda event: event.time):
         player.play(time, instant)
     player.settle()
-    frames = [size for batch in batches for size in frame_sizes(batch)]
-    assert sum(link.frames for links in network.links.values() for link in links.values()) == len(frames) > 1000
-    assert network.wire_bytes == sum(frames)
+    assert sum(link.frames for links in network.links.values() for link in links.values()) == live.sent.frames > 1000
+    assert network.wire_bytes == sum(live.sent.bytes.values())
     assert network.paper_bits == sum(paper_bits(batch, CITY.classes) for batch in batches)

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import pytest
 from grpc import StatusCode
-from tests.node.calls import place
+from tests.node.calls import hello, place
 from tests.node.tree import SPEC, Tree, eventually, failure
 
 from dasdec.client import Client
@@ -15,8 +15,8 @@ from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
 from dasdec.node import limits
 from dasdec.node.certificates import issue_all
+from dasdec.node.links.sites import terms
 from dasdec.v1 import placement_pb2 as pb
-from dasdec.v1.datacenter_pb2 import LinkRequest
 from dasdec.v1.sites_pb2 import Branch, BranchMember
 
 CLOUD = {"name": "cloud", "site": "core", "level": 3}
@@ -343,8 +343,8 @@ async def test_a_clash_further_down_costs_no_link_and_ends_when_the_name_is_free
 async def test_a_branch_that_is_no_tree_is_refused(sites, members):
     await sites.apply("core")
     before, branch = sites["cloud"].config, Branch(top="south", members=members)
-    hello = LinkRequest(datacenter="south", parent="cloud", topology_identity="city", branches=[branch])
-    assert await sites.refusal("cloud", "Link", hello) == StatusCode.INVALID_ARGUMENT
+    greeting = hello("south", "cloud", "city", terms=terms.offered(sites.config("south")), branches=[branch])
+    assert await sites.refusal("cloud", "Link", greeting) == StatusCode.INVALID_ARGUMENT
     assert sites["cloud"].config == before
 
 

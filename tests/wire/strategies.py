@@ -4,7 +4,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from hypothesis import strategies as st
 
 from dasdec.protocol.messages import Copy, Endpoint, Entry, Handover, Inventory, Placed, PushDownReply, Release, Request
-from dasdec.wire.schema import RPCS, fields_of, slots
+from dasdec.wire.schema import fields_of, kinds
 
 REQUEST = Request("u1", "poa-0", "rt", 1)
 _LONGEST = Request("é" * 128, "p" * 63, "c" * 63, 2**63, pinned=True)
@@ -40,10 +40,6 @@ def instances(kind, scalar=lambda field: SCALARS[field.wire_type]):
         return st.none() | inner if field.optional else inner
 
     return st.builds(kind, *map(values, fields_of(kind)))
-
-
-def kinds(upward):
-    return [kind for rpc in RPCS for kind, _ in slots(rpc, upward)]
 
 
 def batches(upward):

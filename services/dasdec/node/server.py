@@ -160,8 +160,7 @@ class DatacenterServer:
         handshake = self.handshake = SiteHandshake(self._remote_topology, self.driver, self.links, log)
         self.metrics.readers.append(handshake.readings)
         dialler = transport.Dialler(config, tls)
-        downlinks = Downlinks(self.links, dialler)
-        stack.push_async_callback(downlinks.closed)
+        downlinks = Downlinks(self.links)
         bulk_channel = self._bulk_channel = BulkChannel(dialler)
         stack.push_async_callback(bulk_channel.closed)
         self.tunnels = Tunnels(self.driver, self.links, downlinks, bulk_channel)
@@ -176,7 +175,6 @@ class DatacenterServer:
         self.access = access
         server, self.port = transport.listen(self._listen, tls, self._unix_listen)
         neighbours = DatacenterServicer(config, self.driver, self.links, access, handshake)
-        neighbours.on_link.append(downlinks.on_link)
         probe = ProbeServicer(self.driver, self.links, downlinks)
         self._target = Target(
             self.driver,

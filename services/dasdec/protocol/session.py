@@ -1,12 +1,12 @@
 """Puts the frames of one link back in order.
 
-The protocol needs each link to deliver in order and at most once, or else to be declared down. A link's RPCs overtake
-each other, so the sender numbers its frames from 1 in each session, across all of them.
+The protocol needs each link to deliver in order and at most once, or else to be declared down. A link's streams
+overtake each other, so the sender numbers its frames from 1 in each session, across all of them.
 """
 
 from typing import Generic, TypeVar
 
-MAX_EARLY_FRAMES = 4096
+MAX_EARLY_FRAMES = 4096  # how far ahead one is says nothing: a quiet stream overtakes all that waits on a busy one
 
 Frame = TypeVar("Frame")
 
@@ -29,8 +29,8 @@ class Sequencer(Generic[Frame]):
         if sequence == self._next and not self._early:
             self._next += 1
             return [frame]
-        if sequence >= self._next + MAX_EARLY_FRAMES:
-            raise GapError(f"frame {sequence} came while frame {self._next} is missing")
+        if sequence > self._next and len(self._early) >= MAX_EARLY_FRAMES:
+            raise GapError(f"{len(self._early)} later frames have come while frame {self._next} is missing")
         if sequence >= self._next:
             self._early.setdefault(sequence, frame)
         ready = []

@@ -12,11 +12,11 @@ from dasdec.protocol.messages import Message, Sync
 from dasdec.protocol.output import Notice, Output, Timer
 from dasdec.protocol.paper_size import paper_bits
 from dasdec.sim.processor import Processor
-from dasdec.wire.layout import GRPC_PREFIX_BYTES
-from dasdec.wire.size import LONE_SIZERS, frame_sizes
+from dasdec.wire.layout import lay_out
+from dasdec.wire.size import frame_size, sequence_size
 
 Tap = Callable[[str, str, list[Message]], None]
-# A batch's message if it has only one, and then its frames, its bytes, and its bits as the paper counts them.
+# A batch's message if it has only one, and then its frames, their bytes but for their numbers, and the paper's bits.
 _Size = tuple[Message | None, int, int, int]
 # When, a tie-break and for whom. Then a sender, its batch and the batch's size, or else "", a timer and None.
 _Due = tuple[float, int, Datacenter, str, Any, _Size | None]
@@ -25,12 +25,13 @@ _Due = tuple[float, int, Datacenter, str, Any, _Size | None]
 class Link:
     """One direction of a link."""
 
-    __slots__ = ("frames", "free_at", "processor", "receiver")
+    __slots__ = ("frames", "free_at", "processor", "receiver", "sequence")
 
     def __init__(self, receiver: Datacenter) -> None:
         self.receiver = receiver
         self.free_at = -math.inf
-        self.frames = 0
+        self.frames = 0  # since the tree was linked
+        self.sequence = 0  # the number of the last frame
         self.processor: Processor | None = None  # the receiver's, unless it is infinitely fast
 
 
@@ -117,6 +118,9 @@ class Network:
                 _, frames, wire_bytes, bits = size
                 link = links[neighbour]
                 link.frames += frames
+                for _ in range(frames):
+                    link.sequence += 1
+                    wire_bytes += sequence_size(link.sequence)
                 self.wire_bytes += wire_bytes
                 self.paper_bits += bits
                 link.free_at = sent_at = (link.free_at if link.free_at > now else now) + wire_bytes * self._byte_s
@@ -138,8 +142,5 @@ class Network:
             notices.clear()
 
     def _measure(self, batch: list[Message]) -> _Size:
-        bits, kind = paper_bits(batch, self._classes), type(message := batch[0])
-        if len(batch) == 1 and kind in LONE_SIZERS:
-            return message, 1, GRPC_PREFIX_BYTES + LONE_SIZERS[kind](message), bits
-        sizes = frame_sizes(batch)
-        return None, len(sizes), sum(sizes), bits
+        sizes = [*map(frame_size, lay_out(batch))]
+        return batch[0] if len(batch) == 1 else None, len(sizes), sum(sizes), paper_bits(batch, self._classes)

@@ -36,7 +36,7 @@ class _ContinuationEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Continua
     """This frame's one message was too long, and the next frame's has more items for its repeated fields."""
 
 class Continuation(_Continuation, metaclass=_ContinuationEnumTypeWrapper):
-    """What the next numbered frame has to do with this one."""
+    """What the next frame has to do with this one."""
 
 CONTINUATION_UNSPECIFIED: Continuation.ValueType  # 0
 """Nothing: the batch ends here."""
@@ -48,158 +48,74 @@ Global___Continuation: _TypeAlias = Continuation  # noqa: Y015
 
 @_typing.final
 class LinkRequest(_message.Message):
+    """The first is the child's greeting, and the rest are frames."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     DATACENTER_FIELD_NUMBER: _builtins.int
-    TOPOLOGY_IDENTITY_FIELD_NUMBER: _builtins.int
+    LINK_VERSION_FIELD_NUMBER: _builtins.int
     PARENT_FIELD_NUMBER: _builtins.int
-    DIRECTORY_FIELD_NUMBER: _builtins.int
+    TOPOLOGY_IDENTITY_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     BRANCHES_FIELD_NUMBER: _builtins.int
-    EXCHANGE_FIELD_NUMBER: _builtins.int
-    SERVES_BRANCH_FIELD_NUMBER: _builtins.int
-    datacenter: _builtins.str
-    """The child's name."""
-    topology_identity: _builtins.str
-    """The identity of its topology, which must be the parent's too. Between sites, it is the topology's name."""
-    parent: _builtins.str
-    """The name of the parent that it means to call."""
-    directory: _builtins.bool
-    """The child keeps a directory. A legacy datacenter, which does not, is sent no message numbered above 26 in a frame."""
-    exchange: _builtins.bool
-    """The child can use Exchange."""
-    serves_branch: _builtins.bool
-    """The child will call BranchService.Listen. One that does not is dialled by its parent."""
-    @_builtins.property
-    def terms(self) -> _sites_pb2.Terms:
-        """Absent from a release before sites."""
-
-    @_builtins.property
-    def branches(self) -> _containers.RepeatedCompositeFieldContainer[_sites_pb2.Branch]:
-        """For a parent at another site, the child's whole subtree. Otherwise, those of other sites that it has learned."""
-
-    def __init__(
-        self,
-        *,
-        datacenter: _builtins.str = ...,
-        topology_identity: _builtins.str = ...,
-        parent: _builtins.str = ...,
-        directory: _builtins.bool = ...,
-        terms: _sites_pb2.Terms | None = ...,
-        branches: _abc.Iterable[_sites_pb2.Branch] | None = ...,
-        exchange: _builtins.bool = ...,
-        serves_branch: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["branches", b"branches", "datacenter", b"datacenter", "directory", b"directory", "exchange", b"exchange", "parent", b"parent", "serves_branch", b"serves_branch", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___LinkRequest: _TypeAlias = LinkRequest  # noqa: Y015
-
-@_typing.final
-class LinkResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SESSION_FIELD_NUMBER: _builtins.int
-    WANTED_RPC_FIELD_NUMBER: _builtins.int
-    DIRECTORY_FIELD_NUMBER: _builtins.int
-    EXCHANGE_FIELD_NUMBER: _builtins.int
-    session: _builtins.str
-    """First: the session's name."""
-    wanted_rpc: _builtins.str
-    """Later: the parent has a frame for this RPC, which the child has not called yet."""
-    directory: _builtins.bool
-    """With `session`: the parent keeps a directory."""
-    exchange: _builtins.bool
-    """With `session`: both ends can use Exchange, so the session uses none of the other RPCs."""
-    def __init__(
-        self,
-        *,
-        session: _builtins.str = ...,
-        wanted_rpc: _builtins.str = ...,
-        directory: _builtins.bool = ...,
-        exchange: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["news", b"news", "session", b"session", "wanted_rpc", b"wanted_rpc"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["directory", b"directory", "exchange", b"exchange", "news", b"news", "session", b"session", "wanted_rpc", b"wanted_rpc"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_news: _TypeAlias = _typing.Literal["session", "wanted_rpc"]  # noqa: Y015
-    _WhichOneofArgType_news: _TypeAlias = _typing.Literal["news", b"news"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType_news) -> _WhichOneofReturnType_news | None: ...
-
-Global___LinkResponse: _TypeAlias = LinkResponse  # noqa: Y015
-
-@_typing.final
-class ExchangeRequest(_message.Message):
-    """A frame: messages that travel up together."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    CONTINUED_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    CONTINUATION_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
-    SEEKS_FIELD_NUMBER: _builtins.int
-    OFFERS_FIELD_NUMBER: _builtins.int
-    RELEASES_FIELD_NUMBER: _builtins.int
     CLAIMS_FIELD_NUMBER: _builtins.int
     HANDOVERS_FIELD_NUMBER: _builtins.int
+    LISTINGS_FIELD_NUMBER: _builtins.int
     PRICES_FIELD_NUMBER: _builtins.int
     BIDS_FIELD_NUMBER: _builtins.int
-    REPLIES_FIELD_NUMBER: _builtins.int
     ABSORBED_FIELD_NUMBER: _builtins.int
     FAILED_CLAIMS_FIELD_NUMBER: _builtins.int
     SYNCS_FIELD_NUMBER: _builtins.int
-    STARTS_FIELD_NUMBER: _builtins.int
-    RETIRES_FIELD_NUMBER: _builtins.int
-    CROWDS_FIELD_NUMBER: _builtins.int
-    LISTINGS_FIELD_NUMBER: _builtins.int
     COVERAGES_FIELD_NUMBER: _builtins.int
     PINGS_FIELD_NUMBER: _builtins.int
     CLOCK_PROBES_FIELD_NUMBER: _builtins.int
     DROPPED_FIELD_NUMBER: _builtins.int
+    STARTS_FIELD_NUMBER: _builtins.int
+    RETIRES_FIELD_NUMBER: _builtins.int
     ASKS_FIELD_NUMBER: _builtins.int
     ANSWERS_FIELD_NUMBER: _builtins.int
     GIVE_WAYS_FIELD_NUMBER: _builtins.int
-    WAITS_FIELD_NUMBER: _builtins.int
-    INVALIDATES_FIELD_NUMBER: _builtins.int
-    continued: _builtins.bool
-    """Its one message was too long for a frame, and the next frame's has more items for its repeated fields."""
+    datacenter: _builtins.str
+    """The greeting. `datacenter` and `link_version` keep their numbers in every version.
+
+    The child's name.
+    """
+    link_version: _builtins.int
+    """It must be the parent's too. The trailers of every refusal give the parent's, as `dasdec-link-version`."""
+    parent: _builtins.str
+    """The name of the parent that it means to call."""
+    topology_identity: _builtins.str
+    """The identity of its topology, which must be the parent's too. Between sites, it is the topology's name."""
+    sequence: _builtins.int
+    """A frame. A kind that travels both ways has the same number in both."""
+    continuation: Global___Continuation.ValueType
     @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The field number of each message, in the order of sending. It is left out if that is the order of the numbers."""
+    def terms(self) -> _sites_pb2.Terms: ...
+    @_builtins.property
+    def branches(self) -> _containers.RepeatedCompositeFieldContainer[_sites_pb2.Branch]:
+        """For a parent at another site, the child's whole subtree. Otherwise, those of other sites that it has learned."""
 
     @_builtins.property
-    def seeks(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Seek]: ...
-    @_builtins.property
-    def offers(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Offer]: ...
-    @_builtins.property
-    def releases(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Release]: ...
+    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
     def claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Claim]: ...
     @_builtins.property
     def handovers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Handover]: ...
     @_builtins.property
+    def listings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Listing]: ...
+    @_builtins.property
     def prices(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Prices]: ...
     @_builtins.property
     def bids(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Bid]: ...
-    @_builtins.property
-    def replies(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushDownReply]: ...
     @_builtins.property
     def absorbed(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Absorbed]: ...
     @_builtins.property
     def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClaimFailed]: ...
     @_builtins.property
     def syncs(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Sync]: ...
-    @_builtins.property
-    def starts(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Start]: ...
-    @_builtins.property
-    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
-    @_builtins.property
-    def crowds(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Crowd]: ...
-    @_builtins.property
-    def listings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Listing]: ...
     @_builtins.property
     def coverages(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Coverage]: ...
     @_builtins.property
@@ -209,102 +125,95 @@ class ExchangeRequest(_message.Message):
     @_builtins.property
     def dropped(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Dropped]: ...
     @_builtins.property
+    def starts(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Start]: ...
+    @_builtins.property
+    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
+    @_builtins.property
     def asks(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ask]: ...
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
     @_builtins.property
     def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
-    @_builtins.property
-    def waits(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Wait]: ...
-    @_builtins.property
-    def invalidates(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Invalidate]: ...
     def __init__(
         self,
         *,
-        continued: _builtins.bool = ...,
+        datacenter: _builtins.str = ...,
+        link_version: _builtins.int = ...,
+        parent: _builtins.str = ...,
+        topology_identity: _builtins.str = ...,
+        terms: _sites_pb2.Terms | None = ...,
+        branches: _abc.Iterable[_sites_pb2.Branch] | None = ...,
+        sequence: _builtins.int = ...,
+        continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        seeks: _abc.Iterable[_placing_pb2.Seek] | None = ...,
-        offers: _abc.Iterable[_placing_pb2.Offer] | None = ...,
-        releases: _abc.Iterable[_placing_pb2.Release] | None = ...,
         claims: _abc.Iterable[_tracking_pb2.Claim] | None = ...,
         handovers: _abc.Iterable[_tracking_pb2.Handover] | None = ...,
+        listings: _abc.Iterable[_tracking_pb2.Listing] | None = ...,
         prices: _abc.Iterable[_placing_pb2.Prices] | None = ...,
         bids: _abc.Iterable[_placing_pb2.Bid] | None = ...,
-        replies: _abc.Iterable[_placing_pb2.PushDownReply] | None = ...,
         absorbed: _abc.Iterable[_placing_pb2.Absorbed] | None = ...,
         failed_claims: _abc.Iterable[_tracking_pb2.ClaimFailed] | None = ...,
         syncs: _abc.Iterable[_tracking_pb2.Sync] | None = ...,
-        starts: _abc.Iterable[_tracking_pb2.Start] | None = ...,
-        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
-        crowds: _abc.Iterable[_placing_pb2.Crowd] | None = ...,
-        listings: _abc.Iterable[_tracking_pb2.Listing] | None = ...,
         coverages: _abc.Iterable[_tracking_pb2.Coverage] | None = ...,
         pings: _abc.Iterable[_tracking_pb2.Ping] | None = ...,
         clock_probes: _abc.Iterable[_tracking_pb2.ClockProbe] | None = ...,
         dropped: _abc.Iterable[_tracking_pb2.Dropped] | None = ...,
+        starts: _abc.Iterable[_tracking_pb2.Start] | None = ...,
+        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
         asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
         answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
         give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
-        waits: _abc.Iterable[_placing_pb2.Wait] | None = ...,
-        invalidates: _abc.Iterable[_placing_pb2.Invalidate] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "asks", b"asks", "bids", b"bids", "claims", b"claims", "clock_probes", b"clock_probes", "continued", b"continued", "coverages", b"coverages", "crowds", b"crowds", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "invalidates", b"invalidates", "listings", b"listings", "offers", b"offers", "order", b"order", "pings", b"pings", "prices", b"prices", "releases", b"releases", "replies", b"replies", "retires", b"retires", "seeks", b"seeks", "starts", b"starts", "syncs", b"syncs", "waits", b"waits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "asks", b"asks", "bids", b"bids", "branches", b"branches", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "datacenter", b"datacenter", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "link_version", b"link_version", "listings", b"listings", "order", b"order", "parent", b"parent", "pings", b"pings", "prices", b"prices", "retires", b"retires", "sequence", b"sequence", "starts", b"starts", "syncs", b"syncs", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ExchangeRequest: _TypeAlias = ExchangeRequest  # noqa: Y015
+Global___LinkRequest: _TypeAlias = LinkRequest  # noqa: Y015
 
 @_typing.final
-class ExchangeResponse(_message.Message):
-    """Likewise down. A kind of message has the same field number in every frame, and no other kind has it."""
+class LinkResponse(_message.Message):
+    """The first answers the greeting, and the rest are frames."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    CONTINUED_FIELD_NUMBER: _builtins.int
+    SESSION_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    CONTINUATION_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
-    PUSH_UPS_FIELD_NUMBER: _builtins.int
-    PLACED_FIELD_NUMBER: _builtins.int
     CLAIMS_FIELD_NUMBER: _builtins.int
     HANDOVERS_FIELD_NUMBER: _builtins.int
+    CHALLENGES_FIELD_NUMBER: _builtins.int
     PULLS_FIELD_NUMBER: _builtins.int
-    PUSH_DOWNS_FIELD_NUMBER: _builtins.int
     SHEDS_FIELD_NUMBER: _builtins.int
-    REFUSED_FIELD_NUMBER: _builtins.int
     FAILED_CLAIMS_FIELD_NUMBER: _builtins.int
     INVENTORIES_FIELD_NUMBER: _builtins.int
     CUT_OFFS_FIELD_NUMBER: _builtins.int
-    REPORTS_FIELD_NUMBER: _builtins.int
-    RETIRES_FIELD_NUMBER: _builtins.int
-    INTAKES_FIELD_NUMBER: _builtins.int
-    CHALLENGES_FIELD_NUMBER: _builtins.int
     PINGS_FIELD_NUMBER: _builtins.int
     CLOCK_PROBES_FIELD_NUMBER: _builtins.int
     DROPPED_FIELD_NUMBER: _builtins.int
+    REPORTS_FIELD_NUMBER: _builtins.int
+    RETIRES_FIELD_NUMBER: _builtins.int
     ASKS_FIELD_NUMBER: _builtins.int
     ANSWERS_FIELD_NUMBER: _builtins.int
     GIVE_WAYS_FIELD_NUMBER: _builtins.int
-    INVALIDATES_FIELD_NUMBER: _builtins.int
-    continued: _builtins.bool
+    session: _builtins.str
+    """Only in the first: the session's name."""
+    sequence: _builtins.int
+    continuation: Global___Continuation.ValueType
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def push_ups(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushUp]: ...
-    @_builtins.property
-    def placed(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Placed]: ...
     @_builtins.property
     def claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Claim]: ...
     @_builtins.property
     def handovers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Handover]: ...
     @_builtins.property
+    def challenges(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Challenge]: ...
+    @_builtins.property
     def pulls(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Pull]: ...
     @_builtins.property
-    def push_downs(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.PushDown]: ...
-    @_builtins.property
     def sheds(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Shed]: ...
-    @_builtins.property
-    def refused(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Refused]: ...
     @_builtins.property
     def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClaimFailed]: ...
     @_builtins.property
@@ -312,62 +221,52 @@ class ExchangeResponse(_message.Message):
     @_builtins.property
     def cut_offs(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.CutOff]: ...
     @_builtins.property
-    def reports(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Report]: ...
-    @_builtins.property
-    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
-    @_builtins.property
-    def intakes(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Intake]: ...
-    @_builtins.property
-    def challenges(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Challenge]: ...
-    @_builtins.property
     def pings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ping]: ...
     @_builtins.property
     def clock_probes(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClockProbe]: ...
     @_builtins.property
     def dropped(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Dropped]: ...
     @_builtins.property
+    def reports(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Report]: ...
+    @_builtins.property
+    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
+    @_builtins.property
     def asks(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ask]: ...
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
     @_builtins.property
     def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
-    @_builtins.property
-    def invalidates(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Invalidate]: ...
     def __init__(
         self,
         *,
-        continued: _builtins.bool = ...,
+        session: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
-        push_ups: _abc.Iterable[_placing_pb2.PushUp] | None = ...,
-        placed: _abc.Iterable[_placing_pb2.Placed] | None = ...,
         claims: _abc.Iterable[_tracking_pb2.Claim] | None = ...,
         handovers: _abc.Iterable[_tracking_pb2.Handover] | None = ...,
+        challenges: _abc.Iterable[_tracking_pb2.Challenge] | None = ...,
         pulls: _abc.Iterable[_placing_pb2.Pull] | None = ...,
-        push_downs: _abc.Iterable[_placing_pb2.PushDown] | None = ...,
         sheds: _abc.Iterable[_placing_pb2.Shed] | None = ...,
-        refused: _abc.Iterable[_placing_pb2.Refused] | None = ...,
         failed_claims: _abc.Iterable[_tracking_pb2.ClaimFailed] | None = ...,
         inventories: _abc.Iterable[_tracking_pb2.Inventory] | None = ...,
         cut_offs: _abc.Iterable[_tracking_pb2.CutOff] | None = ...,
-        reports: _abc.Iterable[_tracking_pb2.Report] | None = ...,
-        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
-        intakes: _abc.Iterable[_placing_pb2.Intake] | None = ...,
-        challenges: _abc.Iterable[_tracking_pb2.Challenge] | None = ...,
         pings: _abc.Iterable[_tracking_pb2.Ping] | None = ...,
         clock_probes: _abc.Iterable[_tracking_pb2.ClockProbe] | None = ...,
         dropped: _abc.Iterable[_tracking_pb2.Dropped] | None = ...,
+        reports: _abc.Iterable[_tracking_pb2.Report] | None = ...,
+        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
         asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
         answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
         give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
-        invalidates: _abc.Iterable[_placing_pb2.Invalidate] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continued", b"continued", "cut_offs", b"cut_offs", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "intakes", b"intakes", "invalidates", b"invalidates", "inventories", b"inventories", "order", b"order", "pings", b"pings", "placed", b"placed", "pulls", b"pulls", "push_downs", b"push_downs", "push_ups", b"push_ups", "refused", b"refused", "reports", b"reports", "retires", b"retires", "sheds", b"sheds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "inventories", b"inventories", "order", b"order", "pings", b"pings", "pulls", b"pulls", "reports", b"reports", "retires", b"retires", "sequence", b"sequence", "session", b"session", "sheds", b"sheds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ExchangeResponse: _TypeAlias = ExchangeResponse  # noqa: Y015
+Global___LinkResponse: _TypeAlias = LinkResponse  # noqa: Y015
 
 @_typing.final
 class SfsRequest(_message.Message):
@@ -615,395 +514,3 @@ class AckResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___AckResponse: _TypeAlias = AckResponse  # noqa: Y015
-
-@_typing.final
-class HandoverRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    CLAIMS_FIELD_NUMBER: _builtins.int
-    HANDOVERS_FIELD_NUMBER: _builtins.int
-    FAILED_CLAIMS_FIELD_NUMBER: _builtins.int
-    LISTINGS_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Claim]: ...
-    @_builtins.property
-    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Handover]: ...
-    @_builtins.property
-    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClaimFailed]: ...
-    @_builtins.property
-    def listings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Listing]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        claims: _abc.Iterable[_tracking_pb2.Claim] | None = ...,
-        handovers: _abc.Iterable[_tracking_pb2.Handover] | None = ...,
-        failed_claims: _abc.Iterable[_tracking_pb2.ClaimFailed] | None = ...,
-        listings: _abc.Iterable[_tracking_pb2.Listing] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "continuation", b"continuation", "failed_claims", b"failed_claims", "handovers", b"handovers", "listings", b"listings", "order", b"order", "sequence", b"sequence"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___HandoverRequest: _TypeAlias = HandoverRequest  # noqa: Y015
-
-@_typing.final
-class HandoverResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    CLAIMS_FIELD_NUMBER: _builtins.int
-    HANDOVERS_FIELD_NUMBER: _builtins.int
-    FAILED_CLAIMS_FIELD_NUMBER: _builtins.int
-    CHALLENGES_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Claim]: ...
-    @_builtins.property
-    def handovers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Handover]: ...
-    @_builtins.property
-    def failed_claims(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClaimFailed]: ...
-    @_builtins.property
-    def challenges(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Challenge]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        claims: _abc.Iterable[_tracking_pb2.Claim] | None = ...,
-        handovers: _abc.Iterable[_tracking_pb2.Handover] | None = ...,
-        failed_claims: _abc.Iterable[_tracking_pb2.ClaimFailed] | None = ...,
-        challenges: _abc.Iterable[_tracking_pb2.Challenge] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["challenges", b"challenges", "claims", b"claims", "continuation", b"continuation", "failed_claims", b"failed_claims", "handovers", b"handovers", "order", b"order", "sequence", b"sequence"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___HandoverResponse: _TypeAlias = HandoverResponse  # noqa: Y015
-
-@_typing.final
-class ReconcileRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    SYNCS_FIELD_NUMBER: _builtins.int
-    COVERAGES_FIELD_NUMBER: _builtins.int
-    PINGS_FIELD_NUMBER: _builtins.int
-    CLOCK_PROBES_FIELD_NUMBER: _builtins.int
-    DROPPED_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def syncs(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Sync]: ...
-    @_builtins.property
-    def coverages(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Coverage]: ...
-    @_builtins.property
-    def pings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ping]: ...
-    @_builtins.property
-    def clock_probes(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClockProbe]: ...
-    @_builtins.property
-    def dropped(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Dropped]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        syncs: _abc.Iterable[_tracking_pb2.Sync] | None = ...,
-        coverages: _abc.Iterable[_tracking_pb2.Coverage] | None = ...,
-        pings: _abc.Iterable[_tracking_pb2.Ping] | None = ...,
-        clock_probes: _abc.Iterable[_tracking_pb2.ClockProbe] | None = ...,
-        dropped: _abc.Iterable[_tracking_pb2.Dropped] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "dropped", b"dropped", "order", b"order", "pings", b"pings", "sequence", b"sequence", "syncs", b"syncs"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___ReconcileRequest: _TypeAlias = ReconcileRequest  # noqa: Y015
-
-@_typing.final
-class ReconcileResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    INVENTORIES_FIELD_NUMBER: _builtins.int
-    CUT_OFFS_FIELD_NUMBER: _builtins.int
-    PINGS_FIELD_NUMBER: _builtins.int
-    CLOCK_PROBES_FIELD_NUMBER: _builtins.int
-    DROPPED_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def inventories(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Inventory]: ...
-    @_builtins.property
-    def cut_offs(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.CutOff]: ...
-    @_builtins.property
-    def pings(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ping]: ...
-    @_builtins.property
-    def clock_probes(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.ClockProbe]: ...
-    @_builtins.property
-    def dropped(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Dropped]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        inventories: _abc.Iterable[_tracking_pb2.Inventory] | None = ...,
-        cut_offs: _abc.Iterable[_tracking_pb2.CutOff] | None = ...,
-        pings: _abc.Iterable[_tracking_pb2.Ping] | None = ...,
-        clock_probes: _abc.Iterable[_tracking_pb2.ClockProbe] | None = ...,
-        dropped: _abc.Iterable[_tracking_pb2.Dropped] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "dropped", b"dropped", "inventories", b"inventories", "order", b"order", "pings", b"pings", "sequence", b"sequence"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___ReconcileResponse: _TypeAlias = ReconcileResponse  # noqa: Y015
-
-@_typing.final
-class TradeRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    PRICES_FIELD_NUMBER: _builtins.int
-    BIDS_FIELD_NUMBER: _builtins.int
-    ABSORBED_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def prices(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Prices]: ...
-    @_builtins.property
-    def bids(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Bid]: ...
-    @_builtins.property
-    def absorbed(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Absorbed]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        prices: _abc.Iterable[_placing_pb2.Prices] | None = ...,
-        bids: _abc.Iterable[_placing_pb2.Bid] | None = ...,
-        absorbed: _abc.Iterable[_placing_pb2.Absorbed] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "bids", b"bids", "continuation", b"continuation", "order", b"order", "prices", b"prices", "sequence", b"sequence"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___TradeRequest: _TypeAlias = TradeRequest  # noqa: Y015
-
-@_typing.final
-class TradeResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    PULLS_FIELD_NUMBER: _builtins.int
-    SHEDS_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def pulls(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Pull]: ...
-    @_builtins.property
-    def sheds(self) -> _containers.RepeatedCompositeFieldContainer[_placing_pb2.Shed]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        pulls: _abc.Iterable[_placing_pb2.Pull] | None = ...,
-        sheds: _abc.Iterable[_placing_pb2.Shed] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "order", b"order", "pulls", b"pulls", "sequence", b"sequence", "sheds", b"sheds"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___TradeResponse: _TypeAlias = TradeResponse  # noqa: Y015
-
-@_typing.final
-class WorkloadRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    STARTS_FIELD_NUMBER: _builtins.int
-    RETIRES_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def starts(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Start]: ...
-    @_builtins.property
-    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        starts: _abc.Iterable[_tracking_pb2.Start] | None = ...,
-        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "order", b"order", "retires", b"retires", "sequence", b"sequence", "starts", b"starts"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___WorkloadRequest: _TypeAlias = WorkloadRequest  # noqa: Y015
-
-@_typing.final
-class WorkloadResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    REPORTS_FIELD_NUMBER: _builtins.int
-    RETIRES_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def reports(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Report]: ...
-    @_builtins.property
-    def retires(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Retire]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        reports: _abc.Iterable[_tracking_pb2.Report] | None = ...,
-        retires: _abc.Iterable[_tracking_pb2.Retire] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continuation", b"continuation", "order", b"order", "reports", b"reports", "retires", b"retires", "sequence", b"sequence"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___WorkloadResponse: _TypeAlias = WorkloadResponse  # noqa: Y015
-
-@_typing.final
-class RelayRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    ASKS_FIELD_NUMBER: _builtins.int
-    ANSWERS_FIELD_NUMBER: _builtins.int
-    GIVE_WAYS_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def asks(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ask]: ...
-    @_builtins.property
-    def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
-    @_builtins.property
-    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
-        answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
-        give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "continuation", b"continuation", "give_ways", b"give_ways", "order", b"order", "sequence", b"sequence"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___RelayRequest: _TypeAlias = RelayRequest  # noqa: Y015
-
-@_typing.final
-class RelayResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    CONTINUATION_FIELD_NUMBER: _builtins.int
-    ORDER_FIELD_NUMBER: _builtins.int
-    ASKS_FIELD_NUMBER: _builtins.int
-    ANSWERS_FIELD_NUMBER: _builtins.int
-    GIVE_WAYS_FIELD_NUMBER: _builtins.int
-    sequence: _builtins.int
-    continuation: Global___Continuation.ValueType
-    @_builtins.property
-    def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def asks(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Ask]: ...
-    @_builtins.property
-    def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
-    @_builtins.property
-    def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
-    def __init__(
-        self,
-        *,
-        sequence: _builtins.int = ...,
-        continuation: Global___Continuation.ValueType = ...,
-        order: _abc.Iterable[_builtins.int] | None = ...,
-        asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
-        answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
-        give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "continuation", b"continuation", "give_ways", b"give_ways", "order", b"order", "sequence", b"sequence"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___RelayResponse: _TypeAlias = RelayResponse  # noqa: Y015

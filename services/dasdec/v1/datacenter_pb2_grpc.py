@@ -29,15 +29,16 @@ class DatacenterServiceStub:
     """The control plane between a datacenter and its parent. The child calls, over one connection: requests travel up the
     tree and responses travel down. No message carries a capacity or a free amount, save a push-down's deficit.
 
-    A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
-    the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
+    A session is one call to each of the five methods. The child greets its parent on Link and learns the session's name.
+    It then calls the other four at once, with that name in the metadata `dasdec-session`. When any call ends, the
+    session ends, and the next one begins by reconciling.
 
-    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
-    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
-    sequence      Each direction numbers its frames from 1, across all calls of the session.
-    continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
-    order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
-    left out when that is the order of the frames, and within a frame the order of the field numbers.
+    After the greeting, each request and response is a frame: lists of messages. The streams overtake each other, and the
+    protocol needs order, so every frame has these fields:
+    sequence      Each direction numbers its frames from 1, across all five streams.
+    continuation  A batch of messages takes one frame on each stream that it needs. This is set on all but the last.
+    order         On a batch's last frame. Take the batch's messages frame by frame, and within a frame by field number:
+    this gives each one's position in the order of sending, from 0. It is left out if they are in order.
     """
 
     def __init__(self, channel):
@@ -50,11 +51,6 @@ class DatacenterServiceStub:
                 '/dasdec.v1.DatacenterService/Link',
                 request_serializer=dasdec_dot_v1_dot_datacenter__pb2.LinkRequest.SerializeToString,
                 response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.LinkResponse.FromString,
-                _registered_method=True)
-        self.Exchange = channel.stream_stream(
-                '/dasdec.v1.DatacenterService/Exchange',
-                request_serializer=dasdec_dot_v1_dot_datacenter__pb2.ExchangeRequest.SerializeToString,
-                response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.ExchangeResponse.FromString,
                 _registered_method=True)
         self.Sfs = channel.stream_stream(
                 '/dasdec.v1.DatacenterService/Sfs',
@@ -76,57 +72,27 @@ class DatacenterServiceStub:
                 request_serializer=dasdec_dot_v1_dot_datacenter__pb2.AckRequest.SerializeToString,
                 response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.AckResponse.FromString,
                 _registered_method=True)
-        self.Handover = channel.stream_stream(
-                '/dasdec.v1.DatacenterService/Handover',
-                request_serializer=dasdec_dot_v1_dot_datacenter__pb2.HandoverRequest.SerializeToString,
-                response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.HandoverResponse.FromString,
-                _registered_method=True)
-        self.Reconcile = channel.stream_stream(
-                '/dasdec.v1.DatacenterService/Reconcile',
-                request_serializer=dasdec_dot_v1_dot_datacenter__pb2.ReconcileRequest.SerializeToString,
-                response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.ReconcileResponse.FromString,
-                _registered_method=True)
-        self.Trade = channel.stream_stream(
-                '/dasdec.v1.DatacenterService/Trade',
-                request_serializer=dasdec_dot_v1_dot_datacenter__pb2.TradeRequest.SerializeToString,
-                response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.TradeResponse.FromString,
-                _registered_method=True)
-        self.Workload = channel.stream_stream(
-                '/dasdec.v1.DatacenterService/Workload',
-                request_serializer=dasdec_dot_v1_dot_datacenter__pb2.WorkloadRequest.SerializeToString,
-                response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.WorkloadResponse.FromString,
-                _registered_method=True)
-        self.Relay = channel.stream_stream(
-                '/dasdec.v1.DatacenterService/Relay',
-                request_serializer=dasdec_dot_v1_dot_datacenter__pb2.RelayRequest.SerializeToString,
-                response_deserializer=dasdec_dot_v1_dot_datacenter__pb2.RelayResponse.FromString,
-                _registered_method=True)
 
 
 class DatacenterServiceServicer:
     """The control plane between a datacenter and its parent. The child calls, over one connection: requests travel up the
     tree and responses travel down. No message carries a capacity or a free amount, save a push-down's deficit.
 
-    A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
-    the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
+    A session is one call to each of the five methods. The child greets its parent on Link and learns the session's name.
+    It then calls the other four at once, with that name in the metadata `dasdec-session`. When any call ends, the
+    session ends, and the next one begins by reconciling.
 
-    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
-    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
-    sequence      Each direction numbers its frames from 1, across all calls of the session.
-    continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
-    order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
-    left out when that is the order of the frames, and within a frame the order of the field numbers.
+    After the greeting, each request and response is a frame: lists of messages. The streams overtake each other, and the
+    protocol needs order, so every frame has these fields:
+    sequence      Each direction numbers its frames from 1, across all five streams.
+    continuation  A batch of messages takes one frame on each stream that it needs. This is set on all but the last.
+    order         On a batch's last frame. Take the batch's messages frame by frame, and within a frame by field number:
+    this gives each one's position in the order of sending, from 0. It is left out if they are in order.
     """
 
     def Link(self, request_iterator, context):
-        """Opens a session, in place of any that the child had. The child sends one request.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def Exchange(self, request_iterator, context):
-        """Carries messages of every kind, in order, as many to a frame as are ready.
+        """Opens a session, in place of any that the child had. It then carries what the paper does not describe: handovers
+        and the directory, reconciling, trades, workloads, and users' calls.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -163,41 +129,6 @@ class DatacenterServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def Handover(self, request_iterator, context):
-        """Passes a user from one PoA to another, and keeps the directory of users.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def Reconcile(self, request_iterator, context):
-        """Compares what the two sides of a link hold, after it was down.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def Trade(self, request_iterator, context):
-        """Moves services to save cost.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def Workload(self, request_iterator, context):
-        """Starts and stops the instances of a class that has a workload.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def Relay(self, request_iterator, context):
-        """Carries users' calls to their PoAs, and the answers back.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
 
 def add_DatacenterServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -205,11 +136,6 @@ def add_DatacenterServiceServicer_to_server(servicer, server):
                     servicer.Link,
                     request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.LinkRequest.FromString,
                     response_serializer=dasdec_dot_v1_dot_datacenter__pb2.LinkResponse.SerializeToString,
-            ),
-            'Exchange': grpc.stream_stream_rpc_method_handler(
-                    servicer.Exchange,
-                    request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.ExchangeRequest.FromString,
-                    response_serializer=dasdec_dot_v1_dot_datacenter__pb2.ExchangeResponse.SerializeToString,
             ),
             'Sfs': grpc.stream_stream_rpc_method_handler(
                     servicer.Sfs,
@@ -231,31 +157,6 @@ def add_DatacenterServiceServicer_to_server(servicer, server):
                     request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.AckRequest.FromString,
                     response_serializer=dasdec_dot_v1_dot_datacenter__pb2.AckResponse.SerializeToString,
             ),
-            'Handover': grpc.stream_stream_rpc_method_handler(
-                    servicer.Handover,
-                    request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.HandoverRequest.FromString,
-                    response_serializer=dasdec_dot_v1_dot_datacenter__pb2.HandoverResponse.SerializeToString,
-            ),
-            'Reconcile': grpc.stream_stream_rpc_method_handler(
-                    servicer.Reconcile,
-                    request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.ReconcileRequest.FromString,
-                    response_serializer=dasdec_dot_v1_dot_datacenter__pb2.ReconcileResponse.SerializeToString,
-            ),
-            'Trade': grpc.stream_stream_rpc_method_handler(
-                    servicer.Trade,
-                    request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.TradeRequest.FromString,
-                    response_serializer=dasdec_dot_v1_dot_datacenter__pb2.TradeResponse.SerializeToString,
-            ),
-            'Workload': grpc.stream_stream_rpc_method_handler(
-                    servicer.Workload,
-                    request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.WorkloadRequest.FromString,
-                    response_serializer=dasdec_dot_v1_dot_datacenter__pb2.WorkloadResponse.SerializeToString,
-            ),
-            'Relay': grpc.stream_stream_rpc_method_handler(
-                    servicer.Relay,
-                    request_deserializer=dasdec_dot_v1_dot_datacenter__pb2.RelayRequest.FromString,
-                    response_serializer=dasdec_dot_v1_dot_datacenter__pb2.RelayResponse.SerializeToString,
-            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'dasdec.v1.DatacenterService', rpc_method_handlers)
@@ -268,15 +169,16 @@ class DatacenterService:
     """The control plane between a datacenter and its parent. The child calls, over one connection: requests travel up the
     tree and responses travel down. No message carries a capacity or a free amount, save a push-down's deficit.
 
-    A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
-    the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
+    A session is one call to each of the five methods. The child greets its parent on Link and learns the session's name.
+    It then calls the other four at once, with that name in the metadata `dasdec-session`. When any call ends, the
+    session ends, and the next one begins by reconciling.
 
-    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
-    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
-    sequence      Each direction numbers its frames from 1, across all calls of the session.
-    continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
-    order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
-    left out when that is the order of the frames, and within a frame the order of the field numbers.
+    After the greeting, each request and response is a frame: lists of messages. The streams overtake each other, and the
+    protocol needs order, so every frame has these fields:
+    sequence      Each direction numbers its frames from 1, across all five streams.
+    continuation  A batch of messages takes one frame on each stream that it needs. This is set on all but the last.
+    order         On a batch's last frame. Take the batch's messages frame by frame, and within a frame by field number:
+    this gives each one's position in the order of sending, from 0. It is left out if they are in order.
     """
 
     @staticmethod
@@ -296,33 +198,6 @@ class DatacenterService:
             '/dasdec.v1.DatacenterService/Link',
             dasdec_dot_v1_dot_datacenter__pb2.LinkRequest.SerializeToString,
             dasdec_dot_v1_dot_datacenter__pb2.LinkResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def Exchange(request_iterator,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.stream_stream(
-            request_iterator,
-            target,
-            '/dasdec.v1.DatacenterService/Exchange',
-            dasdec_dot_v1_dot_datacenter__pb2.ExchangeRequest.SerializeToString,
-            dasdec_dot_v1_dot_datacenter__pb2.ExchangeResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -431,141 +306,6 @@ class DatacenterService:
             '/dasdec.v1.DatacenterService/Ack',
             dasdec_dot_v1_dot_datacenter__pb2.AckRequest.SerializeToString,
             dasdec_dot_v1_dot_datacenter__pb2.AckResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def Handover(request_iterator,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.stream_stream(
-            request_iterator,
-            target,
-            '/dasdec.v1.DatacenterService/Handover',
-            dasdec_dot_v1_dot_datacenter__pb2.HandoverRequest.SerializeToString,
-            dasdec_dot_v1_dot_datacenter__pb2.HandoverResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def Reconcile(request_iterator,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.stream_stream(
-            request_iterator,
-            target,
-            '/dasdec.v1.DatacenterService/Reconcile',
-            dasdec_dot_v1_dot_datacenter__pb2.ReconcileRequest.SerializeToString,
-            dasdec_dot_v1_dot_datacenter__pb2.ReconcileResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def Trade(request_iterator,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.stream_stream(
-            request_iterator,
-            target,
-            '/dasdec.v1.DatacenterService/Trade',
-            dasdec_dot_v1_dot_datacenter__pb2.TradeRequest.SerializeToString,
-            dasdec_dot_v1_dot_datacenter__pb2.TradeResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def Workload(request_iterator,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.stream_stream(
-            request_iterator,
-            target,
-            '/dasdec.v1.DatacenterService/Workload',
-            dasdec_dot_v1_dot_datacenter__pb2.WorkloadRequest.SerializeToString,
-            dasdec_dot_v1_dot_datacenter__pb2.WorkloadResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def Relay(request_iterator,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.stream_stream(
-            request_iterator,
-            target,
-            '/dasdec.v1.DatacenterService/Relay',
-            dasdec_dot_v1_dot_datacenter__pb2.RelayRequest.SerializeToString,
-            dasdec_dot_v1_dot_datacenter__pb2.RelayResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -30,15 +30,16 @@ class DatacenterServiceStub:
     """The control plane between a datacenter and its parent. The child calls, over one connection: requests travel up the
     tree and responses travel down. No message carries a capacity or a free amount, save a push-down's deficit.
 
-    A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
-    the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
+    A session is one call to each of the five methods. The child greets its parent on Link and learns the session's name.
+    It then calls the other four at once, with that name in the metadata `dasdec-session`. When any call ends, the
+    session ends, and the next one begins by reconciling.
 
-    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
-    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
-      sequence      Each direction numbers its frames from 1, across all calls of the session.
-      continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
-      order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
-                    left out when that is the order of the frames, and within a frame the order of the field numbers.
+    After the greeting, each request and response is a frame: lists of messages. The streams overtake each other, and the
+    protocol needs order, so every frame has these fields:
+      sequence      Each direction numbers its frames from 1, across all five streams.
+      continuation  A batch of messages takes one frame on each stream that it needs. This is set on all but the last.
+      order         On a batch's last frame. Take the batch's messages frame by frame, and within a frame by field number:
+                    this gives each one's position in the order of sending, from 0. It is left out if they are in order.
     """
 
     @_typing.overload
@@ -46,9 +47,9 @@ class DatacenterServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> DatacenterServiceAsyncStub: ...
     Link: _grpc.StreamStreamMultiCallable[_datacenter_pb2.LinkRequest, _datacenter_pb2.LinkResponse]
-    """Opens a session, in place of any that the child had. The child sends one request."""
-    Exchange: _grpc.StreamStreamMultiCallable[_datacenter_pb2.ExchangeRequest, _datacenter_pb2.ExchangeResponse]
-    """Carries messages of every kind, in order, as many to a frame as are ready."""
+    """Opens a session, in place of any that the child had. It then carries what the paper does not describe: handovers
+    and the directory, reconciling, trades, workloads, and users' calls.
+    """
     Sfs: _grpc.StreamStreamMultiCallable[_datacenter_pb2.SfsRequest, _datacenter_pb2.SfsResponse]
     """Seeks a feasible solution (Algorithm 1): passes up the requests that the subtree has not settled.
 
@@ -61,38 +62,29 @@ class DatacenterServiceStub:
     """Push-down (Algorithm 3): makes room by moving services towards their users."""
     Ack: _grpc.StreamStreamMultiCallable[_datacenter_pb2.AckRequest, _datacenter_pb2.AckResponse]
     """Tells a PoA the result of its request, and a host that its copy is not wanted."""
-    Handover: _grpc.StreamStreamMultiCallable[_datacenter_pb2.HandoverRequest, _datacenter_pb2.HandoverResponse]
-    """Passes a user from one PoA to another, and keeps the directory of users."""
-    Reconcile: _grpc.StreamStreamMultiCallable[_datacenter_pb2.ReconcileRequest, _datacenter_pb2.ReconcileResponse]
-    """Compares what the two sides of a link hold, after it was down."""
-    Trade: _grpc.StreamStreamMultiCallable[_datacenter_pb2.TradeRequest, _datacenter_pb2.TradeResponse]
-    """Moves services to save cost."""
-    Workload: _grpc.StreamStreamMultiCallable[_datacenter_pb2.WorkloadRequest, _datacenter_pb2.WorkloadResponse]
-    """Starts and stops the instances of a class that has a workload."""
-    Relay: _grpc.StreamStreamMultiCallable[_datacenter_pb2.RelayRequest, _datacenter_pb2.RelayResponse]
-    """Carries users' calls to their PoAs, and the answers back."""
 
 @_typing.type_check_only
 class DatacenterServiceAsyncStub(DatacenterServiceStub):
     """The control plane between a datacenter and its parent. The child calls, over one connection: requests travel up the
     tree and responses travel down. No message carries a capacity or a free amount, save a push-down's deficit.
 
-    A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
-    the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
+    A session is one call to each of the five methods. The child greets its parent on Link and learns the session's name.
+    It then calls the other four at once, with that name in the metadata `dasdec-session`. When any call ends, the
+    session ends, and the next one begins by reconciling.
 
-    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
-    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
-      sequence      Each direction numbers its frames from 1, across all calls of the session.
-      continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
-      order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
-                    left out when that is the order of the frames, and within a frame the order of the field numbers.
+    After the greeting, each request and response is a frame: lists of messages. The streams overtake each other, and the
+    protocol needs order, so every frame has these fields:
+      sequence      Each direction numbers its frames from 1, across all five streams.
+      continuation  A batch of messages takes one frame on each stream that it needs. This is set on all but the last.
+      order         On a batch's last frame. Take the batch's messages frame by frame, and within a frame by field number:
+                    this gives each one's position in the order of sending, from 0. It is left out if they are in order.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Link: _aio.StreamStreamMultiCallable[_datacenter_pb2.LinkRequest, _datacenter_pb2.LinkResponse]  # type: ignore[assignment]
-    """Opens a session, in place of any that the child had. The child sends one request."""
-    Exchange: _aio.StreamStreamMultiCallable[_datacenter_pb2.ExchangeRequest, _datacenter_pb2.ExchangeResponse]  # type: ignore[assignment]
-    """Carries messages of every kind, in order, as many to a frame as are ready."""
+    """Opens a session, in place of any that the child had. It then carries what the paper does not describe: handovers
+    and the directory, reconciling, trades, workloads, and users' calls.
+    """
     Sfs: _aio.StreamStreamMultiCallable[_datacenter_pb2.SfsRequest, _datacenter_pb2.SfsResponse]  # type: ignore[assignment]
     """Seeks a feasible solution (Algorithm 1): passes up the requests that the subtree has not settled.
 
@@ -105,30 +97,21 @@ class DatacenterServiceAsyncStub(DatacenterServiceStub):
     """Push-down (Algorithm 3): makes room by moving services towards their users."""
     Ack: _aio.StreamStreamMultiCallable[_datacenter_pb2.AckRequest, _datacenter_pb2.AckResponse]  # type: ignore[assignment]
     """Tells a PoA the result of its request, and a host that its copy is not wanted."""
-    Handover: _aio.StreamStreamMultiCallable[_datacenter_pb2.HandoverRequest, _datacenter_pb2.HandoverResponse]  # type: ignore[assignment]
-    """Passes a user from one PoA to another, and keeps the directory of users."""
-    Reconcile: _aio.StreamStreamMultiCallable[_datacenter_pb2.ReconcileRequest, _datacenter_pb2.ReconcileResponse]  # type: ignore[assignment]
-    """Compares what the two sides of a link hold, after it was down."""
-    Trade: _aio.StreamStreamMultiCallable[_datacenter_pb2.TradeRequest, _datacenter_pb2.TradeResponse]  # type: ignore[assignment]
-    """Moves services to save cost."""
-    Workload: _aio.StreamStreamMultiCallable[_datacenter_pb2.WorkloadRequest, _datacenter_pb2.WorkloadResponse]  # type: ignore[assignment]
-    """Starts and stops the instances of a class that has a workload."""
-    Relay: _aio.StreamStreamMultiCallable[_datacenter_pb2.RelayRequest, _datacenter_pb2.RelayResponse]  # type: ignore[assignment]
-    """Carries users' calls to their PoAs, and the answers back."""
 
 class DatacenterServiceServicer(metaclass=_abc_1.ABCMeta):
     """The control plane between a datacenter and its parent. The child calls, over one connection: requests travel up the
     tree and responses travel down. No message carries a capacity or a free amount, save a push-down's deficit.
 
-    A session lasts as long as one call to Link. Every other call stays open for the rest of the session, and names it in
-    the metadata `dasdec-session`. When any call ends, the session ends, and the next one begins by reconciling.
+    A session is one call to each of the five methods. The child greets its parent on Link and learns the session's name.
+    It then calls the other four at once, with that name in the metadata `dasdec-session`. When any call ends, the
+    session ends, and the next one begins by reconciling.
 
-    If both ends say that they have Exchange, it carries every message. Otherwise each kind travels on the RPC beneath it
-    that it belongs to. Those streams overtake each other, and the protocol needs order, so their frames are numbered:
-      sequence      Each direction numbers its frames from 1, across all calls of the session.
-      continuation  A batch of messages takes one frame for each RPC that it needs. This is set on all but the last.
-      order         On a batch's last frame: the field number of each of its messages, in the order of sending. It is
-                    left out when that is the order of the frames, and within a frame the order of the field numbers.
+    After the greeting, each request and response is a frame: lists of messages. The streams overtake each other, and the
+    protocol needs order, so every frame has these fields:
+      sequence      Each direction numbers its frames from 1, across all five streams.
+      continuation  A batch of messages takes one frame on each stream that it needs. This is set on all but the last.
+      order         On a batch's last frame. Take the batch's messages frame by frame, and within a frame by field number:
+                    this gives each one's position in the order of sending, from 0. It is left out if they are in order.
     """
 
     @_abc_1.abstractmethod
@@ -137,15 +120,9 @@ class DatacenterServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_datacenter_pb2.LinkRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.LinkResponse], _abc.AsyncIterator[_datacenter_pb2.LinkResponse]]:
-        """Opens a session, in place of any that the child had. The child sends one request."""
-
-    @_abc_1.abstractmethod
-    def Exchange(
-        self,
-        request_iterator: _MaybeAsyncIterator[_datacenter_pb2.ExchangeRequest],
-        context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.ExchangeResponse], _abc.AsyncIterator[_datacenter_pb2.ExchangeResponse]]:
-        """Carries messages of every kind, in order, as many to a frame as are ready."""
+        """Opens a session, in place of any that the child had. It then carries what the paper does not describe: handovers
+        and the directory, reconciling, trades, workloads, and users' calls.
+        """
 
     @_abc_1.abstractmethod
     def Sfs(
@@ -182,45 +159,5 @@ class DatacenterServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.AckResponse], _abc.AsyncIterator[_datacenter_pb2.AckResponse]]:
         """Tells a PoA the result of its request, and a host that its copy is not wanted."""
-
-    @_abc_1.abstractmethod
-    def Handover(
-        self,
-        request_iterator: _MaybeAsyncIterator[_datacenter_pb2.HandoverRequest],
-        context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.HandoverResponse], _abc.AsyncIterator[_datacenter_pb2.HandoverResponse]]:
-        """Passes a user from one PoA to another, and keeps the directory of users."""
-
-    @_abc_1.abstractmethod
-    def Reconcile(
-        self,
-        request_iterator: _MaybeAsyncIterator[_datacenter_pb2.ReconcileRequest],
-        context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.ReconcileResponse], _abc.AsyncIterator[_datacenter_pb2.ReconcileResponse]]:
-        """Compares what the two sides of a link hold, after it was down."""
-
-    @_abc_1.abstractmethod
-    def Trade(
-        self,
-        request_iterator: _MaybeAsyncIterator[_datacenter_pb2.TradeRequest],
-        context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.TradeResponse], _abc.AsyncIterator[_datacenter_pb2.TradeResponse]]:
-        """Moves services to save cost."""
-
-    @_abc_1.abstractmethod
-    def Workload(
-        self,
-        request_iterator: _MaybeAsyncIterator[_datacenter_pb2.WorkloadRequest],
-        context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.WorkloadResponse], _abc.AsyncIterator[_datacenter_pb2.WorkloadResponse]]:
-        """Starts and stops the instances of a class that has a workload."""
-
-    @_abc_1.abstractmethod
-    def Relay(
-        self,
-        request_iterator: _MaybeAsyncIterator[_datacenter_pb2.RelayRequest],
-        context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_datacenter_pb2.RelayResponse], _abc.AsyncIterator[_datacenter_pb2.RelayResponse]]:
-        """Carries users' calls to their PoAs, and the answers back."""
 
 def add_DatacenterServiceServicer_to_server(servicer: DatacenterServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -988,7 +988,7 @@ class Datacenter(_message.Message):
 
     @_builtins.property
     def link_refusals(self) -> _containers.RepeatedCompositeFieldContainer[Global___LinkRefusal]:
-        """Where its document and another site's disagree. The other may be a child that its own does not list."""
+        """Neighbours of another link version, or whose site's document disagrees. One may be a child that it does not list."""
 
     def __init__(
         self,
@@ -1029,7 +1029,7 @@ Global___Datacenter: _TypeAlias = Datacenter  # noqa: Y015
 
 @_typing.final
 class LinkRefusal(_message.Message):
-    """Why a link between two sites is not up, in the same words at both ends."""
+    """Why a link is not up, in the same words at both ends."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1038,7 +1038,7 @@ class LinkRefusal(_message.Message):
     DETAIL_FIELD_NUMBER: _builtins.int
     neighbour: _builtins.str
     reason: _builtins.str
-    """topology, shape, classes or settings."""
+    """version, or between sites: topology, shape, classes or settings."""
     detail: _builtins.str
     def __init__(
         self,

@@ -80,7 +80,9 @@ class Step(_message.Message):
     neighbour: _builtins.str
     """Who sent the message, or is to get it."""
     rpc: _builtins.str
-    """The method of DatacenterService that carries the message."""
+    """The message's group. Sfs, PushUp, PushDown and Ack are the methods of DatacenterService that carry theirs.
+    Handover, Reconcile, Trade, Workload and Relay travel on Link.
+    """
     omitted: _builtins.int
     """How many items were cut from the message's lists, which keep 100 each. With ACTION_SKIP, how many messages."""
     @_builtins.property
@@ -123,7 +125,7 @@ class TraceRequest(_message.Message):
     """Only the messages that name this service."""
     @_builtins.property
     def rpcs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Only the messages of these methods of DatacenterService, such as "Sfs"."""
+        """Only the messages of these groups, such as "Sfs"."""
 
     def __init__(
         self,

@@ -1,69 +1,81 @@
-"""Adds one message to a frame's protobuf, and turns a protobuf back into the message. Nested ones are inlined."""
+"""Copies one of the protocol's tuples into its protobuf, and back."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 from google.protobuf.descriptor import FieldDescriptor
 
-from dasdec.wire.schema import SLOT_OF, Field, compile_function, fields_of, numbers_of
+from dasdec.wire.schema import Field, fields_of, numbers_of
 
 
 def encoder(kind: Any) -> Callable[[Any, Any], None]:
-    """`encode(value, frame)`. Setting fields one by one is twice as quick as protobuf's constructors."""
-    namespace: dict[str, Any] = {}
-    lines = [f"value_out = frame.{SLOT_OF[kind].name}.add()", *_fill_message(kind, "value", namespace)]
-    return compile_function(f"encode_{kind.__name__}", "value, frame", lines, namespace)
+    """`encode(value, proto)` fills an empty protobuf. Setting fields one by one is quicker than its constructor."""
+    setters = [(at, field.name, _setter(field), _false_is_sent(field)) for at, field in enumerate(fields_of(kind))]
+
+    def encode(value: Any, proto: Any) -> None:
+        for at, name, set_field, false_is_sent in setters:
+            if (item := value[at]) or false_is_sent:  # this also drops the sign of -0.0, which would cost nine bytes
+                set_field(proto, name, item)
+
+    return encode
 
 
-def _fill_message(kind: Any, name: str, namespace: dict[str, Any]) -> list[str]:
-    """Copies the tuple in the variable `name` into the protobuf in `name_out`."""
-    fields = fields_of(kind)
-    lines = ["".join(f"{name}_{field.name}, " for field in fields) + f"= {name}"]
-    for field in fields:
-        lines += _fill_field(field, f"{name}_{field.name}", f"{name}_out.{field.name}", namespace)
-    return lines
+def _false_is_sent(field: Field) -> bool:
+    """As a rule a false value is protobuf's default, but an enum may number its false member otherwise."""
+    is_enum = field.wire_type == FieldDescriptor.TYPE_ENUM
+    return is_enum and any(number and not member for member, number in numbers_of(field.kind).items())
 
 
-def _fill_field(field: Field, name: str, target: str, namespace: dict[str, Any]) -> list[str]:
+def _setter(field: Field) -> Callable[[Any, str, Any], None]:
+    if field.kind is None and field.repeated:
+        return lambda proto, name, items: getattr(proto, name).extend(items)
+    if field.kind is None:
+        return setattr
     if field.wire_type == FieldDescriptor.TYPE_ENUM:
-        namespace[f"{name}_numbers"] = numbers_of(field.kind)
-        return [f"{target} = {name}_numbers[{name}]"]
-    if not field.kind:
-        return [f"if {name}: {target} = {name}"]  # this also drops the sign of -0.0, which would cost nine bytes
-    if field.repeated:
-        head = f"for {name}_item in {name}:"
-        body = [f"{name}_item_out = {target}.add()", *_fill_message(field.kind, f"{name}_item", namespace)]
-    else:
-        head = f"if {name}:"
-        body = [f"{name}_out = {target}", f"{name}_out.SetInParent()", *_fill_message(field.kind, name, namespace)]
-    return [head, *(f"    {line}" for line in body)]
+        numbers = numbers_of(field.kind)
+        return lambda proto, name, member: setattr(proto, name, numbers[member])
+    encode = encoder(field.kind)
+
+    def set_list(proto: Any, name: str, items: Any) -> None:
+        add = getattr(proto, name).add
+        for item in items:
+            encode(item, add())
+
+    def set_message(proto: Any, name: str, item: Any) -> None:
+        inner = getattr(proto, name)
+        inner.SetInParent()
+        encode(item, inner)
+
+    return set_list if field.repeated else set_message
 
 
 def decoder(kind: Any) -> Callable[[Any], Any]:
     """The function raises KeyError for a number that an enum does not have."""
-    namespace: dict[str, Any] = {"new": tuple.__new__}
-    lines: list[str] = []
-    result = _read_message(kind, "value", lines, namespace)
-    return compile_function(f"decode_{kind.__name__}", "value", [*lines, f"return {result}"], namespace)
+    fields = fields_of(kind)
+    read = attrgetter(*kind._fields) if len(fields) > 1 else lambda proto: [getattr(proto, f.name) for f in fields]
+    converters = [
+        (at, field.optional and field.name, _converter(field))
+        for at, field in enumerate(fields)
+        if field.kind or field.repeated
+    ]
+    new = tuple.__new__
+
+    def decode(proto: Any) -> Any:
+        items = [*read(proto)]
+        for at, optional, convert in converters:
+            items[at] = None if optional and not proto.HasField(optional) else convert(items[at])
+        return new(kind, items)
+
+    return decode if converters else lambda proto: new(kind, read(proto))
 
 
-def _read_message(kind: Any, name: str, lines: list[str], namespace: dict[str, Any]) -> str:
-    """An expression for the tuple of the protobuf in the variable `name`. It needs `lines` run first."""
-    items = []
-    for field in fields_of(kind):
-        code, inner = f"{name}.{field.name}", f"{name}_{field.name}"
-        if field.wire_type == FieldDescriptor.TYPE_ENUM:
-            namespace[inner] = {number: member for member, number in numbers_of(field.kind).items()}
-            code = f"{inner}[{code}]"
-        elif field.kind and field.repeated:
-            namespace[inner] = decoder(field.kind)
-            code = f"*map({inner}, {code}[:]),"  # not `tuple(map())`: see node/collector.py
-        elif field.kind and field.optional:
-            namespace[inner] = decoder(field.kind)
-            code = f"{inner}({code}) if {name}.HasField({field.name!r}) else None"
-        elif field.kind:
-            lines.append(f"{inner} = {code}")
-            code = _read_message(field.kind, inner, lines, namespace)
-        items.append(f"({code}), ")
-    namespace[kind.__name__] = kind
-    return f"new({kind.__name__}, ({''.join(items)}))"
+def _converter(field: Field) -> Callable[[Any], Any]:
+    if field.kind is None:
+        return lambda items: (*items,)
+    if field.wire_type == FieldDescriptor.TYPE_ENUM:
+        return {number: member for member, number in numbers_of(field.kind).items()}.__getitem__
+    decode = decoder(field.kind)
+    if field.repeated:
+        return lambda items: (*map(decode, items[:]),)  # not `tuple(map())`: see node/collector.py
+    return decode

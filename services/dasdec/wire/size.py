@@ -1,15 +1,15 @@
 """The bytes that a batch takes on the wire, by arithmetic alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from google.protobuf.descriptor import FieldDescriptor
 
 from dasdec.protocol.messages import Message
-from dasdec.wire.layout import GRPC_PREFIX_BYTES, order_of, parts_of
-from dasdec.wire.schema import LISTS_OF, SLOT_OF, Field, compile_function, fields_of, numbers_of
+from dasdec.wire.layout import GRPC_PREFIX_BYTES, Layout
+from dasdec.wire.schema import SLOT_OF, Field, fields_of, numbers_of
 
-_CONTINUED_BYTES = 2
+_CONTINUATION_BYTES = 2
 
 
 def _varint(number: int) -> int:
@@ -61,21 +61,26 @@ def _field_lines(field: Field, name: str, total: str, namespace: dict[str, Any])
 def _sizer(kind: type[Message]) -> Callable[[Message], int]:
     namespace: dict[str, Any] = {}
     lines = _message_lines(kind, "value", SLOT_OF[kind].number, "total", namespace)
-    return compile_function(f"size_{kind.__name__}", "value", ["total = 0", *lines, "return total"], namespace)
+    source = "\n    ".join(["def size(value):", "total = 0", *lines, "return total"])
+    exec(compile(source, f"<size of {kind.__name__}>", "exec"), namespace)  # it comes from the schema, never from input
+    size: Callable[[Message], int] = namespace["size"]
+    return size
 
 
 SIZERS = {kind: _sizer(kind) for kind in SLOT_OF}  # what a message adds to its frame
-LONE_SIZERS = {kind: sizer for kind, sizer in SIZERS.items() if not LISTS_OF[kind]}  # of kinds that are never split
 
 
-def frame_sizes(messages: Sequence[Message]) -> list[int]:
-    """The bytes of each frame, gRPC's prefix included, as a datacenter's metrics count them."""
-    sizes = []
-    for part, continued in parts_of(messages):
-        size = GRPC_PREFIX_BYTES + continued * _CONTINUED_BYTES
-        for message in part:
-            size += SIZERS[type(message)](message)
-        if order := order_of(part):
-            size += 1 + _varint(len(order)) + len(order)  # every field number is below 128
-        sizes.append(size)
-    return sizes
+def frame_size(layout: Layout) -> int:
+    """With gRPC's prefix, and without its `sequence`."""
+    _, messages, continuation, order = layout
+    size = GRPC_PREFIX_BYTES + (continuation and _CONTINUATION_BYTES)
+    for message in messages:
+        size += SIZERS[type(message)](message)
+    if order:
+        length = sum(map(_varint, order))
+        size += 1 + _varint(length) + length
+    return size
+
+
+def sequence_size(sequence: int) -> int:
+    return 1 + (sequence.bit_length() + 6) // 7

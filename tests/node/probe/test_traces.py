@@ -11,11 +11,11 @@ from tests.wire.strategies import instances
 from dasdec.node.probe import limits
 from dasdec.node.probe.steps import message_step
 from dasdec.protocol.messages import RPC_OF, Copy, Inventory, Request
-from dasdec.v1 import datacenter_pb2 as wire
 from dasdec.v1 import placing_pb2, tracking_pb2
 from dasdec.v1 import probe_pb2 as pb
 from dasdec.v1.probe_pb2_grpc import ProbeServiceStub
 from dasdec.wire.convert import decoder
+from dasdec.wire.schema import proto_class
 
 
 async def begin(tree, target="cloud", **request):
@@ -42,7 +42,7 @@ def messages_told(steps):
 
 @given(st.one_of(map(instances, RPC_OF)))
 def test_a_step_carries_any_kind_of_message_whole_but_for_an_instances_key(message):
-    step, unpacked = message_step("a", pb.ACTION_SEND, "b", message), getattr(wire, type(message).__name__)()
+    step, unpacked = message_step("a", pb.ACTION_SEND, "b", message), proto_class(type(message))()
     assert step.message.Unpack(unpacked)
     for field in ("serving", "predecessor"):
         if endpoint := getattr(message, field, None):

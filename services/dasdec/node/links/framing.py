@@ -1,53 +1,34 @@
-"""How a session's messages become frames, and how those are counted."""
-
-from collections.abc import Collection
-from typing import Protocol
+"""Turns one session's batches into numbered frames and back, and counts them."""
 
 from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.messages import Message
-from dasdec.wire.frames import PARSERS, Pieces, encode, in_order
-from dasdec.wire.layout import parts_of
-from dasdec.wire.schema import EXCHANGE
+from dasdec.wire.assembly import Assembler
+from dasdec.wire.frames import decode, encode
+from dasdec.wire.layout import lay_out
 
 
-class Framing(Protocol):
-    rpcs: Collection[str]
-
-    def pack(self, messages: list[Message]) -> list[tuple[str, bytes]]:
-        """Each frame, after the RPC that is to carry it."""
-
-    def unpack(self, rpc: str, data: bytes) -> list[Message]:
-        """The messages that can now be delivered, in order. Raises FrameError."""
-
-
-class OneStream:
-    """A stream keeps its own order, so a batch is as a rule one frame."""
-
-    rpcs: Collection[str] = (EXCHANGE,)
-
+class Framing:
     def __init__(self, upward: bool, metrics: Metrics) -> None:
+        """`upward` is the way that this end sends."""
         self._upward = upward
-        self._parser = PARSERS[not upward]
         self._sent, self._received = metrics.sent, metrics.received
-        self._pieces: Pieces | None = None
+        self._sequence = 0
+        self._assembler = Assembler()
+        self.is_ahead = self._assembler.is_ahead
 
     def pack(self, messages: list[Message]) -> list[tuple[str, bytes]]:
+        """Each frame, after the stream that is to carry it."""
         frames = []
-        for part, continued in parts_of(messages):
-            data = encode(part, self._upward, continued)
-            self._sent.count_frame(part, len(data), continued)
-            frames.append((EXCHANGE, data))
+        for layout in lay_out(messages):
+            stream, carried, continuation, _ = layout
+            self._sequence += 1
+            data = encode(layout, self._upward, self._sequence)
+            self._sent.count(carried, len(data), continuation)
+            frames.append((stream, data))
         return frames
 
-    def unpack(self, rpc: str, data: bytes) -> list[Message]:
-        messages, header = self._parser.parse(data)
-        if "order" in header:
-            messages = in_order(messages, header["order"])
-        continued = "continued" in header
-        self._received.count_frame(messages, len(data), continued)
-        if not (continued or self._pieces):
-            return messages
-        pieces = self._pieces or Pieces()
-        pieces.add(messages, len(data))
-        self._pieces = pieces if continued else None
-        return [] if continued else [pieces.whole()]
+    def unpack(self, stream: str, data: bytes) -> list[Message]:
+        """The messages that can now be delivered, in order. Raises FrameError."""
+        frame = decode(stream, not self._upward, data)
+        self._received.count(frame.messages, frame.size, frame.continuation)
+        return self._assembler.accept(stream, frame)

@@ -2,7 +2,6 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable
 from functools import partial
 
 import grpc
@@ -13,9 +12,10 @@ from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, invalid, parse, quote, unreachable
+from dasdec.node.links import version
+from dasdec.node.links.disagreement import Disagreement
 from dasdec.node.links.session import Session
 from dasdec.node.links.sites.handshake import REASON_KEY, SiteHandshake
-from dasdec.node.links.sites.terms import Disagreement
 from dasdec.node.links.table import Links
 from dasdec.node.links.vetting import Vetter
 from dasdec.node.rpc.handlers import Handlers
@@ -23,9 +23,8 @@ from dasdec.node.security.access import Access, Context
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message, Seek
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse, SfsResponse
-from dasdec.wire.frames import FrameError
-from dasdec.wire.legacy import decode
-from dasdec.wire.schema import EXCHANGE, RPCS
+from dasdec.wire.frames import FrameError, decode
+from dasdec.wire.schema import LINK, STREAMS
 
 SERVICE = "dasdec.v1.DatacenterService"
 SESSION_KEY = "dasdec-session"
@@ -35,8 +34,12 @@ def _session_name(context: Context) -> str | None:
     return next((str(value) for key, value in context.invocation_metadata() or () if key == SESSION_KEY), None)
 
 
+def _set_trailers(context: Context, *more: tuple[str, str]) -> None:
+    context.set_trailing_metadata(((version.VERSION_KEY, str(version.LINK_VERSION)), *more))
+
+
 def _refusal(context: Context, disagreement: Disagreement) -> CallError:
-    context.set_trailing_metadata(((REASON_KEY, disagreement.reason),))
+    _set_trailers(context, (REASON_KEY, disagreement.reason))
     return CallError(grpc.StatusCode.FAILED_PRECONDITION, disagreement.detail)
 
 
@@ -50,17 +53,19 @@ class DatacenterServicer:
         self._access = access
         self._handshake = handshake
         self._named: dict[str, tuple[str, Session]] = {}
-        self.on_link: list[Callable[[LinkRequest], None]] = []
 
     @property
     def _local(self) -> LocalConfig:
         return self._driver.config.local
 
     def handler(self, handlers: Handlers) -> grpc.GenericRpcHandler:
-        wrapped = {"Link": handlers.wrap(self._link, self._may_link, streams=True)}
-        for rpc in (EXCHANGE, *RPCS):
-            # The session is checked before headers are sent too: a refusal after them races with the caller's write.
-            wrapped[rpc] = handlers.wrap(partial(self._stream, rpc), partial(self._session_of, rpc), streams=True)
+        # The session is checked before headers are sent too: a refusal after them races with the caller's write.
+        wrapped = {
+            rpc: handlers.wrap(partial(self._stream, rpc), partial(self._session_of, rpc), streams=True)
+            for rpc in STREAMS
+            if rpc != LINK
+        }
+        wrapped[LINK] = handlers.wrap(self._link, self._may_link, streams=True)
         return grpc.method_handlers_generic_handler(
             SERVICE, {name: grpc.stream_stream_rpc_method_handler(method) for name, method in wrapped.items()}
         )
@@ -75,21 +80,13 @@ class DatacenterServicer:
             raise
 
     async def _link(self, _: object, context: Context) -> None:
-        hello = await self._greet(context)
-        child = hello.datacenter
-        welcomed = asyncio.Event()
-
-        async def ask_for_stream(rpc: str) -> None:
-            await welcomed.wait()  # a call takes one write at a time
-            await context.write(LinkResponse(wanted_rpc=rpc).SerializeToString())
-
-        name, session = secrets.token_hex(8), self._links.open(child, ask_for_stream, hello)
+        _set_trailers(context)
+        child = (await self._greet(context)).datacenter
+        name, session = secrets.token_hex(8), self._links.open(child)
         self._named[name] = child, session
-        for follower in self.on_link:
-            follower(hello)
         try:
-            await context.write(LinkResponse(session=name, directory=True, exchange=hello.exchange).SerializeToString())
-            welcomed.set()
+            await context.write(LinkResponse(session=name).SerializeToString())
+            session.attach(LINK, context)
             raise CallError(grpc.StatusCode.UNAVAILABLE, await session.ended())
         finally:
             del self._named[name]
@@ -105,6 +102,9 @@ class DatacenterServicer:
             raise invalid("a call to Link must begin with a LinkRequest")
         hello, name = parse(LinkRequest, data), self._local.name
         between_sites, is_child = self._handshake.concerns(hello), hello.datacenter in self._local.children
+        if mismatch := version.compare(name, version.LINK_VERSION, hello.datacenter, hello.link_version):
+            self._access.require_child(context, hello.datacenter)
+            raise _refusal(context, self._handshake.refuse(hello.datacenter, mismatch))
         if hello.parent != name:
             problem = f"this is {name}, not {quote(hello.parent)}"
         elif not between_sites and hello.topology_identity != self._identity:
@@ -143,8 +143,6 @@ class DatacenterServicer:
             await self._take_seeks(context)
             return
         try:
-            if rpc not in session.framing.rpcs:
-                raise invalid(f"the session uses {', '.join(session.framing.rpcs)}, and not {rpc}")
             if rpc in session.streams:
                 raise invalid(f"the session has a call to {rpc} already")
             session.attach(rpc, context)

@@ -13,6 +13,7 @@ from dasdec.node.rpc.transport import BROKEN_STREAM, explain
 from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.messages import Message
 from dasdec.wire.frames import FrameError
+from dasdec.wire.schema import STREAMS
 
 
 class Stream(Protocol):
@@ -29,20 +30,19 @@ class Session:
         *,
         framing: Framing,
         metrics: Metrics,
-        ask_for_stream: Callable[[str], Coroutine[Any, Any, None]],
         deliver: Callable[[float, list[Message]], None],
         on_end: Callable[[str], None],
     ) -> None:
-        """`ask_for_stream(rpc)` must lead to `attach`."""
-        self.framing = framing
+        """It sends nothing until all five streams are attached, and ends if that takes too long."""
+        self._framing = framing
         self._metrics = metrics
-        self._ask_for_stream = ask_for_stream
         self._deliver = deliver
         self._on_end = on_end
         self._loop = asyncio.get_running_loop()
         self._unsent: list[Message] = []
         self._asleep: asyncio.Future[None] | None = None  # the writer, until there is something to send
-        self._has_new_stream = asyncio.Event()
+        self._has_all_streams = asyncio.Event()
+        self._paused: dict[str, asyncio.Event] = {}  # the readers of streams that are ahead of the others
         self._ended = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
         self.streams: dict[str, Stream] = {}
@@ -59,11 +59,12 @@ class Session:
         if len(self._unsent) > limits.MAX_UNSENT_MESSAGES:
             self.end(f"more than {limits.MAX_UNSENT_MESSAGES} messages were waiting to be sent")
 
-    def attach(self, rpc: str, stream: Stream) -> None:
+    def attach(self, name: str, stream: Stream) -> None:
         if not self.reason:
-            self.streams[rpc] = stream
-            self._has_new_stream.set()
-            self.run(self._read(rpc, stream))
+            self.streams[name] = stream
+            if len(self.streams) == len(STREAMS):
+                self._has_all_streams.set()
+            self.run(self._read(name, stream))
 
     def run(self, work: Coroutine[Any, Any, None]) -> None:
         """The session ends with this work, and the work with the session."""
@@ -94,38 +95,42 @@ class Session:
         self.end(explain(error) if error else "a stream was closed")
         if isinstance(error, FrameError):
             self._metrics.invalid_messages += 1
-        elif error and not isinstance(error, (*BROKEN_STREAM, TimeoutError)):
+        elif error and not isinstance(error, BROKEN_STREAM):
             raise error  # a bug, for the loop to log
 
     async def _write(self) -> None:
         """While one batch is being written the next gathers, so batches grow with the load."""
+        try:
+            async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
+                await self._has_all_streams.wait()
+        except TimeoutError:
+            self.end(f"the child did not call {', '.join(name for name in STREAMS if name not in self.streams)}")
+            return
         while True:
             if not self._unsent:
                 self._asleep = self._loop.create_future()
                 await self._asleep
             batch, self._unsent = self._unsent, []
-            for rpc, frame in self.framing.pack(batch):
-                await (self.streams.get(rpc) or await self._open(rpc)).write(frame)
+            for name, frame in self._framing.pack(batch):
+                await self.streams[name].write(frame)
 
-    async def _open(self, rpc: str) -> Stream:
-        async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
-            await self._ask_for_stream(rpc)
-            while rpc not in self.streams:
-                self._has_new_stream.clear()
-                await self._has_new_stream.wait()
-        return self.streams[rpc]
-
-    async def _read(self, rpc: str, stream: Stream) -> None:
+    async def _read(self, name: str, stream: Stream) -> None:
         """Frames are taken a turn later, one after another, so that gRPC's code does not push ours out of the cache."""
         while (data := await stream.read()) is not grpc.aio.EOF:
-            self._loop.call_soon(self._take, rpc, data, monotonic())
+            self._loop.call_soon(self._take, name, data, monotonic())
+            if self._framing.is_ahead(name):  # the rest of a backlog waits in gRPC, whose flow control bounds it
+                resumed = self._paused[name] = asyncio.Event()
+                await resumed.wait()
 
-    def _take(self, rpc: str, data: bytes, arrived: float) -> None:
+    def _take(self, name: str, data: bytes, arrived: float) -> None:
         if self.reason:
             return
         try:
-            if messages := self.framing.unpack(rpc, data):
+            if messages := self._framing.unpack(name, data):
                 self.received += len(messages)
                 self._deliver(arrived, messages)
         except Exception as error:
             self._fail(error)
+        if self._paused:
+            for caught_up in [paused for paused in self._paused if not self._framing.is_ahead(paused)]:
+                self._paused.pop(caught_up).set()

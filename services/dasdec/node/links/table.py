@@ -2,9 +2,8 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from grpc import StatusCode
 
@@ -12,8 +11,7 @@ from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError
-from dasdec.node.links.framing import OneStream
-from dasdec.node.links.legacy import StreamForEachRpc
+from dasdec.node.links.framing import Framing
 from dasdec.node.links.session import Session
 from dasdec.node.links.vetting import Vetter
 from dasdec.node.telemetry.logs import Log
@@ -22,9 +20,6 @@ from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message
 from dasdec.protocol.output import Notice, Unlink
 from dasdec.protocol.paper_size import paper_bits
-from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
-
-Greeting = LinkRequest | LinkResponse
 
 
 class Links:
@@ -35,6 +30,7 @@ class Links:
         self._follow(driver.config)
         self._up: defaultdict[str, asyncio.Event] = defaultdict(asyncio.Event)
         self.sessions: dict[str, Session] = {}
+        self.on_up: list[Callable[[str], None]] = []
         self.on_down: list[Callable[[str], None]] = []
         # Each is told whether a batch was sent or received, the neighbour, and the messages.
         self.on_traffic: list[Callable[[bool, str, list[Message]], None]] = []
@@ -52,27 +48,25 @@ class Links:
         while neighbour not in self.sessions:
             await self._up[neighbour].wait()
 
-    def open(
-        self, neighbour: str, ask_for_stream: Callable[[str], Coroutine[Any, Any, None]], greeting: Greeting
-    ) -> Session:
-        """`greeting` is the neighbour's. Raises CallError if the datacenter is not serving."""
+    def open(self, neighbour: str) -> Session:
+        """Raises CallError if the datacenter is not serving."""
         if old := self.sessions.get(neighbour):
             old.end("a new session took its place")
         if not self._driver.serving:
             raise self._driver.unavailable()
         if neighbour not in self._vetters:  # it was when the handshake began
             raise CallError(StatusCode.FAILED_PRECONDITION, f"{neighbour} is no neighbour of {self._local.name} now")
-        framing = OneStream if greeting.exchange else StreamForEachRpc
         session = self.sessions[neighbour] = Session(
-            framing=framing(neighbour == self._local.parent, self._metrics),
+            framing=Framing(neighbour == self._local.parent, self._metrics),
             metrics=self._metrics,
-            ask_for_stream=ask_for_stream,
             deliver=partial(self._receive, neighbour),
             on_end=partial(self._on_end, neighbour),
         )
         self._up[neighbour].set()
         self._log.info("link up", neighbour=neighbour)
-        self._driver.apply(Datacenter.link_up, neighbour, not greeting.directory)
+        self._driver.apply(Datacenter.link_up, neighbour)
+        for follower in self.on_up:
+            follower(neighbour)
         return session
 
     def end_all(self, reason: str) -> None:

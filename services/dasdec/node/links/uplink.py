@@ -11,16 +11,17 @@ import grpc
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
-from dasdec.node.errors import CallError, invalid, parse, quote
+from dasdec.node.errors import CallError, invalid, parse
+from dasdec.node.links import version
 from dasdec.node.links.servicer import SERVICE, SESSION_KEY
-from dasdec.node.links.session import Session, Stream
+from dasdec.node.links.session import Stream
 from dasdec.node.links.sites.handshake import SiteHandshake
 from dasdec.node.links.table import Links
 from dasdec.node.rpc.transport import BROKEN_STREAM, Dialler, RawChannel
 from dasdec.node.security.tls import Trust
 from dasdec.node.telemetry.logs import Log
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse
-from dasdec.wire.frames import FrameError
+from dasdec.wire.schema import LINK, STREAMS
 
 # Serves the parent's calls on this connection, for the session of this name.
 Listen = Callable[[RawChannel, str], Coroutine[Any, Any, None]]
@@ -36,9 +37,7 @@ class Uplink:
             datacenter=config.local.name,
             topology_identity=config.identity_shared_with(self._parent),
             parent=self._parent,
-            directory=True,
-            exchange=True,
-            serves_branch=True,
+            link_version=version.LINK_VERSION,
         )
         self._links = links
         self._dialler = dialler
@@ -73,7 +72,7 @@ class Uplink:
         hello = LinkRequest()
         for part in (self._hello, self._handshake.offer()):
             hello.MergeFrom(part)
-        link: Stream = channel.stream_stream(f"/{SERVICE}/Link")()
+        link: Stream = channel.stream_stream(f"/{SERVICE}/{LINK}")()
         async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
             with suppress(asyncio.InvalidStateError):  # the call has failed already, and the read says why
                 await link.write(hello.SerializeToString())
@@ -83,21 +82,13 @@ class Uplink:
         if not (name.isascii() and name.isalnum()):
             raise invalid("the parent named no session")
         self._dialler.confirm(self._parent, dialled_with)  # a revocation meanwhile found no session to end
-
-        async def call(rpc: str) -> None:
-            if rpc not in session.streams:
-                session.attach(rpc, channel.stream_stream(f"/{SERVICE}/{rpc}")(metadata=((SESSION_KEY, name),)))
-
-        async def call_when_asked() -> None:
-            while (data := await link.read()) is not grpc.aio.EOF:
-                rpc = LinkResponse.FromString(data).wanted_rpc
-                if rpc not in session.framing.rpcs:
-                    raise FrameError(f"the parent wants {quote(rpc)}, which is no RPC of this session")
-                await call(rpc)
-
-        session: Session = self._links.open(self._parent, call, greeting)
+        session = self._links.open(self._parent)
         try:
-            session.run(call_when_asked())
+            session.attach(LINK, link)
+            for stream in STREAMS:
+                if stream != LINK:
+                    call = channel.stream_stream(f"/{SERVICE}/{stream}")(metadata=((SESSION_KEY, name),))
+                    session.attach(stream, call)
             session.run(self._listen(channel, name))
             self._handshake.welcomed(self._parent)
             await session.ended()

@@ -6,16 +6,16 @@ from itertools import islice
 from typing import Any
 
 from dasdec.node.probe import limits
-from dasdec.protocol.messages import Message, Request
+from dasdec.protocol.messages import RPC_OF, Message, Request
 from dasdec.transcript import describe
 from dasdec.v1 import probe_pb2 as pb
 from dasdec.v1 import request_pb2
 from dasdec.wire.convert import encoder
-from dasdec.wire.schema import LISTS_OF, RPCS, SLOT_OF, frame_class, slots
+from dasdec.wire.schema import LISTS_OF, kinds, proto_class
 
 _VERBS = {pb.ACTION_PLACE: "places", pb.ACTION_RESERVE: "reserves room for", pb.ACTION_FREE: "frees"}
 
-UPWARD = frozenset(kind for rpc in RPCS for kind, _ in slots(rpc, upward=True))  # the kinds that a child may send
+UPWARD = frozenset(kinds(upward=True))  # the kinds that a child may send
 
 _encoder: Callable[[Any], Callable[[Message, Any], None]] = cache(encoder)
 
@@ -34,13 +34,13 @@ def message_step(
 ) -> pb.Step:
     """Of a list that is too long, it keeps only items that name `service`, if one is given."""
     message, omitted = _shortened(message, service)
-    kind, slot = type(message), SLOT_OF[type(message)]
+    kind, rpc = type(message), RPC_OF[type(message)]
     what = f"sends to {neighbour}" if action == pb.ACTION_SEND else f"receives from {neighbour}"
     text = f"{datacenter} {what}: {describe(message)}" + (f", and {omitted:,} more items" if omitted else "")
-    step = pb.Step(text=text, datacenter=datacenter, action=action, neighbour=neighbour, rpc=slot.rpc, omitted=omitted)
-    frame = frame_class(slot.rpc, kind in UPWARD)()
-    _encoder(kind)(_without_keys(message), frame)
-    step.message.Pack(getattr(frame, slot.name)[0])
+    step = pb.Step(text=text, datacenter=datacenter, action=action, neighbour=neighbour, rpc=rpc, omitted=omitted)
+    proto = proto_class(kind)()
+    _encoder(kind)(_without_keys(message), proto)
+    step.message.Pack(proto)
     return step
 
 

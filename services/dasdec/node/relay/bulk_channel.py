@@ -4,13 +4,14 @@ It opens when it is first needed, and goes with the link's session.
 """
 
 import asyncio
+from typing import Any
 
 from dasdec.node.errors import unreachable
 from dasdec.node.links.servicer import SESSION_KEY
 from dasdec.node.relay.call import Call
 from dasdec.node.relay.channel import RenewedChannel
 from dasdec.node.relay.dialled import DialledCall
-from dasdec.node.rpc.transport import Dialler, RawChannel
+from dasdec.node.rpc.transport import Dialler
 
 
 class BulkChannel:
@@ -35,15 +36,14 @@ class BulkChannel:
         self.end(self._session)
         await asyncio.gather(*self._closing)
 
-    def channel(self) -> RawChannel:
-        """Raises CallError if there is no session."""
+    def call(self, method: str, metadata: tuple[tuple[str, str], ...]) -> Any:
+        """Starts a gRPC call that streams both ways. Raises CallError if there is no session."""
         # Its session ends a moment after the configuration has lost that parent.
         if not (self._session and self._dialler.knows(self._parent)):
             raise unreachable(self._parent or "the parent")
-        self._channel = self._channel or RenewedChannel(self._dialler, self._parent, ping=True)
-        return self._channel.get()
+        self._channel = self._channel or RenewedChannel(self._dialler, self._parent)
+        return self._channel.call(method, metadata)
 
     def open(self, method: str, request: bytes) -> Call:
         """For a method that takes a stream."""
-        call = self.channel().stream_stream(method)(metadata=((SESSION_KEY, self._session),))
-        return DialledCall(self._parent, call, request)
+        return DialledCall(self._parent, self.call(method, ((SESSION_KEY, self._session),)), request)

@@ -13,11 +13,10 @@ from dasdec.node.security import addressee
 
 
 class DialledCall:
-    def __init__(self, neighbour: str, call: Any, first_request: bytes | None = None) -> None:
-        """`first_request` is for a method that takes a stream."""
+    def __init__(self, neighbour: str, call: Any, first_request: bytes) -> None:
         self._neighbour = neighbour
         self._call = call
-        self._unsent = first_request
+        self._unsent: bytes | None = first_request
         self._writing = asyncio.Lock()
 
     async def read(self) -> bytes | None:

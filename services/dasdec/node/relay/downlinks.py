@@ -12,12 +12,10 @@ from dasdec.node import limits
 from dasdec.node.errors import CallError, invalid, unreachable
 from dasdec.node.links.table import Links
 from dasdec.node.relay.call import Call, failure_of
-from dasdec.node.relay.legacy import DialledChildren
 from dasdec.node.rpc.handlers import Handlers
-from dasdec.node.rpc.transport import BROKEN_STREAM, Dialler, read_to_the_end
+from dasdec.node.rpc.transport import BROKEN_STREAM, read_to_the_end
 from dasdec.node.security.access import Context
 from dasdec.v1.branch_pb2 import Ending, ListenResponse, ServeRequest, ServeResponse
-from dasdec.v1.datacenter_pb2 import LinkRequest
 
 SERVICE = "dasdec.v1.BranchService"
 CALL_KEY = "dasdec-call"
@@ -102,11 +100,11 @@ class _CarriedCall:
 
 
 class Downlinks:
-    def __init__(self, links: Links, dialler: Dialler) -> None:
+    def __init__(self, links: Links) -> None:
         self._links = links
-        self._legacy = DialledChildren(dialler)
         self._lines: dict[str, _Line] = {}
         self._numbers = count(1)
+        links.on_up.append(self._on_link_up)
         links.on_down.append(self._on_link_down)
 
     def handler(self, handlers: Handlers, child_of: Callable[[Context], str]) -> grpc.GenericRpcHandler:
@@ -119,12 +117,7 @@ class Downlinks:
         }
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
-    def on_link(self, hello: LinkRequest) -> None:
-        """From now on calls wait for the child to listen."""
-        if hello.serves_branch:
-            self._lines[hello.datacenter] = _Line(hello.datacenter)
-
-    def open(self, child: str, method: str, request: bytes, *, more_requests: bool = False, bulk: bool = False) -> Call:
+    def open(self, child: str, method: str, request: bytes, *, bulk: bool = False) -> Call:
         """The caller must close it. Raises CallError if the child cannot be called."""
         if len(request) > limits.MAX_RELAYED_REQUEST_BYTES:
             raise invalid(f"a request that is relayed may have at most {limits.MAX_RELAYED_REQUEST_BYTES} bytes")
@@ -132,29 +125,23 @@ class Downlinks:
             return _CarriedCall(
                 line, ListenResponse(call=next(self._numbers), method=method, request=request, bulk=bulk)
             )
-        if child in self._links.sessions:
-            return self._legacy.open(child, method, request, more_requests)
         raise unreachable(child)
-
-    def must_dial(self, child: str) -> bool:
-        """Whether it is linked, and of an older release."""
-        return child in self._links.sessions and child not in self._lines
 
     async def wait_until_linked(self, child: str) -> None:
         await self._links.wait_until_up(child)
 
-    async def closed(self) -> None:
-        await self._legacy.closed()
+    def _on_link_up(self, neighbour: str) -> None:
+        """From now on calls wait for the child to listen."""
+        self._lines[neighbour] = _Line(neighbour)
 
     def _on_link_down(self, neighbour: str) -> None:
         if line := self._lines.pop(neighbour, None):
             line.close()
-        self._legacy.disconnect(neighbour)
 
     async def _listen(self, child: str, context: Context) -> None:
         line = self._lines.get(child)
         if line is None or line.has_listener:
-            raise invalid("a session has one call to Listen, and only if its LinkRequest had serves_branch")
+            raise invalid("a session has one call to Listen")
         line.has_listener = True
         session = self._links.sessions[child]
         try:

@@ -18,6 +18,8 @@ from dasdec.node.telemetry.logs import Log
 from dasdec.v1.branch_pb2 import ListenResponse
 from dasdec.wire.frames import FrameError
 
+_SERVE = f"/{SERVICE}/Serve"
+
 
 class _Lookup(NamedTuple):
     method: str
@@ -46,8 +48,10 @@ class Listener:
                 await room.acquire()
                 summons = ListenResponse.FromString(data)
                 named = (*metadata, (CALL_KEY, str(summons.call)))
-                carrier = self._bulk_channel.channel() if summons.bulk else channel
-                stream = carrier.stream_stream(f"/{SERVICE}/Serve")(metadata=named)
+                if summons.bulk:
+                    stream = self._bulk_channel.call(_SERVE, named)
+                else:
+                    stream = channel.stream_stream(_SERVE)(metadata=named)
                 serving.add(task := asyncio.create_task(self._serve(summons, stream)))
                 task.add_done_callback(serving.discard)
                 task.add_done_callback(lambda _: room.release())
@@ -55,10 +59,6 @@ class Listener:
             return  # the parent is no longer trusted, and the session ends with this
         except DecodeError:
             raise FrameError("the parent sent what is not a ListenResponse") from None
-        except grpc.aio.AioRpcError as error:
-            if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
-                raise
-            await asyncio.Event().wait()  # a parent of an older release dials instead
         finally:
             self._bulk_channel.end(session)
             for task in serving:

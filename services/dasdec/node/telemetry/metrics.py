@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from dasdec.protocol.messages import RPC_OF, Message
 from dasdec.protocol.output import Admitted, Decided, Migrated, MoveFailed, Notice
+from dasdec.v1.datacenter_pb2 import CONTINUATION_MESSAGE
 from dasdec.wire.layout import GRPC_PREFIX_BYTES
 from dasdec.wire.schema import RPCS
 from dasdec.wire.size import SIZERS
@@ -36,19 +37,14 @@ class Traffic:
         self.messages = dict.fromkeys(RPCS, 0)
         self.frames = 0
 
-    def count(self, rpc: str, frame_bytes: int, messages: int) -> None:
-        """A frame that one of those RPCs carried."""
-        self.bytes[rpc] += GRPC_PREFIX_BYTES + frame_bytes
-        self.messages[rpc] += messages
+    def count(self, messages: Sequence[Message], frame_bytes: int, continuation: int) -> None:
+        """One frame. Its own few bytes count with its first message, and a long message counts with its last piece."""
         self.frames += 1
-
-    def count_frame(self, messages: Sequence[Message], frame_bytes: int, continued: bool) -> None:
-        """A frame of `Exchange`. Its own few bytes count with its first message."""
-        self.frames += 1
+        whole = continuation != CONTINUATION_MESSAGE
         first = ""
         for message in messages:
             rpc = RPC_OF[type(message)]
-            self.messages[rpc] += not continued
+            self.messages[rpc] += whole
             if not first:
                 first = rpc
             elif rpc != first:

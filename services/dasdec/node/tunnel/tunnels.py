@@ -124,7 +124,7 @@ class Tunnels:
         try:
             if onward == local.parent:
                 return self._bulk_channel.open(OPEN, data)
-            return self._downlinks.open(onward, OPEN, data, more_requests=True, bulk=True)
+            return self._downlinks.open(onward, OPEN, data, bulk=True)
         except CallError as error:
             raise NoTunnelError(str(error)) from None
 

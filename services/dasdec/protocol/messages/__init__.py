@@ -131,7 +131,7 @@ Message = (
     | Prices | Pull | Bid | Shed | Absorbed | Start | Report | Retire | Ask | Answer | GiveWay
 )  # fmt: skip
 
-# The `DatacenterService` RPC that each kind belongs to, in metrics and traces, and on a link with no `Exchange`.
+# Each kind's `rpc` in metrics and traces. The first four have streams of their own, and the others share `Link`.
 RPC_OF: dict[type[Message], str] = {
     **dict.fromkeys((Seek, Offer, Crowd, Wait), "Sfs"),
     **dict.fromkeys((PushUp, Intake), "PushUp"),

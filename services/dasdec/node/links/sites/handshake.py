@@ -13,9 +13,10 @@ from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, invalid
+from dasdec.node.links import version
+from dasdec.node.links.disagreement import Disagreement
 from dasdec.node.links.sites import branches, terms
 from dasdec.node.links.sites.remote_topology import RemoteTopology
-from dasdec.node.links.sites.terms import Disagreement
 from dasdec.node.links.table import Links
 from dasdec.node.links.vetting import is_name
 from dasdec.node.telemetry.logs import Log
@@ -84,9 +85,12 @@ class SiteHandshake:
         if isinstance(error, AioRpcError):
             for key, reason in error.trailing_metadata() or ():
                 if key == REASON_KEY:
-                    known = str(reason) if reason in terms.REASONS else "other"
+                    known = str(reason) if reason in (*terms.REASONS, version.REASON) else "other"
                     self._record(parent, Disagreement(known, error.details() or ""))
                     return True
+            if mismatch := version.unversioned_refusal(parent, self._driver.config.local.name, error):
+                self._record(parent, mismatch)
+                return True
         return False
 
     def _offer(self, config: NodeConfig) -> LinkRequest:
@@ -110,25 +114,24 @@ class SiteHandshake:
         self._premises[child] = self._premise(self._driver.config, child)
         return None
 
+    def refuse(self, child: str, disagreement: Disagreement) -> Disagreement:
+        """For a greeting that cannot be judged any further."""
+        return self._record(child, disagreement)
+
     def unlisted(self, child: str) -> Disagreement:
         return self._record(child, _unlisted(self._driver.config, child))
 
     def _compare(self, hello: LinkRequest) -> Disagreement | None:
         config, child = self._driver.config, hello.datacenter
-        local, is_current = config.local, hello.HasField("terms")
-        if hello.topology_identity != config.topology and (hello.terms.ancestors or not is_current):
+        local = config.local
+        if hello.topology_identity != config.topology and hello.terms.ancestors:
             names = f"{config.topology} for {local.name} and {hello.topology_identity} for {child}"
             return Disagreement(
                 "topology", f"the documents of {local.name} and {child} differ: metadata.name is {names}"
             )
         if child not in local.children:
             return _unlisted(config, child)
-        if is_current:
-            return terms.compare(config, child, hello.terms)
-        if child not in local.poa_set and child not in local.parents.values():
-            problem = f"{child} is of a release that cannot say what lies beneath it"
-            return Disagreement("shape", f"{problem}, so the document of {local.name} must list that")
-        return None
+        return terms.compare(config, child, hello.terms)
 
     def _learn(self, hello: LinkRequest) -> Disagreement | None:
         """A clash further down does not cost the child its link, since the child could not have known of it."""

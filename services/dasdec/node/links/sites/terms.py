@@ -6,16 +6,12 @@ from typing import NamedTuple
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.quantities import spell
+from dasdec.node.links.disagreement import Disagreement
 from dasdec.v1.sites_pb2 import Ancestor, ClassTerms, Terms
 
 REASONS = ("topology", "shape", "classes", "settings")
 _MOST_NAMED = 4
 _LEVEL_OF = "the level of"
-
-
-class Disagreement(NamedTuple):
-    reason: str
-    detail: str  # it reads the same at either end
 
 
 class _Difference(NamedTuple):
