@@ -11,10 +11,8 @@ ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=igno
 WORKDIR /source
 COPY --from=list /requirements.txt ./
 COPY constraints.txt ./
-# The Kubernetes client's asyncio twin is a quarter of their size, and unused.
 RUN python -m venv --without-pip /opt/dasdec \
- && python -m pip --python /opt/dasdec/bin/python install --constraint constraints.txt --requirement requirements.txt \
- && rm -r /opt/dasdec/lib/python*/site-packages/kubernetes/aio
+ && python -m pip --python /opt/dasdec/bin/python install --constraint constraints.txt --requirement requirements.txt
 
 FROM build AS package
 COPY pyproject.toml README.md ./

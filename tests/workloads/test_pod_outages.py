@@ -12,7 +12,7 @@ from aiohttp.test_utils import TestServer
 from tests.workloads.rig import Reports, config_with, launch_of, until
 
 from dasdec.protocol.messages import RunState
-from dasdec.workloads.pod_api import PodApi
+from dasdec.workloads.kubernetes_api import KubernetesApi
 from dasdec.workloads.pod_manifest import Nodes, build_pod
 from dasdec.workloads.pods import PodRunner
 
@@ -95,7 +95,7 @@ async def runner(server, reports, tmp_path):
     app = web.Application()
     app.router.add_route("*", "/api/v1/namespaces/edge/pods{name:.*}", server.handle)
     async with TestServer(app, host="127.0.0.1") as http:
-        api = PodApi(
+        api = KubernetesApi(
             f"http://127.0.0.1:{http.port}", "edge", ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), tmp_path / "token"
         )
         runner = PodRunner(CONFIG, api, Nodes(), reports)

@@ -1,4 +1,4 @@
-"""Runs the operator under kopf, which logs in, keeps the watches alive and answers the liveness probe.
+"""Runs the operator under kopf, which keeps the watches alive and answers the liveness probe.
 
 Only kopf's plain event handlers are used. Its others keep state in annotations, and add the finalizer that would hang
 `helm uninstall` once the operator is gone.
@@ -8,19 +8,28 @@ import os
 from typing import Any
 
 import kopf
-from kubernetes import client, config
 
-from dasdec.model.errors import InputError
 from dasdec.operator import crd, naming
-from dasdec.operator.api import API_VERSIONS, Api
+from dasdec.operator.api import RESOURCES, Api, require_crd
 from dasdec.operator.observed import owned_kinds
 from dasdec.operator.options import Options
 from dasdec.operator.reconciler import Reconciler
 from dasdec.operator.work_queue import WorkQueue
+from dasdec.workloads.kubernetes_api import SERVICE_ACCOUNT, KubernetesApi
 
 
 async def run(options: Options, health_listen: str | None) -> None:
-    queue = WorkQueue(Reconciler(Api(_connect(), options.namespace), options).reconcile)
+    # The operator calls datacenters by their Services' names, so a kubeconfig would not be enough.
+    client = KubernetesApi.in_cluster("the operator", options.namespace)
+    try:
+        await require_crd(client)
+        await _watch(client, options, health_listen)
+    finally:
+        await client.close()
+
+
+async def _watch(client: KubernetesApi, options: Options, health_listen: str | None) -> None:
+    queue = WorkQueue(Reconciler(Api(client), options).reconcile)
     registry = kopf.OperatorRegistry()
     settings = kopf.OperatorSettings()
     settings.scanning.disabled = True  # it would list CRDs and namespaces, which a Role cannot allow
@@ -30,8 +39,9 @@ async def run(options: Options, health_listen: str | None) -> None:
     settings.watching.client_timeout = 330
 
     @kopf.on.login(registry=registry)
-    def log_in(**arguments: Any) -> kopf.ConnectionInfo | None:
-        return kopf.login_via_client(**arguments)
+    def log_in(**_: Any) -> kopf.ConnectionInfo:
+        ca_file = SERVICE_ACCOUNT / "ca.crt"
+        return kopf.ConnectionInfo(server=client.server, ca_path=str(ca_file), token=client.token())
 
     @kopf.on.event(crd.GROUP, crd.VERSION, crd.PLURAL, registry=registry)
     async def topology_changed(meta: kopf.Meta, **_: Any) -> None:
@@ -42,7 +52,7 @@ async def run(options: Options, health_listen: str | None) -> None:
             queue.add(name)
 
     for kind in (*owned_kinds(options), "Pod"):
-        resource = API_VERSIONS[kind], f"{kind.lower()}s"
+        resource = RESOURCES[kind].api_version, RESOURCES[kind].plural
         kopf.on.event(*resource, id=kind, registry=registry)(part_changed)
         settings.watching.label_selectors[resource] = f"{naming.MANAGED_BY_LABEL}={naming.MANAGER}"
 
@@ -58,12 +68,3 @@ async def run(options: Options, health_listen: str | None) -> None:
         namespaces=[options.namespace],
         liveness_endpoint=f"http://{health_listen}/healthz" if health_listen else None,
     )
-
-
-def _connect() -> client.ApiClient:
-    try:
-        config.load_incluster_config()  # type: ignore[no-untyped-call]
-    except config.ConfigException as error:
-        # The operator calls datacenters by their Services' names, so a kubeconfig would not be enough.
-        raise InputError(f"the operator runs inside a cluster, where the chart puts it: {error}") from None
-    return client.ApiClient()

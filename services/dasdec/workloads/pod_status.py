@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dasdec.protocol.messages import RunState
-from dasdec.workloads.pod_api import Pod, join_address
+from dasdec.workloads.kubernetes_api import Pod, join_address
 from dasdec.workloads.pod_manifest import SCRATCH_VOLUME
 
 # Every other reason to wait is a fault: ErrImagePull, InvalidImageName, CreateContainerConfigError and more.

@@ -18,7 +18,7 @@ from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
-from dasdec.workloads.pod_api import ApiError, Pod, PodApi
+from dasdec.workloads.kubernetes_api import PODS, ApiError, KubernetesApi, Pod
 from dasdec.workloads.pod_manifest import (
     RUN_LABEL,
     SCRATCH_VOLUME,
@@ -43,7 +43,7 @@ log = logging.getLogger(__name__)
 class PodRunner(Runner):
     """`stop` leaves the pods serving, for the datacenter's next life to adopt."""
 
-    def __init__(self, config: NodeConfig, api: PodApi, nodes: Nodes, report: Reporter) -> None:
+    def __init__(self, config: NodeConfig, api: KubernetesApi, nodes: Nodes, report: Reporter) -> None:
         super().__init__(config, report)
         self._api = api
         self._nodes = nodes
@@ -73,7 +73,8 @@ class PodRunner(Runner):
                 "DASDEC_NODE_SELECTOR and DASDEC_SCRATCH_VOLUME must be JSON objects, DASDEC_TOLERATIONS a list, "
                 "and DASDEC_POD_USER a uid or null"
             ) from None
-        return cls(config, PodApi.in_cluster(), nodes, report)
+        api = KubernetesApi.in_cluster("running pods", os.environ.get("DASDEC_NAMESPACE"))
+        return cls(config, api, nodes, report)
 
     async def start(self, keep: Set[str]) -> None:
         self._inherited = set(keep)
@@ -139,11 +140,11 @@ class PodRunner(Runner):
         failures = 0
         while True:
             try:
-                pods, version = await self._api.list(selector)
+                pods, version = await self._api.list(PODS, labelSelector=selector)
                 self._pods = {pod["metadata"]["name"]: pod for pod in pods}
                 self._has_listed = True
                 self._touch(*self._pods, *self._wanted)
-                async for change, pod in self._api.watch(selector, version):
+                async for change, pod in self._api.watch(PODS, version, labelSelector=selector):
                     failures = 0
                     name = pod["metadata"]["name"]
                     if change == "DELETED":
@@ -203,12 +204,12 @@ class PodRunner(Runner):
             run = pod["metadata"]["labels"].get(RUN_LABEL)
             is_unwanted = run not in self._inherited or run in self._names
         if is_unwanted and "deletionTimestamp" not in pod["metadata"]:
-            await self._api.delete(pod)
+            await self._api.delete(PODS, pod)
         elif (owner := self._owners.pop(name, None)) and pod["metadata"]["annotations"].get(
             SERVICE_ANNOTATION
         ) != owner:
             try:
-                await self._api.annotate(name, {SERVICE_ANNOTATION: owner})
+                await self._api.annotate(PODS, name, {SERVICE_ANNOTATION: owner})
             except ApiError as error:  # only people read it
                 log.warning("cannot annotate pod %s: %s", name, error)
 
@@ -235,13 +236,14 @@ class PodRunner(Runner):
             self._report(run, RunState.STARTING)
         self._attempts[name] += 1
         try:
-            await self._api.create(build_pod(self._config, self._nodes, launch))
+            # Strict, so that a misspelt field in a template is an error and not a silent default.
+            await self._api.create(PODS, build_pod(self._config, self._nodes, launch), fieldValidation="Strict")
         except InputError as error:
             self._report(run, RunState.FAILED, str(error))
         except ApiError as error:
             # Even a refusal is tried again: a quota may free up, and a missing service account may appear.
             self._changed.add(name)
-            if error.status not in (409, 429):
+            if error.code not in (409, 429):
                 self._report(run, RunState.FAILED, f"cannot create the pod: {error}")
 
     def _is_outdated(self, pod: Pod, launch: Launch) -> bool:
