@@ -11,7 +11,7 @@ from tests.conftest import ROOT
 from dasdec.cli import COMMANDS
 
 DOCS = sorted(ROOT.glob("docs/**/*.md"))
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *DOCS]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *DOCS]
 
 
 @cache
@@ -33,7 +33,7 @@ def links(page):
             yield (page.parent / unquote(url.path)).resolve() if url.path else page, unquote(url.fragment)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_link_leads_to_a_file_and_a_heading(page):
     broken = [
         f"{file.name}#{anchor}"

@@ -16,7 +16,7 @@ topology:
   spec:
     fatTree: {levels: 3, fanout: 2}
     leafCpu: 34
-    # To count memory and GPUs too, see docs/reference/resources.md.
+    # To count memory and GPUs too, see docs/reference/topology.md.
     # leafResources: {memory: 4Gi}
 
 # Only for a tree that spans several clusters: which of the topology's sites this one is.
@@ -54,7 +54,7 @@ operator:
 tls:
   # Mutual TLS between datacenters, and with their clients.
   enabled: false
-  # The operator issues and renews the certificates. If false, it expects your Secrets: see docs/guides/install.md.
+  # The operator issues and renews the certificates. If false, it expects your Secrets: see docs/reference/chart.md.
   generate: true
   # The life of a generated certificate. It is renewed after two thirds of this.
   days: 90

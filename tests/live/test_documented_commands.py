@@ -1,4 +1,4 @@
-"""The examples in the reference pages, run as they are written. Only the port differs."""
+"""The examples in the manual, run as they are written. Only the ports differ."""
 
 import json
 import os
@@ -6,6 +6,8 @@ import re
 import shlex
 import subprocess
 import sys
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
@@ -70,3 +72,19 @@ def test_the_command_line_prints_what_its_page_shows(target):
 def test_the_example_trace_is_valid(tmp_path):
     (tmp_path / "trace.csv").write_text(blocks("reference/formats.md", "csv")[0])
     assert len(read_trace(tmp_path / "trace.csv", Topology.load(TOPOLOGY))) == 5
+
+
+def test_the_guides_own_application_follows_its_user(tmp_path, monkeypatch):
+    page = "guides/run-your-application.md"
+    monkeypatch.chdir(tmp_path)
+    Path("hello.py").write_text(blocks(page, "python")[0])
+    Path("hello.yaml").write_text(blocks(page, "yaml")[0])
+    steps = re.findall(r"\$ dasdec (.*)\n(.*) \S+\n\$ curl .*\n(.*\n)", blocks(page, "console")[0])
+    assert len(steps) == 2
+    with up("hello.yaml") as (_, cluster):
+        for command, shown, greeting in steps:
+            printed, endpoint = dasdec(*shlex.split(command), "--target", cluster["target"]).stdout.rsplit(maxsplit=1)
+            assert printed == shown
+            with closing(HTTPConnection(endpoint, timeout=PATIENCE_S)) as instance:
+                instance.request("GET", "/")
+                assert instance.getresponse().read().decode() == greeting
