@@ -3,6 +3,7 @@ from itertools import groupby
 import pytest
 
 from dasdec.check.audit import Audit
+from dasdec.model.errors import InputError
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
 from dasdec.node.links.framing import Framing
@@ -67,3 +68,17 @@ def test_the_network_counts_the_frames_and_bytes_that_live_links_would_send():
     assert sum(link.frames for links in network.links.values() for link in links.values()) == live.sent.frames > 1000
     assert network.wire_bytes == sum(live.sent.bytes.values())
     assert network.paper_bits == sum(paper_bits(batch, CITY.classes) for batch in batches)
+
+
+@pytest.mark.parametrize(
+    "slow",
+    [
+        {"linkDelay": "20ms", "protocol": {"requestTimeout": "20ms"}},
+        {"linkMbps": 0.001, "protocol": {"requestTimeout": "1ms"}},
+        {"protocol": {"sfsDelay": "10s"}},
+    ],
+)
+def test_a_tree_whose_answers_cannot_come_in_time_is_refused(slow):
+    topology = Topology.from_spec({"fatTree": {"levels": 3}} | slow)
+    with pytest.raises(InputError, match=r"the root's answer takes .* and requestTimeout is only"):
+        run_protocol(topology, [Event(0, "arrive", "u", "poa-0", "rt")], Audit(topology))

@@ -349,11 +349,10 @@ spec:
                   message: 'a duration needs a unit: for 30 seconds, write 30s'
               linkMbps:
                 description: The simulator's link rate, in Mbit/s.
-                exclusiveMinimum: true
                 maximum: 1000000000.0
+                minimum: 0.001
                 type: number
                 default: 10
-                minimum: 0
               protocol:
                 properties:
                   algorithm:

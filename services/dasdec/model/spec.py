@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, model_validator
 from pydantic.alias_generators import to_camel
 
 from dasdec.model import quantities, sla
@@ -22,6 +22,9 @@ MAX_CPU = 10**9
 MAX_WARM = 1000
 MAX_PRIORITY = 10**9
 MAX_HOLD_S = 240
+# Timers go on firing while a request is on its way, so a simulation with slower steps than these would never end.
+MAX_DELAY_S = 60
+MIN_LINK_MBPS = 0.001
 MAX_ENROLLED = 256  # their authorities must fit in a ConfigMap
 
 PATH_PATTERN = r"^(/\.?[-_~A-Za-z0-9][-._~A-Za-z0-9]*)+/?$"
@@ -49,6 +52,15 @@ def _check_resources(resources: Any) -> Any:
 
 
 Resources = Annotated[dict[str, int | str], Field(max_length=MAX_RESOURCES), BeforeValidator(_check_resources)]
+
+
+def _check_delay(delay: str) -> str:
+    if seconds(delay) > MAX_DELAY_S:
+        raise ValueError(f"every request would wait for this, so it may be {MAX_DELAY_S}s at most, not {delay}")
+    return delay
+
+
+Delay = Annotated[Duration, AfterValidator(_check_delay)]
 
 
 class Schema(BaseModel):
@@ -188,8 +200,8 @@ class ServiceClassSpec(Schema):
 
 class ProtocolSpec(Schema):
     algorithm: ProtocolName = Field(default="dasdec", description="dasdec-paper is the protocol as published.")
-    sfs_delay: Duration = Field(default="100us", description="Requests gather for (level + 1) times this.")
-    push_down_delay: Duration = Field(default="400us", description="A push-down starts after (level + 1) times this.")
+    sfs_delay: Delay = Field(default="100us", description="Requests gather for (level + 1) times this.")
+    push_down_delay: Delay = Field(default="400us", description="A push-down starts after (level + 1) times this.")
     feasibility_period: Duration = Field(default="10s", description="How long dasdec-paper's F-mode lasts.")
     request_timeout: Duration = Field(default="10s", description="How long to wait for an answer that may be lost.")
     handover_timeout: Duration = Field(default="2s", description="How long a new PoA waits for the old one.")
@@ -276,8 +288,10 @@ class TopologySpec(Schema):
     cpu_unit: str = Field(
         default="10m", pattern=QUANTITY_PATTERN, description="What a workload's pod requests for each unit of CPU."
     )
-    link_delay: Duration = Field(default="22us", description="The simulator's propagation delay on each link.")
-    link_mbps: float = Field(default=10, strict=True, gt=0, le=1e9, description="The simulator's link rate, in Mbit/s.")
+    link_delay: Delay = Field(default="22us", description="The simulator's propagation delay on each link.")
+    link_mbps: float = Field(
+        default=10, strict=True, ge=MIN_LINK_MBPS, le=1e9, description="The simulator's link rate, in Mbit/s."
+    )
     protocol: ProtocolSpec = Field(default=ProtocolSpec(), description="The protocol's variant and timers.")
     gateway: GatewaySpec | None = Field(default=None, description="Gives each PoA an HTTP port that follows its users.")
     site: Name | None = Field(

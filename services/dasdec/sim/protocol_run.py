@@ -11,11 +11,14 @@ from itertools import groupby
 
 from dasdec.check.audit import Audit
 from dasdec.check.promises import Breach, check_settled
+from dasdec.model.errors import InputError
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
 from dasdec.protocol.messages import Ask, Request, Verb
 from dasdec.protocol.output import Decided, Notice, State, Status
 from dasdec.sim.network import Network
+
+_REQUEST_BYTES = 40  # about the least that a frame with one request takes
 
 
 @dataclass(frozen=True)
@@ -118,11 +121,24 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+def _check_round_trip(topology: Topology) -> None:
+    """If no answer can come from the root in time, requests are repeated for ever, and the run would not end."""
+    hop_s = topology.link_delay_s + 8 * _REQUEST_BYTES / (topology.spec.link_mbps * 1e6)
+    height = topology.level[topology.root]
+    gathering_s = topology.settings.sfs_delay_s * (height + 1) * (height + 2) / 2
+    if (trip_s := 2 * height * hop_s + gathering_s) >= topology.settings.request_timeout_s:
+        raise InputError(
+            f"with this linkDelay, linkMbps and sfsDelay, the root's answer takes {trip_s:.3g}s to come, "
+            f"and requestTimeout is only {topology.spec.protocol.request_timeout}"
+        )
+
+
 @_collector_paused()
 def run_protocol(
     topology: Topology, events: Sequence[Event], audit: Audit, *, stop_at_rejection: bool = False
 ) -> ProtocolFigures:
-    """A trace has no renewals, so leases are off."""
+    """A trace has no renewals, so leases are off. Raises InputError if the links are too slow for the timeouts."""
+    _check_round_trip(topology)
     if topology.settings.lease_s:
         topology = topology.replace(lease="0s")
     start = events[0].time if events else 0
