@@ -54,11 +54,13 @@ class Driver:
         self._outage = "is starting"
         self.core = self._make_core(rows)
         self.serving = False
+        self.live = True  # false while a bug keeps the core from being made, which a new process might cure
         # Those who follow the driver add themselves to these.
         self.on_flush: list[Callable[[], None]] = []
         self.on_messages: list[Callable[[dict[str, list[Message]]], None]] = []
         self.on_notices: list[Callable[[list[Notice]], None]] = [metrics.on_notices]
         self.on_serving: list[Callable[[bool], None]] = []
+        self.on_live: list[Callable[[bool], None]] = []
         self.on_config: list[Callable[[NodeConfig], None]] = []
 
     def _make_core(self, rows: Iterable[Row]) -> Datacenter:
@@ -219,15 +221,29 @@ class Driver:
         self._retry = self._loop.call_later(limits.STORE_RETRY_S, self._restart)
 
     def _restart(self) -> None:
+        """It is tried again until it works, whatever the failure."""
         try:
             rows = self._store.load()
+            self.core = self._make_core(rows)
         except StoreError as error:
             self._log.debug("the store still fails", error=str(error))
-            self._retry = self._loop.call_later(limits.STORE_RETRY_S, self._restart)
+        except Exception as error:
+            if self.live:
+                self._log.error("cannot restart from the store; trying again", error)
+            self._outage = "is restarting after an internal error"
+            self._set_live(False)
+        else:
+            self._log.info("restarted from the store", rows=len(rows))
+            self._set_live(True)
+            self.start()
             return
-        self.core = self._make_core(rows)
-        self._log.info("restarted from the store", rows=len(rows))
-        self.start()
+        self._retry = self._loop.call_later(limits.STORE_RETRY_S, self._restart)
+
+    def _set_live(self, live: bool) -> None:
+        if live != self.live:
+            self.live = live
+            for follower in self.on_live:
+                follower(live)
 
     def _set_serving(self, serving: bool) -> None:
         if serving != self.serving:

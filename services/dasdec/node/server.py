@@ -170,6 +170,7 @@ class DatacenterServer:
         self._survey.config_status, self._survey.link_refusals = ConfigStatus(given.digest), handshake.refusals
         readiness = health.Health(_SERVICES)
         self.driver.on_serving.append(readiness.set_serving)
+        self.driver.on_live.append(readiness.set_live)
 
         handlers, access = Handlers(config), Access(config, tls)
         self.access = access

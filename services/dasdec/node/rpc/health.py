@@ -1,4 +1,7 @@
-"""The standard health service. Every name follows the driver, save `liveness`, which a full disk must not fail."""
+"""The standard health service. Every name but `liveness` says whether the driver is serving.
+
+`liveness` fails only while the driver cannot make its core. A full disk does not fail it, as no restart would help.
+"""
 
 import asyncio
 from collections.abc import Sequence
@@ -18,15 +21,19 @@ class Health:
         self._names = ("", *services)
         self._servicer: Any = health.aio.HealthServicer()
         self._serving = False
+        self._live = True
         self._update: asyncio.Task[None] | None = None
 
     async def add_to(self, server: grpc.aio.Server) -> None:
         await self._publish()  # the servicer begins as SERVING
-        await self._servicer.set(LIVENESS, _Status.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(self._servicer, server)
 
     def set_serving(self, serving: bool) -> None:
         self._serving = serving
+        self._update = asyncio.create_task(self._publish())
+
+    def set_live(self, live: bool) -> None:
+        self._live = live
         self._update = asyncio.create_task(self._publish())
 
     async def published(self) -> None:
@@ -36,3 +43,4 @@ class Health:
     async def _publish(self) -> None:
         for name in self._names:
             await self._servicer.set(name, _Status.SERVING if self._serving else _Status.NOT_SERVING)
+        await self._servicer.set(LIVENESS, _Status.SERVING if self._live else _Status.NOT_SERVING)
