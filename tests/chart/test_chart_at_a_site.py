@@ -5,7 +5,8 @@ from tests.chart.test_chart import options
 from tests.chart.values import ON
 from tests.operator.trees import spec
 
-from dasdec.operator import admission, sites
+from dasdec.model import sites
+from dasdec.operator import admission
 
 SPEC = spec(
     "n1<north north<cloud cloud n0<north far<n2 n2<north south<cloud",

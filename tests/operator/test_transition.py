@@ -1,11 +1,16 @@
+from itertools import product
+
 import pytest
 from hypothesis import given, reject
 from hypothesis import strategies as st
 from tests.operator.trees import SEVEN, service_class, tree
 
+from dasdec.model import sites
 from dasdec.model.errors import InputError
-from dasdec.operator import sites
-from dasdec.operator.transition import Losses, Stage, next_stage
+from dasdec.model.losses import Losses
+from dasdec.operator.transition import Stage, next_stage
+from dasdec.protocol.messages import Request
+from dasdec.protocol.state.aside import missing_for_copy
 
 
 def draining(stage):
@@ -48,7 +53,7 @@ def test_a_removed_middle_drains_before_its_children_get_another_parent():
 def test_moving_a_poa_waits_only_for_its_own_services():
     stage, losses = next_stage(tree(), tree(SEVEN.replace("p1<m0", "p1<m1")))
     assert draining(stage) == {"m0"}
-    assert losses.reach == {"m0": {("p1", "rt"), ("p1", "non-rt")}}
+    assert losses.reach == {"m0": {("p1", "rt"): "the host m0", ("p1", "non-rt"): "the host m0"}}
 
 
 def test_a_root_that_rises_out_of_a_class_range_is_drained_of_that_class():
@@ -82,6 +87,17 @@ def topologies(draw):
     words = [names[0]] + [f"{name}<{draw(st.sampled_from(names[:i]))}" for i, name in enumerate(names) if i]
     heights = draw(st.dictionaries(st.sampled_from("xyz"), st.integers(1, 4), min_size=1))
     return tree(" ".join(words), serviceClasses=[service_class(*item) for item in heights.items()])
+
+
+@given(topologies(), topologies())
+def test_the_plan_strands_just_those_for_whom_a_datacenter_would_refuse_the_change(running, target):
+    losses = Losses.between(running, target)
+    for poa, name in product(running.poas, running.classes):
+        for host in running.reach(poa, name):
+            refusal = f"the PoA {poa}"
+            if poa in target.poas:
+                refusal = missing_for_copy(target.local_config(poa), Request("ann", poa, name, 1), host)
+            assert losses.of_user(poa, name, host) == refusal
 
 
 @given(topologies(), topologies())

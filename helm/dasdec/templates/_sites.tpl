@@ -3,7 +3,7 @@
 {{- .Values.site | default (.Values.topology.spec).site | default "" -}}
 {{- end }}
 
-{{/* As JSON, this cluster's part of the release's topology, as services/dasdec/operator/sites.py finds it: its `top`,
+{{/* As JSON, this cluster's part of the release's topology, as services/dasdec/model/sites.py finds it: its `top`,
 its `poas`, those `dialled` by other sites, and the other sites that are its `neighbours`. */}}
 {{- define "dasdec.part" -}}
 {{- $entries := (.Values.topology.spec).datacenters | default list -}}

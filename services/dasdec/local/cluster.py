@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NoReturn, Self
 
 from dasdec.client import CallError, Client
 from dasdec.client.activity import settle
-from dasdec.local import ports, stranding
+from dasdec.local import ports
 from dasdec.local.control import Assignment, Member
 from dasdec.local.gateways import Gateways
 from dasdec.local.layout import share_out
@@ -22,8 +22,10 @@ from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.storage.store import users_stored_in
+from dasdec.protocol.tracking.reseating import describe_stranding
 
 if TYPE_CHECKING:  # workers import this package too, and start sooner without pydantic and networkx
+    from dasdec.model.losses import Losses
     from dasdec.model.topology import Topology
 
 _RESTART_DELAY_S = 0.5
@@ -162,11 +164,13 @@ class LocalCluster:
 
         If it raises for any other reason, a part of the change may have been made, and calling again goes on with it.
         """
+        from dasdec.model.losses import Losses
+
         if topology.name != self.topology.name:
             raise InputError(f"the topology's name cannot change while it runs; it is {self.topology.name}")
         self._gateways.check(_with_gateways(topology))
-        if stranding.takes_away(self.topology, topology):
-            await self._close_or_refuse(topology)
+        if losses := Losses.between(self.topology, topology):
+            await self._close_or_refuse(losses)
         self._reserve(topology, 0)
         old, new = self._members(), self._provide_for(topology)
         # One that cannot take its change while it runs, as with another gateway, is stopped and started.
@@ -183,23 +187,22 @@ class LocalCluster:
             await asyncio.sleep(_RESTART_DELAY_S)
         await self._gateways.start(self.gateways)
 
-    async def _close_or_refuse(self, topology: "Topology") -> None:
-        """Users are counted again once the PoAs that are to go are closed, since one may have come meanwhile."""
-        await self._refuse_stranding(topology)
+    async def _close_or_refuse(self, losses: "Losses") -> None:
+        """Users are counted again once the PoAs and classes that are to go are closed, since one may have come."""
+        await self._refuse_stranding(losses)
         members = self._members()
-        leaving = set(self.topology.poas) - set(topology.poas)
-        closed = {
-            name: member._replace(config=replace(member.config, closed=name in leaving))
-            for name, member in members.items()
-        }
+        closed, classes = dict(members), tuple(sorted(losses.classes))
+        for poa in self.topology.poas:
+            config = replace(members[poa].config, closed=poa in losses.poas, closed_classes=classes)
+            closed[poa] = members[poa]._replace(config=config)
         await self._assign(closed)
         try:
-            await self._refuse_stranding(topology)
+            await self._refuse_stranding(losses)
         except InputError:
             await self._assign(members)
             raise
 
-    async def _refuse_stranding(self, topology: "Topology") -> None:
+    async def _refuse_stranding(self, losses: "Losses") -> None:
         try:
             async with self.client() as client:
                 users = await client.placements()
@@ -207,7 +210,8 @@ class LocalCluster:
             raise InputError(f"the users whom it might strand cannot be counted: {error}") from None
         if users.unreachable:
             raise InputError(f"the users whom it might strand cannot be counted: {users.unreachable[0]} is unreachable")
-        if objection := stranding.objection(topology, users.items):
+        lost = ((user.service, losses.of_user(user.poa, user.service_class, user.datacenter)) for user in users.items)
+        if objection := describe_stranding(lost):
             raise InputError(objection)
 
     def _members(self) -> dict[str, Member]:

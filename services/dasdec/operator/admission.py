@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from dasdec.model import sites
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
-from dasdec.operator import naming, sites, tls
+from dasdec.operator import naming, tls
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.manifests import CONFIG_FILE, Manifest, Owner, exposures, render
 from dasdec.operator.observed import Observed

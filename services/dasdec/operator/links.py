@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from dasdec.client import DatacenterStatus
+from dasdec.model import sites
 from dasdec.model.topology import Topology
-from dasdec.operator import sites
 
 Statuses = Mapping[str, DatacenterStatus | str]  # for a datacenter that does not answer, the reason
 

@@ -4,9 +4,10 @@ import json
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dasdec.model import sites
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.spec import API_VERSION
-from dasdec.operator import naming, sidecar, sites
+from dasdec.operator import naming, sidecar
 from dasdec.operator.crd import KIND
 from dasdec.operator.naming import Names
 from dasdec.operator.options import Options

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 
+from dasdec.model import sites
 from dasdec.model.errors import InputError
+from dasdec.model.losses import Losses
 from dasdec.model.topology import Topology
-from dasdec.operator import admission, crd, enrolment, links, naming, sites, status, survey, syncing, tls
+from dasdec.operator import admission, crd, enrolment, links, naming, status, survey, syncing, tls
 from dasdec.operator.admission import RefusedError
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.applier import Applier
@@ -20,7 +22,7 @@ from dasdec.operator.observed import Observed, label
 from dasdec.operator.options import Options
 from dasdec.operator.rollout import Rollout
 from dasdec.operator.survey import Holdup
-from dasdec.operator.transition import Losses, Stage, next_stage
+from dasdec.operator.transition import Stage, next_stage
 
 # When to look again, for what no watch reports: a link, a drain, a refused pod, another's object, a certificate's age.
 SETTLING_S = 1.0

@@ -14,9 +14,10 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple, TypeVar
 
 from dasdec.client import CallError, Client, DatacenterStatus, UnavailableError
+from dasdec.model import sites
 from dasdec.model.errors import InputError
-from dasdec.operator import sites
-from dasdec.operator.transition import Losses, Stage
+from dasdec.model.losses import Losses
+from dasdec.operator.transition import Stage
 
 TIMEOUT_S = 5.0
 
@@ -118,7 +119,7 @@ async def _holdups(stage: Stage, losses: Losses, client: Client, name: str) -> l
                 advice = f"have its owner drain {host}, or move or release them"
                 found.append(Holdup(f"{name} has {_some(away, 'user')} hosted by {where}; {advice}", stuck=True))
 
-    lost = losses.reach.get(name, set())
+    lost = losses.reach.get(name, {})
     held = (await client.allocations()).items if status.reserved or any(status.placed.values()) else []
     staying = [
         copy

@@ -3,11 +3,12 @@
 from base64 import b64decode, b64encode
 from datetime import datetime
 
+from dasdec.model import sites
 from dasdec.model.topology import Topology
 from dasdec.node.identity import admin_identity, client_identity, datacenter_identity
 from dasdec.node.security.credentials import FILES as FILES
 from dasdec.node.security.renewal import Files, renew_authority, renew_certificate
-from dasdec.operator import naming, sites
+from dasdec.operator import naming
 from dasdec.operator.manifests import Manifest, Owner
 from dasdec.operator.observed import Observed
 

@@ -1,21 +1,21 @@
 """How to get from the running tree to another without dropping anybody.
 
-A change can hurt in two ways. It can take away what a user is attached to: its PoA, or its class. The operator cannot
-move a user, so those are closed to newcomers, and the change waits until their users have gone. Or it can put a host
-out of a user's reach, by removing it, by giving a datacenter below it another parent, by raising its level or by
-shortening a class. Such a host is drained, and the change waits until the services in question have left it.
+The operator cannot move a user, so a PoA or a class that is to go is closed to newcomers, and the change waits until
+its users have gone. A host that would be out of its users' reach is drained, and the change waits until the services
+in question have left it.
 
 Another site's datacenters cannot be closed or drained from here. A change that cuts one off only waits, until no
 service is hosted on one side for a user on the other.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, Self
 
+from dasdec.model import sites
 from dasdec.model.amounts import Amounts
+from dasdec.model.losses import Losses
 from dasdec.model.topology import Topology
-from dasdec.operator import sites
 
 
 @dataclass(frozen=True)
@@ -41,49 +41,6 @@ class Stage:
     def from_record(cls, name: str, record: dict[str, Any]) -> Self:
         topology = Topology.from_spec(record["spec"], name, interim=True)
         return cls(topology, frozenset(record["closedPoas"]), frozenset(record["closedClasses"]))
-
-
-@dataclass(frozen=True)
-class Losses:
-    """What this site has in one tree and not in the next. A branch at another site stands for all its PoAs."""
-
-    datacenters: frozenset[str] = frozenset()
-    poas: frozenset[str] = frozenset()  # removed, or given children
-    classes: frozenset[str] = frozenset()
-    reach: dict[str, set[tuple[str, str]]] = field(default_factory=dict)  # by host: each PoA and class lost to it
-    branches: frozenset[str] = frozenset()
-
-    @classmethod
-    def between(cls, old: Topology, new: Topology) -> Self:
-        poas = frozenset(sites.own_poas(old)) - frozenset(sites.own_poas(new))
-        branches = frozenset(sites.branches(old)) - frozenset(sites.branches(new))
-        gone = poas | branches
-        classes = frozenset(old.classes.keys() - new.classes.keys())
-        reach: dict[str, set[tuple[str, str]]] = {}
-        for poa in (*sites.own_poas(old), *sites.branches(old)):
-            for name in old.classes:
-                kept = set() if poa in gone or name in classes else _hosts(new, poa, name)
-                for host, _ in _hosts(old, poa, name) - kept:
-                    reach.setdefault(host, set()).add((poa, name))
-        return cls(frozenset(sites.own(old)) - frozenset(sites.own(new)), poas, classes, reach, branches)
-
-    def __bool__(self) -> bool:
-        return bool(self.datacenters or self.reach)
-
-    def hosts_to_drain(self) -> set[str]:
-        """Those that may host a user who stays. The others' services go when their users do, and need not move."""
-        gone = self.poas | self.branches
-        return {
-            host
-            for host, lost in self.reach.items()
-            if any(poa not in gone and name not in self.classes for poa, name in lost)
-        }
-
-
-def _hosts(topology: Topology, poa: str, service_class: str) -> set[tuple[str, bool]]:
-    """Each with whether it is ours, since one that changes hands starts empty. For a branch, ours alone."""
-    hosts = {(name, sites.is_own(topology, name)) for name in topology.reach(poa, service_class)}
-    return hosts if sites.is_own(topology, poa) else {(name, is_own) for name, is_own in hosts if is_own}
 
 
 def next_stage(running: Topology, target: Topology) -> tuple[Stage, Losses]:

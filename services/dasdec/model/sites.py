@@ -1,10 +1,10 @@
-"""This cluster's part of a tree that spans several. Without sites, that is the whole tree."""
+"""The part of a tree that runs here: the site that `spec.site` names or, if it names none, the whole tree."""
 
 from dasdec.model.topology import Topology
 
 
 def is_own(topology: Topology, datacenter: str) -> bool:
-    return topology.site_of(datacenter) == topology.spec.site
+    return topology.spec.site in (None, topology.site_of(datacenter))
 
 
 def own(topology: Topology) -> list[str]:
