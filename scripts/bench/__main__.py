@@ -6,6 +6,7 @@ from pathlib import Path
 
 import psutil
 from scripts.bench import (
+    against,
     decision,
     footprint,
     gateway,
@@ -20,13 +21,14 @@ from scripts.bench import (
     simulator,
     throughput,
 )
-from scripts.bench.session import NoTracesError, Session
+from scripts.bench.session import Session, SkippedError
 
 SECTIONS = {
     module.__name__.rpartition(".")[2]: module
     for module in (
         decision,
         throughput,
+        against,
         realtime,
         overload,
         recovery,
@@ -48,7 +50,12 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="runs of each timing, of which the median is given")
     parser.add_argument("--seconds", type=int, default=600, help="cut every trace short, for a quick look")
     parser.add_argument("--seed", type=int, default=1, help="draws the users' classes, and the generated cities")
+    parser.add_argument(
+        "--against", type=lambda path: Path(path).resolve(), metavar="CHECKOUT", help="time live Monaco there too"
+    )
     arguments = parser.parse_args()
+    if arguments.against and not against.python_of(arguments.against).exists():
+        parser.error(f"{arguments.against} has no .venv: run `make .venv/installed` there")
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
     if arguments.repeats < 1 or not 2 <= arguments.seconds <= 600:
@@ -59,12 +66,12 @@ def main() -> None:
         f"Python {platform.python_version()}, load {os.getloadavg()[0]:.1f}. Medians of {arguments.repeats}."
     )
     with tempfile.TemporaryDirectory(prefix="dasdec-bench-") as folder:
-        session = Session(Path(folder), arguments.repeats, arguments.seconds, arguments.seed)
+        session = Session(Path(folder), arguments.repeats, arguments.seconds, arguments.seed, arguments.against)
         for name in arguments.sections or SECTIONS:
             print(f"\n{name}: {(SECTIONS[name].__doc__ or '').splitlines()[0]}")
             try:
                 SECTIONS[name].measure(session)
-            except NoTracesError as error:
+            except SkippedError as error:
                 print(f"  skipped: {error}")
 
 

@@ -14,7 +14,7 @@ def connect(address: str) -> grpc.aio.Channel:
     return grpc.aio.insecure_channel(address, [("grpc.enable_http_proxy", 0), ("grpc.enable_retries", 0), *_LEAN])
 
 
-async def start_relay(listen: str, parent: str | None, unix_listen: str | None = None) -> grpc.aio.Server:
+async def start_relay(listen: str, parent: str | None) -> grpc.aio.Server:
     above = connect(parent) if parent else None
     call_above = above.unary_unary(UNARY) if above else None
 
@@ -34,7 +34,6 @@ async def start_relay(listen: str, parent: str | None, unix_listen: str | None =
         "Stream": grpc.stream_stream_rpc_method_handler(stream),
     }
     server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler(SERVICE, handlers)], options=_LEAN)
-    for address in filter(None, (listen, unix_listen)):
-        server.add_insecure_port(address)
+    server.add_insecure_port(listen)
     await server.start()
     return server

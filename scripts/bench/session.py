@@ -30,8 +30,8 @@ sys.exit(status)
 Figures = Mapping[str, float]
 
 
-class NoTracesError(Exception):
-    pass
+class SkippedError(Exception):
+    """A section lacks something that it needs."""
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,14 @@ class Session:
     repeats: int
     seconds: int
     seed: int
+    against: Path | None = None  # another checkout
 
     def city(self, name: str, leaf_cpu: int, rt_share: float = 0.3) -> Path:
         """A folder with topology.yaml and trace.csv, from the paper's files."""
         trace, cells, link_delay = _CITIES[name]
         source = Path(os.environ.get("DASDEC_PAPER_TRACES", ""))
         if not (source / trace).is_file():
-            raise NoTracesError(f"set DASDEC_PAPER_TRACES to the folder with {trace} (see docs/guides/size.md)")
+            raise SkippedError(f"set DASDEC_PAPER_TRACES to the folder with {trace} (see docs/guides/size.md)")
         out = self.folder / f"{name}-{leaf_cpu}-{rt_share}"
         if not out.exists():
             dasdec(
