@@ -1,4 +1,9 @@
-"""The bytes that a batch takes on the wire, by arithmetic alone."""
+"""The bytes that a frame takes on the wire, by arithmetic alone.
+
+To encode each frame and measure it would slow the simulator by a third. So a function is compiled for each kind of
+message, as `dataclasses` compiles `__init__`. It does the sums for the types of field that are common, and leaves the
+others to protobuf.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +12,7 @@ from google.protobuf.descriptor import FieldDescriptor
 
 from dasdec.protocol.messages import Message
 from dasdec.wire.layout import GRPC_PREFIX_BYTES, Layout
-from dasdec.wire.schema import SLOT_OF, Field, fields_of, numbers_of
+from dasdec.wire.schema import SLOT_OF, Field, fields_of, numbers_of, proto_class
 
 _CONTINUATION_BYTES = 2
 
@@ -25,13 +30,13 @@ def _message_lines(kind: Any, name: str, number: int, total: str, namespace: dic
     fields, size = fields_of(kind), f"{name}_size"
     lines = ["".join(f"{name}_{field.name}, " for field in fields) + f"= {name}", f"{size} = 0"]
     for field in fields:
-        lines += _field_lines(field, f"{name}_{field.name}", size, namespace)
+        lines += _field_lines(kind, field, f"{name}_{field.name}", size, namespace)
     return [*lines, f"{total} += {size} + {_plus_varint(_varint(number << 3), size)}"]
 
 
-def _field_lines(field: Field, name: str, total: str, namespace: dict[str, Any]) -> list[str]:
+def _field_lines(kind: Any, field: Field, name: str, total: str, namespace: dict[str, Any]) -> list[str]:
     tag = _varint(field.number << 3)
-    match field.wire_type:
+    match None if field.repeated and field.kind is None else field.wire_type:
         case FieldDescriptor.TYPE_MESSAGE if field.repeated:
             inner = _message_lines(field.kind, f"{name}_item", field.number, total, namespace)
             return [f"for {name}_item in {name}:", *(f"    {line}" for line in inner)]
@@ -54,7 +59,8 @@ def _field_lines(field: Field, name: str, total: str, namespace: dict[str, Any])
         case FieldDescriptor.TYPE_DOUBLE:
             body = [f"{total} += {tag + 8}"]
         case _:
-            raise TypeError(f"the field {field.name} has a type whose size is not known here")
+            namespace[f"{name}_proto"] = proto_class(kind)
+            body = [f"{total} += {name}_proto({field.name}={name}).ByteSize()"]
     return [f"if {name}:", *(f"    {line}" for line in body)]  # a default is not sent
 
 
