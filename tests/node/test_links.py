@@ -19,7 +19,7 @@ from dasdec.v1 import placement_pb2 as pb
 async def test_children_may_start_before_their_parent_and_place_without_it(tree):
     await tree.stop(*tree.servers)
     await tree.start("e1", "e2", "w1", "east", "west")
-    await eventually(lambda: len(tree["east"].links.sessions) == 2)
+    await tree.settled(ends_down=2)  # a PoA that is still reconciling keeps what it had offered
     assert (await tree.placement("east").Place(place("u", "e1"))).placement.datacenter == "east"
     await tree.start("cloud")
     await tree.check(u=("e1", "any"))

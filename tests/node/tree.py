@@ -125,10 +125,12 @@ class Tree:
     def control_plane(self, name, credentials=None):
         return DatacenterServiceStub(self.channel(name, credentials))
 
-    async def settled(self):
+    async def settled(self, ends_down=0):
+        """`ends_down` is how many links of the running datacenters lead to one that is stopped."""
+
         def is_settled():
             idle, sent, received, links_down, _ = zip(*(s.activity() for s in self.servers.values()), strict=True)
-            return all(idle) and sum(sent) == sum(received) and not any(links_down)
+            return all(idle) and sum(sent) == sum(received) and sum(links_down) == ends_down
 
         await eventually(is_settled)
 
