@@ -1,36 +1,32 @@
-"""Keeps count of a worker's datacenters. It is asked again and again, and reads only those that have stirred since."""
+"""Keeps count of a worker's datacenters. It is asked again and again, and reads only those that have changed since."""
 
 from collections.abc import Sequence
 from functools import partial
 
 from dasdec.local.tap import Tap
-from dasdec.model.activity import Activity
+from dasdec.model.activity import NOTHING, Activity
 from dasdec.node.server import DatacenterServer
 from dasdec.v1.placement_pb2 import Update
-
-_NONE = Activity(idle=True, sent=0, received=0, links_down=0, revision=0)
 
 
 class Census:
     """An event counts from the flush that follows it. Until then, a message is as if still in flight."""
 
-    def __init__(self, servers: Sequence[DatacenterServer]) -> None:
+    def __init__(self) -> None:
         self._counted: dict[DatacenterServer, Activity] = {}
-        self._total = _NONE
+        self._total = NOTHING
         self._busy: set[DatacenterServer] = set()
         self._uncounted: set[DatacenterServer] = set()
         self._taps: dict[DatacenterServer, Tap] = {}
         self._untold: set[DatacenterServer] = set()
-        for server in servers:
-            self.add(server)
 
     def add(self, server: DatacenterServer) -> None:
-        self._counted[server] = _NONE
-        stir = partial(self._stir, server)
-        server.driver.on_flush.append(stir)
-        server.driver.on_serving.append(stir)
-        server.driver.on_config.append(stir)
-        stir()
+        self._counted[server] = NOTHING
+        invalidate = partial(self._invalidate, server)
+        server.driver.on_flush.append(invalidate)
+        server.driver.on_serving.append(invalidate)
+        server.driver.on_config.append(invalidate)
+        invalidate()
 
     def remove(self, server: DatacenterServer) -> None:
         """Once it has stopped."""
@@ -68,7 +64,7 @@ class Census:
         untold, self._untold = self._untold, set()
         return [update for server in untold if (update := self._taps[server].take())]
 
-    def _stir(self, server: DatacenterServer, *_: object) -> None:
+    def _invalidate(self, server: DatacenterServer, *_: object) -> None:
         self._uncounted.add(server)
         if server in self._taps:
             self._untold.add(server)

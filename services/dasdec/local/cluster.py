@@ -4,6 +4,7 @@ import asyncio
 import logging
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import AsyncExitStack, ExitStack, suppress
 from dataclasses import replace
@@ -73,8 +74,10 @@ class LocalCluster:
         self._authority: dict[str, bytes] = {}  # its files, which are kept only in memory
         self._reserved: dict[str, str] = {}  # a datacenter that is removed and put back has its old address
         self._held = ExitStack()  # ports and folders
-        self._deal(share_out(list(topology.subtree(topology.root)), workers, isolate, ports.raise_file_limit()))
-        self._isolated = {self._group_of[name] for name in isolate}
+        groups = share_out(list(topology.subtree(topology.root)), workers, isolate, ports.raise_file_limit())
+        self._process_count = len(groups)
+        self._process_of = {name: index for index, group in enumerate(groups) for name in group}
+        self._isolated = {self._process_of[name] for name in isolate}
         self._assignments: list[Assignment] = []
         self._workers: dict[int, WorkerProcess] = {}
         self._supervisors: dict[int, asyncio.Task[None]] = {}
@@ -89,7 +92,7 @@ class LocalCluster:
             resources.enter_context(self._held)
             self._prepare()
             resources.push_async_callback(self._stop)
-            starts = await asyncio.gather(*map(self._start, range(len(self._groups))), return_exceptions=True)
+            starts = await asyncio.gather(*map(self._start, range(self._process_count)), return_exceptions=True)
             if failure := next(filter(None, starts), None):
                 raise failure
             resources.push_async_callback(self._gateways.stop)
@@ -122,18 +125,18 @@ class LocalCluster:
         return Client(self.addresses[datacenter or self.topology.root], tls_dir=self.tls_dir, timeout_s=timeout_s)
 
     def pid(self, datacenter: str) -> int:
-        return self._workers[self._group_of[datacenter]].pid
+        return self._workers[self._process_of[datacenter]].pid
 
     async def kill(self, datacenter: str) -> None:
         """Send SIGKILL to the process that runs it, and leave that dead until `restart`."""
-        index = self._group_of[datacenter]
+        index = self._process_of[datacenter]
         self._supervisors[index].cancel()
         await self._workers[index].kill()
 
     async def restart(self, datacenter: str) -> None:
         """Start its process again, killing it first if it lives. Returns once it listens."""
         await self.kill(datacenter)
-        await self._start(self._group_of[datacenter])
+        await self._start(self._process_of[datacenter])
 
     async def activity(self) -> Activity:
         """One wave over the tree, at the price of one question to each process."""
@@ -218,26 +221,26 @@ class LocalCluster:
         return {member.config.local.name: member for each in self._assignments for member in each.members}
 
     async def _assign(self, members: Mapping[str, Member]) -> str | None:
-        """Each stays in its process, and a new one joins the process that has the fewest. Returns what is wrong."""
-        groups = [[name for name in group if name in members] for group in self._groups]
-        shared = [group for index, group in enumerate(groups) if index not in self._isolated] or groups
+        """Each keeps the process that it has or had, and a new one joins the emptiest. Returns what is wrong."""
+        processes = range(self._process_count)
+        shared = [index for index in processes if index not in self._isolated] or processes
+        load = Counter(self._process_of[name] for name in members if name in self._process_of)
         for name in members:
-            if name not in self._group_of:
-                min(shared, key=len).append(name)
-        self._deal(groups)
+            if name not in self._process_of:
+                self._process_of[name] = emptiest = min(shared, key=load.__getitem__)
+                load[emptiest] += 1
         self._assignments = [
-            replace(assignment, members=[members[name] for name in group])
-            for assignment, group in zip(self._assignments, groups, strict=True)
+            replace(assignment, members=self._members_of(index, members))
+            for index, assignment in enumerate(self._assignments)
         ]
         answers = (worker.reassign(self._assignments[index]) for index, worker in self._workers.items())
         return next(filter(None, await asyncio.gather(*answers)), None)
 
-    def _deal(self, groups: list[list[str]]) -> None:
-        self._groups = groups
-        self._group_of = {name: index for index, group in enumerate(groups) for name in group}
+    def _members_of(self, index: int, members: Mapping[str, Member]) -> list[Member]:
+        return [member for name, member in members.items() if self._process_of[name] == index]
 
     def _prepare(self) -> None:
-        metrics = self._reserve(self.topology, len(self._groups))
+        metrics = self._reserve(self.topology, self._process_count)
         try:
             if not self._data_dir:
                 self._data_dir = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="dasdec-")))
@@ -247,10 +250,10 @@ class LocalCluster:
         members = self._provide_for(self.topology)
         self._adopt(self.topology)
         # A workload would inherit its datacenter's one core.
-        cores = [None] * len(self._groups) if self._has_workloads else cores_for(len(self._groups))
+        cores = [None] * self._process_count if self._has_workloads else cores_for(self._process_count)
         self._assignments = [
-            Assignment([members[name] for name in group], listen, self._fsync, self._log_level, core)
-            for group, listen, core in zip(self._groups, metrics, cores, strict=True)
+            Assignment(self._members_of(index, members), listen, self._fsync, self._log_level, core)
+            for index, (listen, core) in enumerate(zip(metrics, cores, strict=True))
         ]
 
     def _reserve(self, topology: "Topology", more: int) -> list[str]:

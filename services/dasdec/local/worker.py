@@ -46,7 +46,7 @@ async def work(end: socket.socket) -> None:
 class _Crew:
     def __init__(self) -> None:
         self.servers: list[DatacenterServer] = []
-        self._census = Census(())
+        self._census = Census()
 
     def answer(self, query: Query) -> tuple[Activity, bytes]:
         census = self._census

@@ -19,8 +19,9 @@ class Activity(NamedTuple):
 
     @classmethod
     def total(cls, parts: Iterable[Self]) -> Self:
-        idle, *counts = zip(*parts, strict=True)
+        idle, *counts = zip(NOTHING, *parts, strict=True)
         return cls(all(idle), *map(sum, counts))
 
 
+NOTHING = Activity(idle=True, sent=0, received=0, links_down=0, revision=0)  # the sum over no datacenters
 UNREACHABLE = Activity(idle=False, sent=0, received=0, links_down=1, revision=0)
