@@ -64,6 +64,26 @@ def test_a_change_restarts_only_a_pod_that_cannot_take_it_as_it_runs(target, tou
     assert restarted(tree(), next_stage(tree(), target)[0]) == touched
 
 
+def with_gateway(*assign_paths, **changes):
+    workloads = [WITH_WORKLOAD[0]["workload"] | {"assignPath": path} for path in assign_paths]
+    classes = [service_class(f"app-{index}", 2, workload=workload) for index, workload in enumerate(workloads)]
+    return tree(serviceClasses=classes, gateway={"auth": "none"}, **changes)
+
+
+@pytest.mark.parametrize(
+    ("target", "restarts"),
+    [
+        (with_gateway("/assign", "/assign"), False),
+        (with_gateway("/assign", migrationCost=1, protocol={"overlap": "5s", "hostGrace": "1m"}), False),
+        (with_gateway("/assign", "/other"), True),
+        (with_gateway("/assign", protocol={"lease": "1m"}), True),
+    ],
+    ids=["a class", "settings", "another path", "the lease"],
+)
+def test_classes_and_settings_restart_only_a_poa_whose_haproxy_holds_them(target, restarts):
+    assert restarted(with_gateway("/assign"), Stage(target)) == (set(target.poas) if restarts else set())
+
+
 def test_only_a_topology_with_workloads_gets_a_token():
     options = OPTIONS.model_copy(update={"workload_account": "host"})
     assert pod(tree(), "p0", options)["automountServiceAccountToken"] is False

@@ -1,6 +1,5 @@
 """Keeps count of a worker's datacenters. It is asked again and again, and reads only those that have changed since."""
 
-from collections.abc import Sequence
 from functools import partial
 
 from dasdec.local.tap import Tap

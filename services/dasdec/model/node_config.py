@@ -65,11 +65,11 @@ class NodeConfig:
             "the gateway": self.gateway and asdict(self.gateway),
         }
         if self.gateway:  # HAProxy's configuration holds these
-            settings, classes = self.local.settings, self.local.classes.values()
-            fixed["the lease or the overlap at a gateway"] = settings.lease_s, settings.overlap_s
-            fixed["a gateway's classes, or their assignPath"] = {
-                entry.name: entry.workload.get("assignPath") for entry in classes if entry.workload
-            }
+            workloads = [entry.workload for entry in self.local.classes.values() if entry.workload]
+            fixed["the lease at a gateway"] = self.local.settings.lease_s
+            fixed["the assignPaths that a gateway hides"] = sorted(
+                {path for workload in workloads if (path := workload.get("assignPath"))}
+            )
         return fixed
 
     @property

@@ -74,7 +74,6 @@ class Door:
         metrics: GatewayMetrics,
     ) -> None:
         self._poa = local.name
-        self._classes = [name for name, entry in local.classes.items() if entry.workload]
         self._hold_s = settings.hold_timeout_s
         self._identify = identifier(settings)
         self._has_leases = bool(local.settings.lease_s)
@@ -84,6 +83,10 @@ class Door:
         self._destinations = destinations
         self._queues: dict[str, _Queue] = {}
         self._held = 0
+
+    @property
+    def _classes(self) -> list[str]:
+        return [name for name, entry in self._driver.config.local.classes.items() if entry.workload]
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with closing(writer), suppress(OSError, EOFError, asyncio.LimitOverrunError):

@@ -45,11 +45,8 @@ class Gateway:
         self._metrics = GatewayMetrics()
         self._runtime = Runtime(self._folder)
         stamp = hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
-        # A host that has lost touch with this PoA keeps an instance for the overlap at least.
-        least_s, most_s = limits.ROUTE_LAPSE_S
-        lapse_s = min(max(least_s, local.settings.overlap_s), most_s)
         self._destinations = destinations = Destinations(driver, tunnels)
-        self._routes = Routes(self._runtime, destinations.route, self._folder / setup.MAP_FILE, stamp, lapse_s)
+        self._routes = Routes(self._runtime, destinations.route, self._folder / setup.MAP_FILE, stamp, self._lapse_s)
         self._door = Door(local, settings, driver, router, self._routes, destinations, self._metrics)
         self._pauses = Pauses(destinations, self._routes, self._runtime, self._door.wake)
         tunnels.on_pause = self._pauses.pause
@@ -80,6 +77,11 @@ class Gateway:
         yield "gateway_up", {}, self.is_up
         yield "gateway_routes", {}, len(self._routes)
         yield from self._metrics.readings()
+
+    def _lapse_s(self) -> float:
+        """A host that has lost touch with this PoA keeps an instance for the overlap at least."""
+        least_s, most_s = limits.ROUTE_LAPSE_S
+        return min(max(least_s, self._driver.config.local.settings.overlap_s), most_s)
 
     def _on_serving(self, serving: bool) -> None:
         if serving:

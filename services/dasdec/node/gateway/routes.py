@@ -64,7 +64,7 @@ class Routes:
         route_of: Callable[[Status, int], Route | None],
         map_file: Path,
         stamp: str,
-        lapse_s: float,
+        lapse_s: Callable[[], float],
     ) -> None:
         self._route_of = route_of
         self._runtime = runtime
@@ -126,7 +126,7 @@ class Routes:
         return list(self._wanted)
 
     def _voucher(self) -> str:
-        return f"{VOUCH_KEY} {math.ceil(time.time() + self._lapse_s)}|{self._stamp}"
+        return f"{VOUCH_KEY} {math.ceil(time.time() + self._lapse_s())}|{self._stamp}"
 
     def _follow(self, service: str, status: Status | None) -> list[str]:
         keys = list(self._keys.get(service, ()))
