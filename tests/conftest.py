@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import inspect
 import os
 import shutil
@@ -10,6 +11,8 @@ from hypothesis import settings
 from pytest_asyncio import is_async_test
 
 ROOT = Path(__file__).parent.parent
+# scripts/tools has checked these. One of the same name on the PATH may be of another version, or lack a feature.
+OWN_TOOLS = ("helm", "helm3", "grpcurl", "promtool")
 
 # Seeded, and with no deadline: speed belongs to the benchmarks.
 settings.register_profile("dasdec", derandomize=True, deadline=None, database=None)
@@ -17,6 +20,15 @@ settings.load_profile("dasdec")
 
 # A shell starts a background job with SIGINT ignored, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Importing NumPy starts a thread for each core, and they spin for a while. No test has work for them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """The modules and the collected tests last for the whole run, so the garbage collector need not visit them."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -58,9 +70,12 @@ def tool():
     """Finds a real program such as grpcurl. CI installs them all, so there a missing one fails."""
 
     def find(name):
-        path = shutil.which(name) or shutil.which(name, path=ROOT / ".tools/bin")
+        if name in OWN_TOOLS:
+            path, advice = shutil.which(name, path=ROOT / ".tools/bin"), "`make tools` gets it, with Go or micromamba"
+        else:
+            path, advice = shutil.which(name), ".ci/run installs it"
         if path is None:
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed; .ci/run installs it")
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed; {advice}")
         return path
 
     return find
