@@ -4,16 +4,24 @@ BIN := .venv/bin
 VENV := .venv/installed
 LOWEST := build/lowest
 
+# The tests start Python hundreds of times. The package is compiled first, because where PYTHONDONTWRITEBYTECODE is set
+# each start would compile it again.
+define run_tests
+@scripts/tools || echo "The tests that need a missing tool will be skipped." >&2
+@$(1)/python -m compileall -q services
+$(1)/pytest -n auto $(PYTEST_FLAGS)
+endef
+
 .PHONY: demo test test-lowest lint format pins
 
 demo: .venv/runnable ## Run a city's traffic through a local cluster
 	$(BIN)/dasdec demo
 
-test: $(VENV) ## Run the tests
-	$(BIN)/pytest
+test: $(VENV) ## Run the tests, in parallel; for example: make test PYTEST_FLAGS="tests/node -n 0"
+	$(call run_tests,$(BIN))
 
 test-lowest: $(LOWEST)/installed ## Run them with the lowest version of each dependency that pyproject.toml allows
-	$(LOWEST)/bin/pytest $(PYTEST_FLAGS)
+	$(call run_tests,$(LOWEST)/bin)
 
 lint: $(VENV) ## Check style, types, layers and the wire contract
 	$(BIN)/ruff check .

@@ -17,4 +17,4 @@ minikube-up: ## Likewise on minikube
 
 # $KUBECONFIG is never read: these tests must not find a real cluster by accident.
 test-cluster: $(VENV) ## Test on Kubernetes: the cluster of TEST_KUBECONFIG, or else a new one without Docker
-	TEST_KUBECONFIG='$(TEST_KUBECONFIG)' scripts/cluster/run $(BIN)/pytest tests/cluster --verbose $(PYTEST_FLAGS)
+	TEST_KUBECONFIG='$(TEST_KUBECONFIG)' scripts/cluster/run $(BIN)/pytest tests/cluster -n 0 --verbose $(PYTEST_FLAGS)

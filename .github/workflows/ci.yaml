@@ -30,7 +30,7 @@ jobs:
       - run: bash .ci/run
       - run: make test-lowest
       # The tests that make network namespaces have skipped so far, for want of root.
-      - run: sudo --preserve-env=CI .venv/bin/pytest tests/sites
+      - run: sudo --preserve-env=CI .venv/bin/pytest -n auto tests/sites
 
   cluster:
     runs-on: ubuntu-latest

@@ -49,7 +49,7 @@ async def spawn():
         config = tree.directory / f"{name}.json"
         config.write_text(tree.config(name).to_json())
         program = (SKEWED.format(skew_s) if skew_s else "") + NODE
-        flags = ("--config", config, "--data-dir", tree.directory / name, "--listen", tree.addresses[name])
+        flags = ("--config", config, "--data-dir", tree.directory / name, "--listen", tree.address_for(name))
         environment = os.environ | ({"PYTHONPATH": str(release)} if release else {})
         command = (sys.executable, "-c", program, *flags)
         processes.append(await asyncio.create_subprocess_exec(*command, stderr=subprocess.PIPE, env=environment))

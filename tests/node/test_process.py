@@ -28,9 +28,9 @@ def spawn(launch):
         config = tree.directory / f"{name}.json"
         tree.directory.mkdir(exist_ok=True)
         config.write_text(tree.config(name).to_json())
-        flags = ("--config", config, "--data-dir", tree.directory / name, "--listen", tree.addresses[name])
+        flags = ("--config", config, "--data-dir", tree.directory / name, "--listen", tree.address_for(name))
         process = await launch(*flags)
-        tree.addresses[name] = f"127.0.0.1:{(await logged(process, 'serving'))['port']}"
+        assert tree.addresses[name] == f"127.0.0.1:{(await logged(process, 'serving'))['port']}"
         return process
 
     return start

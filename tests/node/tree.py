@@ -1,11 +1,13 @@
 """Real datacenters on loopback, in the test's event loop."""
 
 import asyncio
+from contextlib import ExitStack
 from dataclasses import replace
 
 import grpc
 
 from dasdec.check.promises import User, check_settled
+from dasdec.local.ports import reserve
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
 from dasdec.node.server import DatacenterServer
@@ -67,6 +69,7 @@ class Tree:
         self._tls_dir = tls_dir
         self._options = options
         self._channels = []
+        self._ports = ExitStack()
 
     def __getitem__(self, name):
         return self.servers[name]
@@ -74,11 +77,17 @@ class Tree:
     def config(self, name):
         return NodeConfig(self.topology.name, "test", self.topology.local_config(name), self.addresses)
 
+    def address_for(self, name):
+        """Where a datacenter listens. The port is held while it is stopped, so that no other test is given it."""
+        if self.addresses[name].endswith(":0"):
+            (self.addresses[name],) = reserve(1, 0, self._ports)
+        return self.addresses[name]
+
     async def start(self, *names, **config):
         for name in names or self.topology.level:
             server = DatacenterServer(
                 replace(self.config(name), **config),
-                listen=self.addresses[name],
+                listen=self.address_for(name),
                 data_dir=self.directory / name,
                 fsync=False,
                 tls_dir=self._tls_dir and self._tls_dir / "datacenters" / name,
@@ -86,7 +95,6 @@ class Tree:
             )
             await server.start()
             self.servers[name] = server
-            self.addresses[name] = f"127.0.0.1:{server.port}"
 
     async def stop(self, *names):
         await asyncio.gather(*(self.servers.pop(name).stop() for name in names))
@@ -95,6 +103,7 @@ class Tree:
         for channel in self._channels:
             await channel.close()
         await self.stop(*self.servers)
+        self._ports.close()
 
     def channel(self, name, credentials=None):
         if credentials:
