@@ -140,13 +140,6 @@ def test_a_parent_chart_can_switch_it_on_and_off(render, tmp_path):
     assert render({"dasdec": {"enabled": False}}, chart=tmp_path) == {}
 
 
-def test_it_renders_with_the_first_releases_values_alone(render):
-    """As under `helm upgrade --reuse-values`, which ignores the defaults that are new."""
-    absent = {"podUser": None, "disruptionBudget": None, "monitoring": ON | {"prometheus": {"storageSize": None}}}
-    absent |= {"site": None, "expose": None, "networkPolicy": {"sites": None}, "workloads": {"scratch": None}}
-    assert render(absent) == render({"monitoring": ON})
-
-
 def test_no_upgrade_that_we_print_or_run_drops_the_earlier_values():
     files = [
         ROOT / "README.md",

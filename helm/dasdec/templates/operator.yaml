@@ -15,21 +15,19 @@
   "generateCertificates" .Values.tls.generate
   "certificateDays" .Values.tls.days
   "workloadAccount" (.Values.workloads.enabled | ternary (include "dasdec.name" (list . "workload-host")) "")
+  "gatewayImage" (include "dasdec.image" .Values.gateway.image)
+  "gatewayResources" (.Values.gateway.resources | default dict)
+  "expose" .Values.expose
 }}
-{{- /* `helm upgrade --reuse-values` from an earlier chart has none of these. */}}
-{{- with (.Values.gateway).image }}
-{{- $_ := set $options "gatewayImage" (include "dasdec.image" .) }}
-{{- end }}
-{{- $_ := set $options "expose" (.Values.expose | default (dict "type" "ClusterIP" "annotations" dict "spec" dict)) }}
 {{- with .Values.site }}
 {{- $_ := set $options "site" . }}
 {{- end }}
 {{- if .Values.workloads.enabled }}
-{{- $scratch := .Values.workloads.scratch | default dict }}
-{{- $claimed := include "dasdec.passingVolume" (list . ($scratch.size | default "1Gi") $scratch.className) | fromYaml }}
+{{- $scratch := .Values.workloads.scratch }}
+{{- $claimed := include "dasdec.passingVolume" (list . $scratch.size $scratch.className) | fromYaml }}
 {{- $_ := set $options "scratchVolume" (empty $scratch.emptyDir | ternary $claimed (dict "emptyDir" dict)) }}
 {{- end }}
-{{- $options = set $options "gatewayResources" ((.Values.gateway).resources | default dict) | toPrettyJson }}
+{{- $options = toPrettyJson $options }}
 apiVersion: v1
 kind: ConfigMap
 metadata:

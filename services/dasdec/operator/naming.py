@@ -3,17 +3,18 @@
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Set
 
-TOPOLOGY_LABEL = "dasdec.io/topology"
+from dasdec.model.pod_names import HANDOFF_PORT as HANDOFF_PORT
+from dasdec.model.pod_names import HOST_LABEL as HOST_LABEL
+from dasdec.model.pod_names import SERVICE_ANNOTATION as SERVICE_ANNOTATION
+from dasdec.model.pod_names import TOPOLOGY_LABEL as TOPOLOGY_LABEL
+
 DATACENTER_LABEL = "dasdec.io/datacenter"
 EXPOSES_LABEL = "dasdec.io/exposes"  # on the Service by which other sites reach that datacenter
-HOST_LABEL = "dasdec.io/host"
-SERVICE_ANNOTATION = "dasdec.io/service"  # empty on a warm pod that has no user
 MANAGED_BY_LABEL = "app.kubernetes.io/managed-by"
 MANAGER = "dasdec-operator"
 
 GRPC_PORT = 7700
 HEALTH_PORT = 7701
-HANDOFF_PORT = 7702
 GATEWAY_PORT = 8080
 METRICS_PORT = 9090
 

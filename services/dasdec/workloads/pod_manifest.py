@@ -9,12 +9,12 @@ from typing import Any
 
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
+from dasdec.model.pod_names import HOST_LABEL, SERVICE_ANNOTATION, TOPOLOGY_LABEL
 from dasdec.model.quantities import spell
 from dasdec.protocol.output import Launch, RunRow
 from dasdec.workloads.runner import environment, millicpu
 
 RUN_LABEL = "dasdec.io/run"
-SERVICE_ANNOTATION = "dasdec.io/service"
 TEMPLATE_ANNOTATION = "dasdec.io/template"
 SCRATCH_DIR = "/var/run/dasdec"
 SCRATCH_VOLUME = "dasdec-scratch"
@@ -41,7 +41,7 @@ class Nodes:
 
 
 def host_labels(config: NodeConfig) -> dict[str, str]:
-    return {"dasdec.io/topology": config.topology, "dasdec.io/host": config.local.name}
+    return {TOPOLOGY_LABEL: config.topology, HOST_LABEL: config.local.name}
 
 
 def pod_name(config: NodeConfig, row: RunRow) -> str:

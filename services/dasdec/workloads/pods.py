@@ -16,13 +16,13 @@ from typing import Self
 
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
+from dasdec.model.pod_names import HANDOFF_PORT, SERVICE_ANNOTATION
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
 from dasdec.workloads.kubernetes_api import PODS, ApiError, KubernetesApi, Pod
 from dasdec.workloads.pod_manifest import (
     RUN_LABEL,
     SCRATCH_VOLUME,
-    SERVICE_ANNOTATION,
     TEMPLATE_ANNOTATION,
     Nodes,
     build_pod,
@@ -34,7 +34,6 @@ from dasdec.workloads.pod_status import awaits_scratch, has_ended, incarnation_o
 from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s
 
 SCRATCH_PATIENCE_S = 30.0
-HANDOFF_PORT = 7702
 CALLER_PATIENCE_S = 10.0  # a program can run before its pod's status has an IP
 
 log = logging.getLogger(__name__)

@@ -96,5 +96,5 @@ spec:
       volumes:
         - {name: config, configMap: {name: {{ include "dasdec.name" $self }}}}
         - name: data
-          {{- include "dasdec.passingVolume" (list . ($values.storageSize | default "2Gi")) | nindent 10 }}
+          {{- include "dasdec.passingVolume" (list . $values.storageSize) | nindent 10 }}
 {{- end }}
