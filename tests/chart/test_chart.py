@@ -111,7 +111,7 @@ def test_nothing_holds_up_a_nodes_drain_unless_a_budget_is_asked_for(render):
 @pytest.mark.parametrize(
     ("scratch", "volume"),
     [
-        (None, claimed_volume("1Gi", "disks")),
+        ({}, claimed_volume("1Gi", "disks")),
         ({"size": "5Mi", "className": "local"}, claimed_volume("5Mi", "local")),
         ({"emptyDir": True}, {"emptyDir": {}}),
     ],
