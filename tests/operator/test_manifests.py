@@ -4,7 +4,7 @@ import pytest
 from tests.operator.trees import NAMES, OPTIONS, OWNER, SEVEN, service_class, tree
 
 from dasdec.model.node_config import NodeConfig
-from dasdec.operator.manifests import CONFIG_FILE, Owner, render
+from dasdec.operator.manifests import CONFIG_FILE, OwningTopology, render
 from dasdec.operator.transition import Stage, next_stage
 
 WITH_WORKLOAD = [service_class("a", 2, workload={"template": {"spec": {}}})]
@@ -121,7 +121,7 @@ def test_a_mesh_is_told_what_each_port_speaks(tls, protocol):
 def test_an_object_of_an_earlier_topology_of_the_same_name_is_not_ours():
     service = objects(tree(), "p0")["Service"]
     assert OWNER.owns(service)
-    assert not Owner(OWNER.name, "uid-2").owns(service)
+    assert not OwningTopology(OWNER.name, "uid-2").owns(service)
     del service["metadata"]["ownerReferences"]
     assert OWNER.owns(service)
     assert not OWNER.owns({"metadata": {"name": "edge-p0"}})

@@ -137,7 +137,7 @@ async def test_the_helm_test_and_the_crowd_keep_to_their_own_site(both):
     assert said[:2] == ["place t at p0: on cloud", "move t at p0: on cloud"]
 
     stop = asyncio.Event()
-    crowd = asyncio.create_task(traffic.Crowd(lambda: north.client("m1"), 1, 0.01, "north").run(stop))
+    crowd = asyncio.create_task(traffic.TrafficGenerator(lambda: north.client("m1"), 1, 0.01, "north").run(stop))
     async with north.client("m1") as client, asyncio.timeout(60):
         users = []
         while not users:

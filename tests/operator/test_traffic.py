@@ -37,7 +37,7 @@ async def test_the_helm_test_fails_on_a_rejection(cluster):
 async def test_the_crowd_roams_everywhere_and_leaves_when_stopped(cluster):
     await cluster.become(spec())
     stop = asyncio.Event()
-    crowd = asyncio.create_task(traffic.Crowd(cluster.client, users=4, stay_s=0.01).run(stop))
+    crowd = asyncio.create_task(traffic.TrafficGenerator(cluster.client, users=4, stay_s=0.01).run(stop))
     async with cluster.client() as client, asyncio.timeout(60):
         visited = set()
         while len(visited) < 4:

@@ -12,7 +12,7 @@ from dasdec.client import UnavailableError
 from dasdec.model.errors import InputError
 from dasdec.model.events import Event
 from dasdec.replay import local_access, remote_access, replay
-from dasdec.replay.crowd import Crowd
+from dasdec.replay.callers import Callers
 from dasdec.replay.inspection import read_traffic
 from dasdec.traces import generate_city
 
@@ -152,7 +152,7 @@ async def test_a_local_replay_sits_out_the_restart_of_a_worker():
     assert hosts_in(report.placements) == {each.service: each.datacenter for each in placements}
 
 
-async def test_the_crowd_renews_the_lease_of_a_user_who_does_nothing():
+async def test_the_callers_renew_the_lease_of_a_user_who_does_nothing():
     async with running(tree(protocol={"lease": "1h"})) as (_, client), asyncio.TaskGroup() as tasks:
         renewals, renew = asyncio.Queue(), client.renew
 
@@ -160,9 +160,9 @@ async def test_the_crowd_renews_the_lease_of_a_user_who_does_nothing():
             renewals.put_nowait(await renew(service, poa=poa))
 
         client.renew = renew_and_tell
-        crowd = Crowd({"poa-2": client}, tasks, PATIENCE_S)
-        crowd.send(Event(0, "arrive", "still", "poa-2", "far"))
-        keeping = tasks.create_task(crowd.keep_leases(0.03))
+        callers = Callers({"poa-2": client}, tasks, PATIENCE_S)
+        callers.send(Event(0, "arrive", "still", "poa-2", "far"))
+        keeping = tasks.create_task(callers.keep_leases(0.03))
         assert [(await renewals.get()).service for _ in range(2)] == ["still", "still"]
         keeping.cancel()
 

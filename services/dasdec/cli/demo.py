@@ -16,7 +16,7 @@ from dasdec.cli.replay import exit_on_breach
 from dasdec.local import LocalCluster
 from dasdec.model.events import Event
 from dasdec.model.topology import Topology
-from dasdec.replay import Progress, Report, local_access, replay
+from dasdec.replay import Progress, ReplayReport, local_access, replay
 from dasdec.traces import generate_city
 
 CITY = {"fatTree": {"levels": 4, "fanout": 2}, "leafCpu": 119}
@@ -53,7 +53,7 @@ def demo(
     exit_on_breach(report)
 
 
-async def play(topology: Topology, speed: float, on_second: Callable[[Progress], object]) -> Report:
+async def play(topology: Topology, speed: float, on_second: Callable[[Progress], object]) -> ReplayReport:
     events = _with_rush_hour(generate_city(topology, USERS, SECONDS, SEED))
     async with LocalCluster(topology) as cluster, local_access(cluster) as access:
         return await replay(topology, events, access, speed=speed, release=True, on_second=on_second)

@@ -8,7 +8,7 @@ from rich.text import Text
 from dasdec.check.promises import Promise, User, in_reach
 from dasdec.cli.tree_view import load_bar, outline
 from dasdec.model.topology import Topology
-from dasdec.replay import Progress, Report
+from dasdec.replay import Progress, ReplayReport
 
 _MIGRATIONS_SHOWN = 5
 _PROMISES = {
@@ -47,7 +47,7 @@ class DemoView:
         )
         return Text("\n").join([title, Text(), *self._tree(progress, arrivals), Text(), *self._latest])
 
-    def summary(self, report: Report) -> Text:
+    def summary(self, report: ReplayReport) -> Text:
         figures, broken = report.figures(), {breach.promise for breach in report.breaches}
         lines = [
             Text(),

@@ -18,10 +18,10 @@ from dasdec.cli.simulate import Algorithm
 from dasdec.evaluation import summary
 from dasdec.evaluation.bounds import leaf_field
 from dasdec.evaluation.export import write_tables
-from dasdec.evaluation.paper import CITIES, RT_SHARES, City
-from dasdec.evaluation.runs import Runs
+from dasdec.evaluation.paper import CITIES, RT_SHARES, PaperCity
+from dasdec.evaluation.runs import Experiment
 from dasdec.evaluation.size import find_size
-from dasdec.evaluation.sweep import Findings, Grid, sweep
+from dasdec.evaluation.sweep import Grid, SweepResults, sweep
 from dasdec.evaluation.workers import available_cores, start_workers
 from dasdec.model import quantities
 from dasdec.model.amounts import CPU
@@ -125,7 +125,7 @@ def compare(
     if None in shares and len(shares) > 1:
         raise InputError("--rt-share takes either numbers or `trace`, not both")
     shares.sort(key=lambda share: share or 0)
-    runs = Runs.open(topology_file, trace_file, out / "runs")
+    runs = Experiment.open(topology_file, trace_file, out / "runs")
     warn_of_assumed_capacities(topology_file, runs.topology)
     classes = runs.topology.classes
     grid = Grid(
@@ -159,13 +159,15 @@ def reproduce(
         CITIES[name].find_files(folder)
     chosen = _algorithms(algorithms) or ALGORITHMS
     plan = {
-        Runs.open(*CITIES[name].import_files(folder, out / name), out / "runs"): CITIES[name].grid(chosen, full=full)
+        Experiment.open(*CITIES[name].import_files(folder, out / name), out / "runs"): CITIES[name].grid(
+            chosen, full=full
+        )
         for name in names
     }
     _publish(out, _sweep_all(plan, refresh, jobs), CITIES, as_json)
 
 
-def _sweep_all(plan: Mapping[Runs, Grid], refresh: Several, jobs: int | None) -> list[Findings]:
+def _sweep_all(plan: Mapping[Experiment, Grid], refresh: Several, jobs: int | None) -> list[SweepResults]:
     stale = _algorithms(refresh)
     for runs, grid in plan.items():
         grid.check(runs.topology)
@@ -187,7 +189,7 @@ def _sweep_all(plan: Mapping[Runs, Grid], refresh: Several, jobs: int | None) ->
     return sweeps
 
 
-def _publish(out: Path, sweeps: Sequence[Findings], cities: Mapping[str, City], as_json: bool) -> None:
+def _publish(out: Path, sweeps: Sequence[SweepResults], cities: Mapping[str, PaperCity], as_json: bool) -> None:
     from dasdec.evaluation.report import write_report
 
     write_tables(out, sweeps)

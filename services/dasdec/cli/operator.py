@@ -76,7 +76,9 @@ def generate_traffic(
         stop = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        await traffic.Crowd(lambda: Client(target, tls_dir=tls_dir, timeout_s=5), users, stay, site).run(stop)
+        await traffic.TrafficGenerator(lambda: Client(target, tls_dir=tls_dir, timeout_s=5), users, stay, site).run(
+            stop
+        )
 
     _log_to_stderr()
     asyncio.run(main())

@@ -17,7 +17,7 @@ from dasdec.cli.progress import progress
 from dasdec.client import Client
 from dasdec.local import LocalCluster
 from dasdec.model.errors import InputError
-from dasdec.replay import Report, local_access, remote_access
+from dasdec.replay import ReplayReport, local_access, remote_access
 from dasdec.replay import replay as replay_events
 from dasdec.traces import read_trace, write_placements
 from dasdec.traces.files import check_output
@@ -57,7 +57,7 @@ def replay(
     topology = load_whole(topology_file, "a replay's audit")
     events = read_trace(trace, topology)
 
-    async def work(advance: Callable[[float, float], None]) -> Report:
+    async def work(advance: Callable[[float, float], None]) -> ReplayReport:
         start, end = (events[0].time, events[-1].time) if events else (0.0, 0.0)
         async with AsyncExitStack() as stack:
             if target is None:
@@ -88,7 +88,7 @@ def replay(
     exit_on_breach(report)
 
 
-def exit_on_breach(report: Report) -> None:
+def exit_on_breach(report: ReplayReport) -> None:
     for breach in report.breaches[:_MOST_BREACHES_SHOWN]:
         warn(f"broken promise: {breach}")
     if report.breaches:

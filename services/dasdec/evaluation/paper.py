@@ -20,7 +20,7 @@ RT_SHARES = (0.0, 0.3, 0.5, 0.7, 1.0)
 
 
 @dataclass(frozen=True)
-class City:
+class PaperCity:
     name: str
     poa_file: str
     cell_file: str
@@ -64,7 +64,7 @@ class City:
         return out / "topology.yaml", out / "trace.csv"
 
 
-MONACO = City(
+MONACO = PaperCity(
     name="monaco",
     poa_file="Monaco_0820_0830_1secs_Telecom.poa",
     cell_file="Monaco.Telecom.antloc_192cells.poa2cell",
@@ -88,7 +88,7 @@ MONACO = City(
     bytes_per_request=(95, 70, 61, 51, 48),
 )
 
-LUXEMBOURG = City(
+LUXEMBOURG = PaperCity(
     name="luxembourg",
     poa_file="Lux_0820_0830_1secs_post.poa",
     cell_file="Lux.post.antloc_256cells.poa2cell",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dasdec.evaluation import charts
 from dasdec.evaluation.export import feasible
-from dasdec.evaluation.paper import City
+from dasdec.evaluation.paper import PaperCity
 from dasdec.evaluation.summary import (
     SIGNALLING_FIGURES,
     Sheet,
@@ -17,7 +17,7 @@ from dasdec.evaluation.summary import (
     share_label,
     signalling_series,
 )
-from dasdec.evaluation.sweep import Findings
+from dasdec.evaluation.sweep import SweepResults
 from dasdec.traces.files import create
 
 _HEAD = """<!doctype html>
@@ -52,7 +52,7 @@ Mobility is from the SUMO scenarios LuST and MoST (Codecà and others), and ante
 (CC BY-SA 4.0).</p>"""
 
 
-def write_report(path: Path, sweeps: Sequence[Findings], cities: Mapping[str, City]) -> None:
+def write_report(path: Path, sweeps: Sequence[SweepResults], cities: Mapping[str, PaperCity]) -> None:
     """`cities` holds the published figures, by the name of the topology that they belong to."""
     names = [findings.topology.name for findings in sweeps]
     title = escape(f"Service placement: {' and '.join(names)}")
@@ -68,7 +68,7 @@ def write_report(path: Path, sweeps: Sequence[Findings], cities: Mapping[str, Ci
         file.write("\n".join([*parts, "</html>\n"]))
 
 
-def _scenario(findings: Findings) -> Iterator[str]:
+def _scenario(findings: SweepResults) -> Iterator[str]:
     topology, seeds = findings.topology, findings.grid.seeds
     means = f"Seed {seeds[0]}" if len(seeds) == 1 else f"Means over seeds {', '.join(map(str, seeds))}"
     yield f'<h2 id="{escape(topology.name)}">{escape(topology.name)}</h2>'
@@ -79,7 +79,7 @@ def _scenario(findings: Findings) -> Iterator[str]:
     )
 
 
-def _capacity(findings: Findings, city: City | None) -> Iterator[str]:
+def _capacity(findings: SweepResults, city: PaperCity | None) -> Iterator[str]:
     series, tolerance = list(capacity_series(findings, city)), findings.grid.tolerance
     edge = f"one at most {100 * tolerance:g}% (or one unit) lower" if tolerance else "the one just below"
     yield "<h3>How much CPU is needed (the paper's figure 4)</h3>"
@@ -92,7 +92,7 @@ def _capacity(findings: Findings, city: City | None) -> Iterator[str]:
     yield _table(series_sheet(findings, series))
 
 
-def _cost(findings: Findings, city: City | None) -> Iterator[str]:
+def _cost(findings: SweepResults, city: PaperCity | None) -> Iterator[str]:
     yield "<h3>What it costs (the paper's table IV)</h3>"
     yield _paragraph(
         f"The mean cost of a second: every service's CPU and traffic, and {findings.topology.migration_cost:g} for "
@@ -102,7 +102,7 @@ def _cost(findings: Findings, city: City | None) -> Iterator[str]:
     yield _table(cost_sheet(findings, city))
 
 
-def _signalling(findings: Findings, city: City | None) -> Iterator[str]:
+def _signalling(findings: SweepResults, city: PaperCity | None) -> Iterator[str]:
     if not findings.signalling:
         return
     panels = {label: list(signalling_series(findings, city, figure)) for figure, label in SIGNALLING_FIGURES.items()}
@@ -119,7 +119,7 @@ def _signalling(findings: Findings, city: City | None) -> Iterator[str]:
         yield _table(series_sheet(findings, series), label.capitalize())
 
 
-def _load(findings: Findings) -> Iterator[str]:
+def _load(findings: SweepResults) -> Iterator[str]:
     seed = findings.grid.seeds[0]
     outcomes = {cell: outcome for cell, outcome in feasible(findings.cost).items() if cell.mix.seed == seed}
     settings = sorted({(cell.leaf_cpu or 0, cell.mix) for cell in outcomes}, reverse=True)

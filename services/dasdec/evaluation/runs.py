@@ -40,13 +40,13 @@ class Mix(NamedTuple):
         ) + f", seed {self.seed}"
 
 
-class Outcome(NamedTuple):
+class RunResult(NamedTuple):
     figures: dict[str, float]
     load: list[list[int]]  # seconds since the start, and then the CPU placed at each level
 
 
 @dataclass(frozen=True)
-class Runs:
+class Experiment:
     """Small enough to send to a worker, which reads the files itself."""
 
     topology_file: Path
@@ -91,26 +91,26 @@ class Runs:
             tolerance,
         )
 
-    def until_rejection(self, algorithm: str, mix: Mix, leaf_cpu: int) -> Outcome:
+    def until_rejection(self, algorithm: str, mix: Mix, leaf_cpu: int) -> RunResult:
         return self._run(algorithm, mix, leaf_cpu, {}, stop=True)
 
-    def with_delay(self, algorithm: str, mix: Mix, leaf_cpu: int, delay: str) -> Outcome:
+    def with_delay(self, algorithm: str, mix: Mix, leaf_cpu: int, delay: str) -> RunResult:
         nanoseconds = Decimal(round(seconds(delay) * 1e9))
         timers = {"sfs_delay": delay, "push_down_delay": f"{PUSH_DOWN_DELAY_RATIO * nanoseconds / 10**9:f}s"}
         return self._run(algorithm, mix, leaf_cpu, timers, stop=False)
 
-    def _run(self, algorithm: str, mix: Mix, leaf_cpu: int, timers: dict[str, str], *, stop: bool) -> Outcome:
-        def run() -> Outcome:
+    def _run(self, algorithm: str, mix: Mix, leaf_cpu: int, timers: dict[str, str], *, stop: bool) -> RunResult:
+        def run() -> RunResult:
             topology, events = self.topology.replace(leaf_cpu=leaf_cpu, **timers), _events(self, mix)
             result = simulate(topology, events, algorithm, seed=mix.seed, stop_at_rejection=stop, keep_load=True)
             if result.score.breaches:
                 raise RuntimeError(f"{algorithm} at leafCpu {leaf_cpu}, {mix}: breach of {result.score.breaches[0]}")
             load = result.score.load_by_level
             stride = math.ceil(len(load) / MAX_LOAD_SAMPLES)
-            return Outcome(result.figures(), [[second, *load[second]] for second in range(0, len(load), stride)])
+            return RunResult(result.figures(), [[second, *load[second]] for second in range(0, len(load), stride)])
 
         key = [mix if algorithm in POLICIES else _shared(mix), leaf_cpu, timers, stop]
-        return Outcome(*self._kept(algorithm, key, run))
+        return RunResult(*self._kept(algorithm, key, run))
 
     def _kept(self, shelf: str, key: object, compute: Callable[[], object]) -> Any:
         name = hashlib.sha256(json.dumps([self.fingerprint, key]).encode()).hexdigest()[:24]
@@ -130,16 +130,16 @@ def _shared(mix: Mix) -> Mix:
 
 
 @lru_cache(maxsize=2)
-def _topology(runs: Runs) -> Topology:
+def _topology(runs: Experiment) -> Topology:
     return Topology.load(runs.topology_file)
 
 
 @lru_cache(maxsize=1)
-def _trace(runs: Runs) -> list[Event]:
+def _trace(runs: Experiment) -> list[Event]:
     return read_trace(runs.trace_file, runs.topology)
 
 
-def _events(runs: Runs, mix: Mix) -> list[Event]:
+def _events(runs: Experiment, mix: Mix) -> list[Event]:
     if mix.rt_share is None:
         return _trace(runs)
     return list(draw_classes(_trace(runs), shares_of(runs.topology, mix.rt_share), mix.seed))

@@ -8,7 +8,7 @@ from itertools import product
 from typing import NamedTuple
 
 from dasdec.evaluation.bounds import Bounds
-from dasdec.evaluation.runs import Mix, Outcome, Runs
+from dasdec.evaluation.runs import Experiment, Mix, RunResult
 from dasdec.evaluation.search import Bracket
 from dasdec.evaluation.workers import Workers
 from dasdec.model.errors import InputError
@@ -57,7 +57,7 @@ class Grid:
             raise InputError(f"the grid is past the limit of {MAX_CELLS:,} cells")
 
 
-class Cell(NamedTuple):
+class SweepPoint(NamedTuple):
     """With no `leaf_cpu` it is a search for the least. With a `delay` it measures signalling, and otherwise cost."""
 
     algorithm: str
@@ -71,14 +71,14 @@ class Cell(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Findings:
+class SweepResults:
     topology: Topology
     trace_name: str
     grid: Grid
     bounds: dict[Mix, Bounds]
-    capacity: dict[Cell, Bracket]
-    signalling: dict[Cell, Outcome]
-    cost: dict[Cell, Outcome]
+    capacity: dict[SweepPoint, Bracket]
+    signalling: dict[SweepPoint, RunResult]
+    cost: dict[SweepPoint, RunResult]
 
     @property
     def algorithms(self) -> list[str]:
@@ -90,7 +90,7 @@ def _cheap_first(algorithm: str) -> tuple[bool, bool, str]:
     return algorithm in PROTOCOLS, algorithm == "lbound", algorithm
 
 
-def sweep(runs: Runs, grid: Grid, workers: Workers) -> Findings:
+def sweep(runs: Experiment, grid: Grid, workers: Workers) -> SweepResults:
     grid.check(runs.topology)
     mixes = [Mix(*pair) for pair in product(grid.rt_shares, grid.seeds)]
     cost_mixes = [Mix(*pair) for pair in product(grid.cost_shares, grid.seeds)]
@@ -101,18 +101,18 @@ def sweep(runs: Runs, grid: Grid, workers: Workers) -> Findings:
         max(round(SIGNALLING_CAPACITY * bounds[mix].fractional), bounds[mix].whole) for mix in mixes
     )
 
-    jobs: dict[Cell, Callable[[], Bracket | Outcome]] = {}
+    jobs: dict[SweepPoint, Callable[[], Bracket | RunResult]] = {}
     for algorithm in sorted(set(grid.algorithms), key=_cheap_first):
         for mix, leaf_cpu in product(cost_mixes, cost_leaf_cpus):
-            jobs[Cell(algorithm, mix, leaf_cpu)] = partial(runs.until_rejection, algorithm, mix, leaf_cpu)
+            jobs[SweepPoint(algorithm, mix, leaf_cpu)] = partial(runs.until_rejection, algorithm, mix, leaf_cpu)
         for mix, delay in product(mixes, grid.delays if algorithm in PROTOCOLS else ()):
-            cell = Cell(algorithm, mix, signalling_leaf_cpu, delay)
+            cell = SweepPoint(algorithm, mix, signalling_leaf_cpu, delay)
             jobs[cell] = partial(runs.with_delay, algorithm, mix, signalling_leaf_cpu, delay)
         for mix in mixes:
-            jobs[Cell(algorithm, mix)] = partial(runs.least_capacity, algorithm, mix, grid.tolerance)
+            jobs[SweepPoint(algorithm, mix)] = partial(runs.least_capacity, algorithm, mix, grid.tolerance)
     results = workers.run(jobs)
-    outcomes = {cell: result for cell, result in results.items() if isinstance(result, Outcome)}
-    return Findings(
+    outcomes = {cell: result for cell, result in results.items() if isinstance(result, RunResult)}
+    return SweepResults(
         runs.topology,
         runs.trace_file.name,
         grid,

@@ -14,12 +14,12 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 
-class Progress(Protocol):
+class ProgressCallback(Protocol):
     def __call__(self, done: int, total: int, finished: object) -> None: ...
 
 
 class Workers:
-    def __init__(self, pool: ProcessPoolExecutor | None, progress: Progress) -> None:
+    def __init__(self, pool: ProcessPoolExecutor | None, progress: ProgressCallback) -> None:
         self._pool = pool
         self._progress = progress
 
@@ -43,7 +43,7 @@ def available_cores() -> int:
 
 
 @contextmanager
-def start_workers(count: int, progress: Progress) -> Iterator[Workers]:
+def start_workers(count: int, progress: ProgressCallback) -> Iterator[Workers]:
     if count == 1:
         yield Workers(None, progress)
         return

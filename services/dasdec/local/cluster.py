@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NoReturn, Self
 from dasdec.client import CallError, Client
 from dasdec.client.activity import settle
 from dasdec.local import ports
-from dasdec.local.control import Assignment, Member
+from dasdec.local.control import LocalDatacenter, WorkerPlan
 from dasdec.local.gateways import Gateways
 from dasdec.local.layout import share_out
 from dasdec.local.process import Listener, WorkerProcess
@@ -78,7 +78,7 @@ class LocalCluster:
         self._process_count = len(groups)
         self._process_of = {name: index for index, group in enumerate(groups) for name in group}
         self._isolated = {self._process_of[name] for name in isolate}
-        self._assignments: list[Assignment] = []
+        self._assignments: list[WorkerPlan] = []
         self._workers: dict[int, WorkerProcess] = {}
         self._supervisors: dict[int, asyncio.Task[None]] = {}
         self._listener: Listener | None = None
@@ -217,10 +217,10 @@ class LocalCluster:
         if objection := describe_stranding(lost):
             raise InputError(objection)
 
-    def _members(self) -> dict[str, Member]:
+    def _members(self) -> dict[str, LocalDatacenter]:
         return {member.config.local.name: member for each in self._assignments for member in each.members}
 
-    async def _assign(self, members: Mapping[str, Member]) -> str | None:
+    async def _assign(self, members: Mapping[str, LocalDatacenter]) -> str | None:
         """Each keeps the process that it has or had, and a new one joins the emptiest. Returns what is wrong."""
         processes = range(self._process_count)
         shared = [index for index in processes if index not in self._isolated] or processes
@@ -236,7 +236,7 @@ class LocalCluster:
         answers = (worker.reassign(self._assignments[index]) for index, worker in self._workers.items())
         return next(filter(None, await asyncio.gather(*answers)), None)
 
-    def _members_of(self, index: int, members: Mapping[str, Member]) -> list[Member]:
+    def _members_of(self, index: int, members: Mapping[str, LocalDatacenter]) -> list[LocalDatacenter]:
         return [member for name, member in members.items() if self._process_of[name] == index]
 
     def _prepare(self) -> None:
@@ -252,7 +252,7 @@ class LocalCluster:
         # A workload would inherit its datacenter's one core.
         cores = [None] * self._process_count if self._has_workloads else cores_for(self._process_count)
         self._assignments = [
-            Assignment(self._members_of(index, members), listen, self._fsync, self._log_level, core)
+            WorkerPlan(self._members_of(index, members), listen, self._fsync, self._log_level, core)
             for index, (listen, core) in enumerate(zip(metrics, cores, strict=True))
         ]
 
@@ -274,7 +274,7 @@ class LocalCluster:
         self._gateways.prepare({poa: next(addresses) for poa in poas}, self._held)
         return list(addresses)
 
-    def _provide_for(self, topology: "Topology") -> dict[str, Member]:
+    def _provide_for(self, topology: "Topology") -> dict[str, LocalDatacenter]:
         if self._tls:
             self._certify(topology)
         return {name: self._member(topology, name) for name in topology.subtree(topology.root)}
@@ -301,7 +301,7 @@ class LocalCluster:
         self.gateways = {poa: self._gateways.places[poa].listen for poa in _with_gateways(topology)}
         self._has_workloads |= any(service_class.workload for service_class in topology.classes.values())
 
-    def _member(self, topology: "Topology", name: str) -> Member:
+    def _member(self, topology: "Topology", name: str) -> LocalDatacenter:
         assert self._data_dir
         local, addresses = topology.local_config(name), self._reserved
         listen, others = addresses[name], filter(None, (local.parent, *local.children))
@@ -309,7 +309,7 @@ class LocalCluster:
         config = NodeConfig(
             topology.name, topology.name, local, neighbours, topology.spec.cpu_unit, gateway=topology.gateway(name)
         )
-        return Member(
+        return LocalDatacenter(
             config,
             listen,
             ports.unix_twin(listen),

@@ -14,7 +14,7 @@ from dasdec.node.gateway import GatewayPlace
 _LENGTH_BYTES = 4
 
 
-class Member(NamedTuple):
+class LocalDatacenter(NamedTuple):
     config: NodeConfig
     listen: str
     unix_listen: str | None
@@ -24,13 +24,13 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Assignment:
+class WorkerPlan:
     """A worker's first order: start these. The answer is None, or what is wrong. It stops when the socket closes.
 
     Another may follow, and is answered likewise. It then stops, changes and starts datacenters to match the `members`.
     """
 
-    members: list[Member]
+    members: list[LocalDatacenter]
     metrics_listen: str
     fsync: bool
     log_level: str

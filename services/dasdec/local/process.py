@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Self, TypeVar
 
 from dasdec.client import Update, records
-from dasdec.local.control import Assignment, Pipe, Query
+from dasdec.local.control import Pipe, Query, WorkerPlan
 from dasdec.model.activity import UNREACHABLE, Activity
 from dasdec.model.errors import InputError
 from dasdec.v1.placement_pb2 import WatchResponse
@@ -30,7 +30,7 @@ class WorkerProcess:
         self._query: asyncio.Task[Any] | None = None
 
     @classmethod
-    async def start(cls, assignment: Assignment) -> Self:
+    async def start(cls, assignment: WorkerPlan) -> Self:
         """Returns once its datacenters listen."""
         ours, theirs = socket.socketpair()
         with theirs:
@@ -62,7 +62,7 @@ class WorkerProcess:
         """The sum over its datacenters, read after this call began. `listener` is told what its PoAs knew then."""
         return await self._in_turn(partial(self._ask, listener))
 
-    async def reassign(self, assignment: Assignment) -> str | None:
+    async def reassign(self, assignment: WorkerPlan) -> str | None:
         """Returns what is wrong, if anything. One that is dead is given its assignment when it starts again."""
         return await self._in_turn(partial(self._reassign, assignment))
 
@@ -73,7 +73,7 @@ class WorkerProcess:
         self._query = query = asyncio.create_task(ask())
         return await asyncio.shield(query)
 
-    async def _reassign(self, assignment: Assignment) -> str | None:
+    async def _reassign(self, assignment: WorkerPlan) -> str | None:
         problem: str | None = None
         if self._process.returncode is None:
             self._listener = None  # so that it is next told of every PoA, new ones too

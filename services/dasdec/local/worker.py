@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, suppress
 import uvloop
 
 from dasdec.local.census import Census
-from dasdec.local.control import Assignment, Member, Pipe, Query
+from dasdec.local.control import LocalDatacenter, Pipe, Query, WorkerPlan
 from dasdec.local.scheduling import keep_to
 from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
@@ -24,7 +24,7 @@ async def work(end: socket.socket) -> None:
     pipe = await Pipe.open(end)
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, pipe.close)
     with suppress(EOFError):
-        assignment: Assignment = await pipe.receive()
+        assignment: WorkerPlan = await pipe.receive()
         log_to_stderr(assignment.log_level)
         if assignment.core is not None:
             keep_to(assignment.core)
@@ -53,14 +53,14 @@ class _Crew:
         updates = census.snapshot() if query is Query.SNAPSHOT else census.changes() if query is Query.CHANGES else []
         return census.activity(), WatchResponse(updates=updates).SerializeToString()
 
-    async def change(self, assignment: Assignment) -> str | None:
+    async def change(self, assignment: WorkerPlan) -> str | None:
         try:
             await self.match(assignment)
         except InputError as error:
             return str(error)
         return None
 
-    async def match(self, assignment: Assignment) -> None:
+    async def match(self, assignment: WorkerPlan) -> None:
         """Raises InputError. A datacenter that refuses its change holds up no other."""
         members = {member.config.local.name: member for member in assignment.members}
         refusals = []
@@ -80,7 +80,7 @@ class _Crew:
         if refusals:
             raise InputError(refusals[0])
 
-    async def _start(self, member: Member, fsync: bool) -> None:
+    async def _start(self, member: LocalDatacenter, fsync: bool) -> None:
         server = DatacenterServer(
             member.config,
             listen=member.listen,

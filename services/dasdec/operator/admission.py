@@ -8,7 +8,7 @@ from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
 from dasdec.operator import naming, tls
 from dasdec.operator.api import Api, ApiError
-from dasdec.operator.manifests import CONFIG_FILE, Manifest, Owner, exposures, render
+from dasdec.operator.manifests import CONFIG_FILE, Manifest, OwningTopology, exposures, render
 from dasdec.operator.observed import Observed
 from dasdec.operator.options import Options
 from dasdec.operator.transition import Stage
@@ -16,7 +16,7 @@ from dasdec.operator.transition import Stage
 MAX_CONFIG_BYTES = 2**20  # Kubernetes' limit for a ConfigMap
 
 
-class RefusedError(Exception):
+class BadSpecError(Exception):
     def __init__(self, reason: str, message: str) -> None:
         super().__init__(message)
         self.reason = reason
@@ -26,9 +26,9 @@ def check_spec(name: str, spec: dict[str, Any], options: Options) -> Topology:
     try:
         topology = _at_site(Topology.from_spec(spec, name), options.site)
     except InputError as error:
-        raise RefusedError("InvalidSpec", str(error)) from None
+        raise BadSpecError("InvalidSpec", str(error)) from None
     if (count := len(sites.own(topology))) > options.max_datacenters:
-        raise RefusedError(
+        raise BadSpecError(
             "TooLarge",
             f"it has {count:,} datacenters, each a pod, and the limit is {options.max_datacenters:,}"
             " (the chart value operator.maxDatacenters)",
@@ -42,16 +42,16 @@ def _at_site(topology: Topology, site: str | None) -> Topology:
     """With `spec.site` saying which of its sites runs here, if it has any."""
     named, stated = sorted(set(topology.sites.values())), topology.spec.site
     if site and stated and site != stated:
-        raise RefusedError("WrongSite", f"spec.site is {stated}, but this cluster is {site} (the chart value site)")
+        raise BadSpecError("WrongSite", f"spec.site is {stated}, but this cluster is {site} (the chart value site)")
     if site and site not in named:
         others = f"only at {', '.join(named)}" if named else "as none has the field site"
-        raise RefusedError(
+        raise BadSpecError(
             "WrongSite", f"this cluster is {site} (the chart value site), and no datacenter is there, {others}"
         )
     if stated or not named:
         return topology
     if site is None and len(named) > 1:
-        raise RefusedError("WrongSite", f"set the chart value site to say which this cluster is: {', '.join(named)}")
+        raise BadSpecError("WrongSite", f"set the chart value site to say which this cluster is: {', '.join(named)}")
     spec = topology.spec.model_dump(by_alias=True, exclude_none=True)
     return Topology.from_spec(spec | {"site": site or named[0]}, topology.name)
 
@@ -60,18 +60,18 @@ def check_crossings(topology: Topology, options: Options) -> None:
     for ours, theirs in sites.crossings(topology):
         there = f"{theirs} at the site {topology.site_of(theirs)}"
         if topology.parent[ours] == theirs and not topology.entries[theirs].address:
-            raise RefusedError("InvalidSpec", f"{ours} must dial {there}, so give {theirs} an address")
+            raise BadSpecError("InvalidSpec", f"{ours} must dial {there}, so give {theirs} an address")
         if not (options.tls or topology.spec.allow_plaintext_between_sites):
             advice = "set the chart value tls.enabled, or else spec.allowPlaintextBetweenSites at both sites"
-            raise RefusedError("TlsRequired", f"the link between {ours} and {there} needs TLS: {advice}")
+            raise BadSpecError("TlsRequired", f"the link between {ours} and {there} needs TLS: {advice}")
 
 
 def check_workloads(topology: Topology, options: Options) -> None:
     for name, service_class in topology.classes.items():
         if service_class.workload and "template" not in service_class.workload:
-            raise RefusedError("InvalidSpec", f"class {name!r} has a command; on Kubernetes a workload is a template")
+            raise BadSpecError("InvalidSpec", f"class {name!r} has a command; on Kubernetes a workload is a template")
         if service_class.workload and not options.workload_account:
-            raise RefusedError("WorkloadsDisabled", f"class {name!r} has a workload, and workloads.enabled is false")
+            raise BadSpecError("WorkloadsDisabled", f"class {name!r} has a workload, and workloads.enabled is false")
 
 
 def check_certificates(observed: Observed, topology: Topology, options: Options) -> None:
@@ -79,10 +79,10 @@ def check_certificates(observed: Observed, topology: Topology, options: Options)
         own = [observed.names.secret(datacenter) for datacenter in sites.own(topology)]
         for name in (naming.admin_secret(topology.name), *own):
             if missing := tls.missing_files(observed.get("Secret", name)):
-                raise RefusedError("MissingCertificate", f"tls.generate is false, so Secret {name} needs {missing}")
+                raise BadSpecError("MissingCertificate", f"tls.generate is false, so Secret {name} needs {missing}")
 
 
-def check_cluster(api: Api, observed: Observed, owner: Owner, target: Topology, options: Options) -> None:
+def check_cluster(api: Api, observed: Observed, owner: OwningTopology, target: Topology, options: Options) -> None:
     """That its names are free, that its certificates exist, and that the API server will take its pods."""
     for datacenter in sites.own(target):
         entry = target.entries[datacenter]
@@ -102,13 +102,13 @@ def check_cluster(api: Api, observed: Observed, owner: Owner, target: Topology, 
 def _check_size(config_map: Manifest, datacenter: str) -> None:
     size = len(config_map["data"][CONFIG_FILE].encode())
     if size > MAX_CONFIG_BYTES:
-        raise RefusedError("TooLarge", f"{datacenter}'s configuration has {size:,} bytes, and a ConfigMap holds 1 MiB")
+        raise BadSpecError("TooLarge", f"{datacenter}'s configuration has {size:,} bytes, and a ConfigMap holds 1 MiB")
 
 
 def _check_names(observed: Observed, keys: Sequence[tuple[str, str]]) -> None:
     for kind, name in keys:
         if conflict := observed.conflict(kind, name):
-            raise RefusedError("NameConflict", conflict)
+            raise BadSpecError("NameConflict", conflict)
 
 
 def _check_pod(api: Api, stateful_set: Manifest, datacenter: str) -> None:
@@ -118,4 +118,4 @@ def _check_pod(api: Api, stateful_set: Manifest, datacenter: str) -> None:
         # An unknown field fails the patch before validation, with status 500.
         if error.code not in (400, 422) and "failed to create typed patch" not in str(error):
             raise
-        raise RefusedError("InvalidSpec", f"{datacenter}'s nodeSelector or tolerations: {error}") from None
+        raise BadSpecError("InvalidSpec", f"{datacenter}'s nodeSelector or tolerations: {error}") from None

@@ -11,7 +11,7 @@ from dasdec.diagnosis.faults import Check, Fault, Finding
 from dasdec.diagnosis.report import Report
 from dasdec.model.errors import InputError
 from dasdec.operator.status import Condition, join
-from dasdec.operator.survey import Survey
+from dasdec.operator.survey import SiteSurvey
 
 TIMEOUT_S = 20.0
 # How long findings stand while nothing else changes. Passes can come every second, and an examination asks everyone.
@@ -48,7 +48,7 @@ class Diagnosis:
 
     def conditions(
         self,
-        survey: Survey,
+        survey: SiteSurvey,
         parents: Mapping[str, str | None],
         unready: Collection[str],
         circumstances: object,
@@ -72,7 +72,7 @@ class Diagnosis:
 
 
 async def _gather(
-    survey: Survey, tls_dir: Path | None, parents: Mapping[str, str | None], unready: Collection[str]
+    survey: SiteSurvey, tls_dir: Path | None, parents: Mapping[str, str | None], unready: Collection[str]
 ) -> Report:
     """From the top down. One that its parent cannot ask is asked directly, since it alone can see why."""
 

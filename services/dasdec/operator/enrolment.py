@@ -13,7 +13,7 @@ from dasdec.model.wording import some
 from dasdec.node.security.enrolment import SITES_FILE, Enrolment, check_enrolment, parse_sites, sites_to_json
 from dasdec.node.security.signers import check_distinct, load_authorities
 from dasdec.operator import naming, tls
-from dasdec.operator.manifests import Manifest, Owner
+from dasdec.operator.manifests import Manifest, OwningTopology
 from dasdec.operator.observed import Observed
 from dasdec.operator.options import Options
 from dasdec.operator.status import Condition
@@ -23,7 +23,7 @@ class Enrolments(NamedTuple):
     sites: dict[str, Enrolment]
     problems: list[str]
 
-    def manifests(self, observed: Observed, owner: Owner) -> list[Manifest]:
+    def manifests(self, observed: Observed, owner: OwningTopology) -> list[Manifest]:
         """None for a topology that has never enrolled a site."""
         name = naming.trust_config_map(owner.name)
         if not (self.sites or observed.get("ConfigMap", name)):
@@ -44,7 +44,7 @@ class Enrolments(NamedTuple):
         return [Condition("SitesEnrolled", True, "Enrolled", message)]
 
 
-def enrolments(observed: Observed, owner: Owner, spec: Mapping[str, Any], options: Options) -> Enrolments:
+def enrolments(observed: Observed, owner: OwningTopology, spec: Mapping[str, Any], options: Options) -> Enrolments:
     """A site whose new authority is unusable keeps the one that it had."""
     wanted = {site: entry for site, entry in (spec.get("trust") or {}).items() if site != options.site}
     if not options.tls:
@@ -70,7 +70,7 @@ def enrolments(observed: Observed, owner: Owner, spec: Mapping[str, Any], option
     return result
 
 
-def own_authority(observed: Observed, owner: Owner) -> str:
+def own_authority(observed: Observed, owner: OwningTopology) -> str:
     """Whoever issues them, the administrator's certificate comes with the site's authority. Empty until it does."""
     pem = tls.files_of(observed.get("Secret", naming.admin_secret(owner.name))).get("ca.crt", b"")
     with suppress(InputError, UnicodeError):
@@ -79,7 +79,7 @@ def own_authority(observed: Observed, owner: Owner) -> str:
     return ""
 
 
-def _handed_out(observed: Observed, owner: Owner) -> dict[str, Enrolment]:
+def _handed_out(observed: Observed, owner: OwningTopology) -> dict[str, Enrolment]:
     live = observed.get("ConfigMap", naming.trust_config_map(owner.name)) or {}
     with suppress(InputError):
         return parse_sites(live.get("data", {}).get(SITES_FILE, "{}"), Path(SITES_FILE))

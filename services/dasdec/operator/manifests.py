@@ -19,7 +19,7 @@ CONFIG_FILE = "config.json"
 
 
 @dataclass(frozen=True)
-class Owner:
+class OwningTopology:
     """The `EdgeTopology` that an object belongs to. The object is deleted with it, so no finalizer is needed."""
 
     name: str
@@ -62,7 +62,7 @@ class Owner:
         return bool(self.labels(None).items() <= metadata.get("labels", {}).items())
 
 
-def render(owner: Owner, names: Names, stage: Stage, datacenter: str, options: Options) -> list[Manifest]:
+def render(owner: OwningTopology, names: Names, stage: Stage, datacenter: str, options: Options) -> list[Manifest]:
     """In the order to apply them: a pod must not start before its configuration is there."""
     name = names.of(datacenter)
     config = node_config(owner, names, stage, datacenter)
@@ -111,7 +111,7 @@ def render(owner: Owner, names: Names, stage: Stage, datacenter: str, options: O
     ]
 
 
-def exposures(owner: Owner, names: Names, stage: Stage, options: Options) -> list[Manifest]:
+def exposures(owner: OwningTopology, names: Names, stage: Stage, options: Options) -> list[Manifest]:
     """A Service for each datacenter that other sites dial. Its usual one would show them its metrics too."""
     manifests, expose = [], options.expose
     for datacenter in sites.exposed(stage.topology):
@@ -127,7 +127,7 @@ def exposures(owner: Owner, names: Names, stage: Stage, options: Options) -> lis
     return manifests
 
 
-def node_config(owner: Owner, names: Names, stage: Stage, datacenter: str) -> NodeConfig:
+def node_config(owner: OwningTopology, names: Names, stage: Stage, datacenter: str) -> NodeConfig:
     local = stage.topology.local_config(datacenter)
     # Sorted, so that listing the same tree in another order changes nothing.
     local = replace(

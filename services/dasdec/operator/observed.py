@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from dasdec.operator import naming
 from dasdec.operator.api import Api
-from dasdec.operator.manifests import Manifest, Owner
+from dasdec.operator.manifests import Manifest, OwningTopology
 from dasdec.operator.options import Options
 
 _REVISION_LABEL = "controller-revision-hash"
@@ -20,7 +20,7 @@ def owned_kinds(options: Options) -> list[str]:
 class Observed:
     """`reserve` keeps a name from the passes that run beside this one, and is false if one of them was first."""
 
-    def __init__(self, api: Api, owner: Owner, options: Options, reserve: Callable[[str], bool]) -> None:
+    def __init__(self, api: Api, owner: OwningTopology, options: Options, reserve: Callable[[str], bool]) -> None:
         self._api = api
         self._owner = owner
         self._options = options

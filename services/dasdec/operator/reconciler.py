@@ -12,11 +12,11 @@ from dasdec.model.errors import InputError
 from dasdec.model.losses import Losses
 from dasdec.model.topology import Topology
 from dasdec.operator import admission, crd, enrolment, links, naming, status, survey, syncing, tls
-from dasdec.operator.admission import RefusedError
+from dasdec.operator.admission import BadSpecError
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.applier import Applier
 from dasdec.operator.diagnosis import Diagnosis
-from dasdec.operator.manifests import Manifest, Owner, exposures, node_config, render
+from dasdec.operator.manifests import Manifest, OwningTopology, exposures, node_config, render
 from dasdec.operator.naming import Names
 from dasdec.operator.observed import Observed, label
 from dasdec.operator.options import Options
@@ -82,7 +82,7 @@ class _Pass:
         self._diagnosis = diagnosis
         self._body = body
         self._generation: int = body["metadata"]["generation"]
-        self._owner = Owner(body["metadata"]["name"], body["metadata"]["uid"])
+        self._owner = OwningTopology(body["metadata"]["name"], body["metadata"]["uid"])
         self._now = datetime.now(UTC)
         self._observed = Observed(self._api, self._owner, self._options, partial(reconciler.reserve, self._owner.name))
         self._findings = status.Findings()
@@ -96,7 +96,7 @@ class _Pass:
         try:
             target = admission.check_spec(self._owner.name, self._body["spec"], self._options)
             stage, losses = self._plan(running, target)
-        except RefusedError as refusal:
+        except BadSpecError as refusal:
             self._findings.refusal = refusal
             if running and self._can_run(running):
                 self._converge(running)
@@ -134,7 +134,7 @@ class _Pass:
             admission.check_workloads(stage.topology, self._options)
             admission.check_crossings(stage.topology, self._options)
             admission.check_certificates(self._observed, stage.topology, self._options)
-        except RefusedError:
+        except BadSpecError:
             return False
         return True
 
@@ -146,7 +146,7 @@ class _Pass:
             return next_stage(running.topology, target)
         except InputError as error:
             message = f"the old and the new tree cannot run together ({error}); make the change in two steps"
-            raise RefusedError("InvalidSpec", message) from None
+            raise BadSpecError("InvalidSpec", message) from None
 
     def _converge(self, stage: Stage) -> None:
         self._write_status({"running": stage.to_record()})
@@ -223,12 +223,12 @@ class _Pass:
         lingering = sorted(hosts & (losses.datacenters if losses else set(names)))
         return holdups or [Holdup(f"{name} still runs workload pods", stuck=False) for name in lingering]
 
-    def _survey(self) -> survey.Survey:
+    def _survey(self) -> survey.SiteSurvey:
         credentials = None
         if self._options.tls:
             files = tls.files_of(self._observed.get("Secret", naming.admin_secret(self._owner.name)))
             credentials = {name: files.get(name, b"") for name in tls.FILES}
-        return survey.Survey(self._loop, partial(self._address, self._observed.names), credentials)
+        return survey.SiteSurvey(self._loop, partial(self._address, self._observed.names), credentials)
 
     def _report(self, stage: Stage | None, rollout: Rollout | None) -> None:
         findings, observed = self._findings, self._observed

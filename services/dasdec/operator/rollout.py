@@ -7,7 +7,7 @@ from typing import Self
 from dasdec.operator import naming
 from dasdec.operator.links import Statuses
 from dasdec.operator.observed import Observed, label
-from dasdec.operator.survey import Holdup, Survey
+from dasdec.operator.survey import Holdup, SiteSurvey
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Rollout:
     refusals: Mapping[str, str]  # they have read it, and say why they run the one before
 
     @classmethod
-    def of(cls, observed: Observed, survey: Survey, digests: Mapping[str, str]) -> Self:
+    def of(cls, observed: Observed, survey: SiteSurvey, digests: Mapping[str, str]) -> Self:
         """`digests` has the configuration that each datacenter should run."""
         starting = {name: observed.trouble(name) for name in digests if not observed.is_ready(name)}
         statuses = survey.statuses([name for name in digests if name not in starting])

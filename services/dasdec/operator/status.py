@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from dasdec.operator.admission import RefusedError
+from dasdec.operator.admission import BadSpecError
 from dasdec.operator.survey import Holdup
 
 FORCE_ANNOTATION = "dasdec.io/skip-drain"
@@ -39,7 +39,7 @@ class Condition(NamedTuple):
 
 @dataclass
 class Findings:
-    refusal: RefusedError | None = None
+    refusal: BadSpecError | None = None
     datacenters: int = 0
     unready: dict[str, str | None] = field(default_factory=dict)  # with the trouble, if there is any
     config_refusals: Sequence[str] = ()

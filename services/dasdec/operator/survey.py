@@ -41,7 +41,7 @@ def concerned(stage: Stage, losses: Losses) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SiteSurvey:
     """Its methods block, and are for any thread but the loop's. gRPC wants all of a process's calls on one loop."""
 
     loop: asyncio.AbstractEventLoop

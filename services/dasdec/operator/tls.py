@@ -9,7 +9,7 @@ from dasdec.node.identity import admin_identity, client_identity, datacenter_ide
 from dasdec.node.security.credentials import FILES as FILES
 from dasdec.node.security.renewal import Files, renew_authority, renew_certificate
 from dasdec.operator import naming
-from dasdec.operator.manifests import Manifest, Owner
+from dasdec.operator.manifests import Manifest, OwningTopology
 from dasdec.operator.observed import Observed
 
 
@@ -23,7 +23,7 @@ def holders(topology: Topology, names: naming.Names) -> dict[str, tuple[str, str
     }
 
 
-def secrets(observed: Observed, owner: Owner, topology: Topology, days: int, now: datetime) -> list[Manifest]:
+def secrets(observed: Observed, owner: OwningTopology, topology: Topology, days: int, now: datetime) -> list[Manifest]:
     """The authority's comes first, so that no certificate is stored whose signer could be lost."""
     authority_name = naming.authority_secret(owner.name)
     authority = renew_authority(files_of(observed.get("Secret", authority_name)), now)

@@ -27,14 +27,14 @@ def user_id(name: str, site: str) -> str:
 
 
 @dataclass
-class Offer:
+class Choices:
     """Where users may attach, and as what."""
 
     poas: list[str]
     classes: list[str]
 
     @classmethod
-    async def of(cls, client: Client) -> "Offer":
+    async def of(cls, client: Client) -> "Choices":
         listing = await own_site(client)
         datacenters = listing.items
         poas = sorted(datacenter.name for datacenter in datacenters if datacenter.level == 0)
@@ -77,7 +77,7 @@ async def try_one(client: Client, service: str, say: Callable[[str], None]) -> b
         say(f"{step} {service} at {placement.poa}: {outcome}")
         return placement.datacenter is not None
 
-    offer = await Offer.of(client)
+    offer = await Choices.of(client)
     if not offer.poas:
         say("this site has no PoA to place a service at; its datacenters answer")
         return True
@@ -90,7 +90,7 @@ async def try_one(client: Client, service: str, say: Callable[[str], None]) -> b
         say(f"release {service}")
 
 
-class Crowd:
+class TrafficGenerator:
     """Users who arrive, roam and leave. They outlast restarts and changes of the tree, and all leave when it stops."""
 
     def __init__(self, connect: Callable[[], Client], users: int, stay_s: float, site: str = "") -> None:
@@ -103,7 +103,7 @@ class Crowd:
         while not stop.is_set():
             async with self._connect() as client:
                 try:
-                    offer = await Offer.of(client)
+                    offer = await Choices.of(client)
                 except UnavailableError as error:
                     _log.warning("%s", error)
                     await _pause(stop, 1.0)
@@ -117,7 +117,7 @@ class Crowd:
         async with self._connect() as client:
             await asyncio.gather(*map(client.release, self._services), return_exceptions=True)
 
-    async def _roam(self, client: Client, offer: Offer, service: str, end: float, stop: asyncio.Event) -> None:
+    async def _roam(self, client: Client, offer: Choices, service: str, end: float, stop: asyncio.Event) -> None:
         while True:
             stay_s, left_s = random.expovariate(1 / self._stay_s), end - time.monotonic()
             if await _pause(stop, min(stay_s, left_s)) or stay_s >= left_s:
@@ -128,7 +128,7 @@ class Crowd:
                 _log.warning("%s: %s", service, error)
 
 
-async def _step(client: Client, offer: Offer, service: str) -> None:
+async def _step(client: Client, offer: Choices, service: str) -> None:
     poa = random.choice(offer.poas)
     # It asks where the user is, as that may be the doing of a failed call, or of an earlier run.
     try:

@@ -18,24 +18,24 @@ _REWATCH_DELAY_S = 0.2
 
 
 @dataclass(frozen=True)
-class Access:
+class ClusterAccess:
     root: Client
-    doors: Mapping[str, Client]  # where calls for each PoA go
+    poa_clients: Mapping[str, Client]  # where calls for each PoA go
     wave: Callable[[], Awaitable[Activity]]
     feed: Callable[[Callable[[Update], None]], Coroutine[Any, Any, NoReturn]]  # every PoA's updates, until cancelled
 
 
 @asynccontextmanager
-async def local_access(cluster: LocalCluster) -> AsyncIterator[Access]:
-    doors = {poa: cluster.client(poa) for poa in cluster.topology.poas}
+async def local_access(cluster: LocalCluster) -> AsyncIterator[ClusterAccess]:
+    poa_clients = {poa: cluster.client(poa) for poa in cluster.topology.poas}
     try:
         async with cluster.client() as root:
-            yield Access(root, doors, cluster.activity, cluster.feed)
+            yield ClusterAccess(root, poa_clients, cluster.activity, cluster.feed)
     finally:
-        await asyncio.gather(*(door.close() for door in doors.values()))
+        await asyncio.gather(*(client.close() for client in poa_clients.values()))
 
 
-async def remote_access(root: Client, topology: Topology) -> Access:
+async def remote_access(root: Client, topology: Topology) -> ClusterAccess:
     """Fails unless `root` is the root of this topology, against which the run will be judged."""
 
     async def wave() -> Activity:
@@ -54,7 +54,7 @@ async def remote_access(root: Client, topology: Topology) -> Access:
             await asyncio.sleep(_REWATCH_DELAY_S)
 
     await _check_topology(root, topology)
-    return Access(root, dict.fromkeys(topology.poas, root), wave, feed)
+    return ClusterAccess(root, dict.fromkeys(topology.poas, root), wave, feed)
 
 
 async def _check_topology(root: Client, topology: Topology) -> None:

@@ -10,7 +10,7 @@ from dasdec.model.events import HostChange
 
 
 @dataclass(frozen=True)
-class Report:
+class ReplayReport:
     score: Score
     breaches: list[Breach]  # the audit's, and those found in the answers and in the settled tree
     placements: list[HostChange]

@@ -21,8 +21,8 @@ _LONGEST_RETRY_S = 0.5
 Answer = TypeVar("Answer")
 
 
-class Crowd:
-    def __init__(self, doors: Mapping[str, Client], tasks: asyncio.TaskGroup, patience_s: float) -> None:
+class Callers:
+    def __init__(self, poa_clients: Mapping[str, Client], tasks: asyncio.TaskGroup, patience_s: float) -> None:
         self.rejected = 0
         self.retries = 0
         self.latencies_s: list[float] = []
@@ -30,7 +30,7 @@ class Crowd:
         self.breaches: list[Breach] = []
         self.answered = asyncio.Event()  # set while no call is outstanding
         self.answered.set()
-        self._doors = doors
+        self._poa_clients = poa_clients
         self._tasks = tasks
         self._patience_s = patience_s
         self._users: dict[str, User] = {}
@@ -81,15 +81,15 @@ class Crowd:
 
     async def _leave(self, service: str) -> None:
         poa = self._users.pop(service).poa
-        await self.persist(partial(self._doors[poa].release, service, poa=poa, version=self._versions[service]))
+        await self.persist(partial(self._poa_clients[poa].release, service, poa=poa, version=self._versions[service]))
 
     async def _request(self, event: Event) -> None:
-        service, poa, door = event.service, event.poa, self._doors[event.poa]
+        service, poa, client = event.service, event.poa, self._poa_clients[event.poa]
         before = self._users.get(service)
         service_class = event.service_class or self._users[service].service_class
         self._users[service] = User(poa, service_class)
         self._versions[service] += 1
-        call = partial(door.move, from_poa=before.poa) if before else partial(door.place)
+        call = partial(client.move, from_poa=before.poa) if before else partial(client.place)
         began = time.perf_counter()
         call = partial(call, service, poa=poa, service_class=service_class)
         try:
@@ -109,4 +109,4 @@ class Crowd:
     async def _renew(self, service: str) -> None:
         if (user := self._users.get(service)) and service not in self._queues:
             with suppress(CallError):  # it may have just moved on; a lease that did run out shows in the check
-                await self._doors[user.poa].renew(service, poa=user.poa)
+                await self._poa_clients[user.poa].renew(service, poa=user.poa)
