@@ -6,7 +6,7 @@ from contextlib import ExitStack, asynccontextmanager, contextmanager
 
 from tests.node.tree import PATIENCE_S
 
-from dasdec.client.doctor import examine
+from dasdec.doctor.examination import examine
 
 SPEC = {
     "datacenters": [

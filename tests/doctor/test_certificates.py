@@ -11,7 +11,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID as Usage
 from tests.doctor.rig import EVERYONE, SPEC, ask, finds, misdirect
 from tests.node.tree import eventually
 
-from dasdec.diagnosis.report import Report
+from dasdec.doctor.report import DoctorReport
 from dasdec.node.certificates import Authority
 from dasdec.node.identity import admin_identity, datacenter_identity
 
@@ -42,7 +42,7 @@ def give(secure, tmp_path):
 
 
 async def test_only_an_administrator_may_ask(secure, admin, tmp_path):
-    assert await ask(secure.addresses["cloud"], admin) == Report(examined=EVERYONE)
+    assert await ask(secure.addresses["cloud"], admin) == DoctorReport(examined=EVERYONE)
     for folder in ("client", "datacenters/park"):
         report = await ask(secure.addresses["cloud"], tmp_path / folder)
         (found,) = report.findings

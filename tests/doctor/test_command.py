@@ -13,7 +13,7 @@ from tests.live.rig import DASDEC, PATIENCE_S, dasdec, silent_address
 from tests.node.tree import eventually
 
 from dasdec.cli.doctor import _print_findings
-from dasdec.diagnosis.faults import Fault
+from dasdec.doctor.faults import Fault
 
 
 async def doctor(target, *flags, status):

@@ -12,9 +12,9 @@ from tests.doctor.rig import EVERYONE, NO_SUCH_HOST, SPEC, ask, black_hole, find
 from tests.live.rig import silent_address
 from tests.node.tree import failure
 
-from dasdec.diagnosis import clocks
-from dasdec.diagnosis.faults import Fault
-from dasdec.diagnosis.report import Report
+from dasdec.doctor import clocks
+from dasdec.doctor.faults import Fault
+from dasdec.doctor.report import DoctorReport
 from dasdec.node.doctor import parent, state
 from dasdec.v1 import doctor_pb2 as pb
 from dasdec.v1.doctor_pb2_grpc import DoctorServiceStub
@@ -23,8 +23,8 @@ from dasdec.v1.placement_pb2 import DrainRequest
 
 async def test_a_tree_that_is_well_has_no_findings_and_is_left_as_it_was(tree):
     before = [server.activity() for server in tree.servers.values()]
-    assert await ask(tree.addresses["cloud"]) == Report(examined=EVERYONE)
-    assert await ask(tree.addresses["metro"]) == Report(examined=["home", "metro"])
+    assert await ask(tree.addresses["cloud"]) == DoctorReport(examined=EVERYONE)
+    assert await ask(tree.addresses["metro"]) == DoctorReport(examined=["home", "metro"])
     assert [server.activity() for server in tree.servers.values()] == before
 
 
@@ -33,7 +33,7 @@ async def test_no_parent_needs_a_childs_address(plant):
     for name, above in tree.topology.parent.items():
         await tree.start(name, addresses={above: tree.addresses[above]} if above else {})
     await tree.settled()
-    assert await ask(tree.addresses["cloud"]) == Report(examined=EVERYONE)
+    assert await ask(tree.addresses["cloud"]) == DoctorReport(examined=EVERYONE)
 
 
 async def test_a_name_that_does_not_resolve(tree):
@@ -99,7 +99,7 @@ async def test_a_child_that_never_joined_and_one_that_was_lost(plant):
     (never,) = await finds(tree.addresses["cloud"], "ChildNeverJoined@cloud")
     assert "metro has not joined since cloud started" in never.message
     assert "run dasdec doctor with metro as the --target" in never.advice
-    assert await ask(tree.addresses["cloud"]) == Report([never], ["cloud", "park"], unexamined=["home", "metro"])
+    assert await ask(tree.addresses["cloud"]) == DoctorReport([never], ["cloud", "park"], unexamined=["home", "metro"])
 
     await tree.start("metro", "home")
     await tree.settled()
@@ -146,8 +146,8 @@ def test_a_slow_answer_is_not_taken_for_a_wrong_clock():
 async def test_a_child_that_is_linked_and_silent_is_named_by_its_own_parent(tree, monkeypatch):
     check = parent.check
 
-    async def stuck_at_home(patient):
-        return await (asyncio.Event().wait() if patient.name == "home" else check(patient))
+    async def stuck_at_home(target):
+        return await (asyncio.Event().wait() if target.name == "home" else check(target))
 
     monkeypatch.setattr(parent, "check", stuck_at_home)
     (found,) = await finds(tree.addresses["cloud"], "NoAnswer@metro", timeout_s=4)
@@ -156,8 +156,8 @@ async def test_a_child_that_is_linked_and_silent_is_named_by_its_own_parent(tree
 
 
 async def test_a_child_speaks_only_for_its_own_branch(tree, monkeypatch):
-    def slander(patient):
-        names = ("cloud", "park", "", "metro") if patient.name == "metro" else ()
+    def slander(target):
+        names = ("cloud", "park", "", "metro") if target.name == "metro" else ()
         return [Fault.GATEWAY_DOWN.at(name, "so says metro") for name in names]
 
     monkeypatch.setattr(state, "check", slander)

@@ -11,7 +11,7 @@ from tests.doctor.rig import ask, finds
 from tests.node.tree import eventually
 from tests.workloads.rig import python
 
-from dasdec.diagnosis.report import Report
+from dasdec.doctor.report import DoctorReport
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
 from dasdec.node import limits
@@ -93,11 +93,11 @@ async def test_the_doctor_leads_two_sites_through_enrolment(sites):
     await sites.finds("metro")
 
     await sites.finds("cloud")
-    assert await sites.ask("cloud") == Report(examined=["cloud"], withheld=["home", "metro"])
+    assert await sites.ask("cloud") == DoctorReport(examined=["cloud"], withheld=["home", "metro"])
     sites.enrol("core", at="north", admin=True)
     await eventually(lambda: all(sites.servers[name].tls.trust.may_administer("core") for name in ("metro", "home")))
     await sites.finds("cloud")
-    assert await sites.ask("cloud") == Report(examined=["cloud", "home", "metro"])
+    assert await sites.ask("cloud") == DoctorReport(examined=["cloud", "home", "metro"])
 
 
 async def test_sites_that_give_the_tree_different_names(sites, caplog):

@@ -6,7 +6,7 @@ from grpc import StatusCode
 from tests.node.calls import hello, place
 from tests.node.tree import eventually, failure
 
-from dasdec.client.doctor import examine
+from dasdec.doctor.examination import examine
 from dasdec.node.links import uplink
 from dasdec.node.links.servicer import SERVICE
 from dasdec.node.links.version import LINK_VERSION

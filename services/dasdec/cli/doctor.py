@@ -13,9 +13,9 @@ from dasdec.cli.calling import DEFAULT_TARGET, DEFAULT_TIMEOUT_S, Target, Timeou
 from dasdec.cli.options import Json
 from dasdec.cli.printing import print_json, printable
 from dasdec.cli.progress import progress
-from dasdec.client.doctor import Examination, examine
-from dasdec.diagnosis.faults import Check, Fault, Finding, who
-from dasdec.diagnosis.report import Report
+from dasdec.doctor.examination import Examination, examine
+from dasdec.doctor.faults import Check, Fault, Finding, who
+from dasdec.doctor.report import DoctorReport
 from dasdec.model.wording import counted, some
 
 _MOST_OF_A_KIND = 5
@@ -46,7 +46,7 @@ def doctor(
     raise typer.Exit(_exit_status(report))
 
 
-def _exit_status(report: Report) -> int:
+def _exit_status(report: DoctorReport) -> int:
     if report.examined:
         return EXIT_NO if report.findings else 0
     refused = any(finding.reason == Fault.NOT_PERMITTED.reason for finding in report.findings)
@@ -77,7 +77,7 @@ def _print_paragraph(text: str) -> None:
     print(textwrap.indent("\n".join(lines), _INDENT))
 
 
-def _print_summary(topology: str, top: str, report: Report) -> None:
+def _print_summary(topology: str, top: str, report: DoctorReport) -> None:
     if not report.examined:
         print("No datacenter was examined.")
         return

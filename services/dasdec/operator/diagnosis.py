@@ -6,16 +6,16 @@ import time
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from dasdec.client.doctor import examine
-from dasdec.diagnosis.faults import Check, Fault, Finding
-from dasdec.diagnosis.report import Report
+from dasdec.doctor.examination import examine
+from dasdec.doctor.faults import Check, Fault, Finding
+from dasdec.doctor.report import DoctorReport
 from dasdec.model.errors import InputError
 from dasdec.operator.status import Condition, join
 from dasdec.operator.survey import SiteSurvey
 
 TIMEOUT_S = 20.0
 # How long findings stand while nothing else changes. Passes can come every second, and an examination asks everyone.
-AILING_S = 15.0
+FAULTY_S = 15.0
 WELL_S = 300.0
 STARTING_S = 60.0  # for which a pod that is starting puts the examination off
 
@@ -36,7 +36,7 @@ class Diagnosis:
     """One topology's. Its methods block, as a survey's do."""
 
     def __init__(self) -> None:
-        self._report = Report()
+        self._report = DoctorReport()
         self._circumstances: object = None
         self._stands_until = -math.inf
         self._starting_since: float | None = None
@@ -44,7 +44,7 @@ class Diagnosis:
     @property
     def next_look_s(self) -> float:
         """Nothing in Kubernetes tells of a fault's end, or of its beginning at another site."""
-        return AILING_S if any(not finding.warning for finding in self._report.findings) else WELL_S
+        return FAULTY_S if any(not finding.warning for finding in self._report.findings) else WELL_S
 
     def conditions(
         self,
@@ -73,18 +73,18 @@ class Diagnosis:
 
 async def _gather(
     survey: SiteSurvey, tls_dir: Path | None, parents: Mapping[str, str | None], unready: Collection[str]
-) -> Report:
+) -> DoctorReport:
     """From the top down. One that its parent cannot ask is asked directly, since it alone can see why."""
 
-    async def ask(name: str) -> Report:
+    async def ask(name: str) -> DoctorReport:
         try:
             report = (await examine(survey.address(name), tls_dir, TIMEOUT_S, name)).report
         except InputError as error:
-            return Report([Fault.NOT_PERMITTED.at("", f"the operator's certificate cannot be used: {error}")])
+            return DoctorReport([Fault.NOT_PERMITTED.at("", f"the operator's certificate cannot be used: {error}")])
         # That a pod which is not ready does not answer is no news, and `Ready` says why.
-        return Report() if name in unready and not report.examined else report
+        return DoctorReport() if name in unready and not report.examined else report
 
-    whole, unasked = Report(), set(parents)
+    whole, unasked = DoctorReport(), set(parents)
     while tops := [name for name in unasked if not _is_beneath(name, unasked, parents)]:
         for report in await asyncio.gather(*map(ask, tops)):
             whole.add(report)
@@ -100,7 +100,7 @@ def _is_beneath(name: str, others: Collection[str], parents: Mapping[str, str | 
     return parent is not None and (parent in others or _is_beneath(parent, others, parents))
 
 
-def _condition(check: Check, report: Report) -> Condition:
+def _condition(check: Check, report: DoctorReport) -> Condition:
     kind, all_is_well = _CONDITIONS[check]
     # A later release beneath this site may make a check that has no condition here.
     found = [f for f in report.findings if (f.check if f.check in _CONDITIONS else Check.EXAMINATION) == check]

@@ -7,8 +7,8 @@ from contextlib import suppress
 import grpc
 from grpc import StatusCode
 
-from dasdec.diagnosis import clocks
-from dasdec.diagnosis.faults import Fault, Finding
+from dasdec.doctor import clocks
+from dasdec.doctor.faults import Fault, Finding
 from dasdec.node import limits
 from dasdec.node.doctor import refusals
 from dasdec.node.doctor.target import Target
@@ -46,13 +46,13 @@ async def check(target: Target) -> list[Finding]:
 
 
 async def _walk(target: Target, parent: str) -> list[Finding]:
-    from dasdec.diagnosis.way import Tls, Way  # a datacenter that is well is spared its memory
+    from dasdec.doctor.connection import ConnectionCheck, Tls  # a datacenter that is well is spared its memory
 
     config, tls = target.config, None
     if target.tls:
         authorities = target.tls.trust.authorities(other_site(config, parent))
         tls = Tls(target.tls.directory, authorities, datacenter_identity(config.topology, parent))
-    return await Way(target.name, parent, config.addresses[parent], tls).check()
+    return await ConnectionCheck(target.name, parent, config.addresses[parent], tls).run()
 
 
 async def _check_link(target: Target, parent: str) -> list[Finding]:

@@ -3,14 +3,13 @@
 import grpc
 from grpc import StatusCode
 
-from dasdec.diagnosis.faults import Fault, Finding
+from dasdec.doctor.faults import Fault, Finding, another_grpc_server
 from dasdec.node.doctor.target import Target
 from dasdec.node.errors import CallError
 from dasdec.node.identity import datacenter_identity
 from dasdec.node.links import version
 from dasdec.node.rpc.transport import explain
 from dasdec.node.security import addressee
-from dasdec.node.security.enrolment import other_site
 from dasdec.v1.placement_pb2 import LinkRefusal
 
 
@@ -24,7 +23,7 @@ def by_parent(target: Target, parent: str, error: BaseException) -> Finding:
             if (refusal.neighbour, refusal.reason) == (parent, version.REASON):
                 return Fault.LINK_VERSIONS_DIFFER.at(name, refusal.detail, child=name, parent=parent)
     if code is StatusCode.UNIMPLEMENTED:
-        return Fault.NOT_A_DATACENTER.at(name, f"{address} speaks gRPC, and is not a datacenter's port for calls")
+        return another_grpc_server(name, address)
     message = f"{name} is not linked to {parent}: {cause}"
     if code is StatusCode.PERMISSION_DENIED:
         if cause.endswith(" has revoked"):
@@ -41,14 +40,3 @@ def standing(name: str, refusal: LinkRefusal) -> Finding:
     """For a child whose greeting the datacenter `name` keeps refusing."""
     fault = Fault.LINK_VERSIONS_DIFFER if refusal.reason == version.REASON else Fault.DISAGREEMENT
     return fault.at(name, refusal.detail, child=refusal.neighbour, parent=name)
-
-
-def of_child(target: Target, child: str) -> Finding | None:
-    name, site = target.name, other_site(target.config, child)
-    if target.tls and target.tls.trust.is_revoked(site):
-        return Fault.SITE_REVOKED.at(name, f"{child} is at site {site}, which {name} has revoked")
-    if (refusal := target.access.refusals.get(child)) and not refusal.endswith(" has revoked"):
-        return Fault.CERTIFICATE_REFUSED.at(
-            name, f"a caller that claimed to be {child} was refused: {refusal}", other=name
-        )
-    return None

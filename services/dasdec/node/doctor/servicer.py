@@ -10,9 +10,9 @@ from typing import Any
 import grpc
 from grpc import StatusCode
 
-from dasdec.diagnosis import clocks
-from dasdec.diagnosis.faults import Finding, without_echo
-from dasdec.diagnosis.report import Report
+from dasdec.doctor import clocks
+from dasdec.doctor.faults import Finding, without_consequences
+from dasdec.doctor.report import DoctorReport
 from dasdec.node.api.funnel import Funnel
 from dasdec.node.api.screening import may_speak_for
 from dasdec.node.doctor import children, parent, state, workloads
@@ -56,11 +56,11 @@ class DoctorServicer:
             raise invalid("the patience must not be negative")
         funnel = Funnel(context)
 
-        async def put(report: Report) -> None:
+        async def put(report: DoctorReport) -> None:
             await funnel.put(report.encode())
 
         async def put_own() -> None:
-            await put(Report(await self._own_findings(), examined=[self._target.name]))
+            await put(DoctorReport(await self._own_findings(), examined=[self._target.name]))
 
         branches = (self._put_branch(child, patience_s, put) for child in self._target.config.local.children)
         await funnel.run([put_own(), *branches])
@@ -68,28 +68,28 @@ class DoctorServicer:
     async def _own_findings(self) -> list[Finding]:
         async with self._one_at_a_time:
             upward, outward = await asyncio.gather(parent.check(self._target), workloads.check(self._target))
-        return without_echo(state.check(self._target), upward) + outward
+        return without_consequences(state.check(self._target), upward) + outward
 
-    async def _put_branch(self, child: str, patience_s: float, put: Callable[[Report], Awaitable[None]]) -> None:
+    async def _put_branch(self, child: str, patience_s: float, put: Callable[[DoctorReport], Awaitable[None]]) -> None:
         """Accounts for every datacenter of the branch, whatever becomes of the child."""
         target, local = self._target, self._target.config.local
         unheard = set(local.beneath_link.get(child, ()))
         is_in_branch = partial(may_speak_for, local, child)
         request = pb.ExamineRequest()
         request.patience.FromMilliseconds(max(round(patience_s * _PASSED_DOWN * 1000), 1))
-        rest = Report()
+        rest = DoctorReport()
         try:
             async with asyncio.timeout(patience_s):
                 with closing(self._downlinks.open(child, f"/{SERVICE}/Examine", request.SerializeToString())) as call:
                     while (data := await call.read()) is not None:
-                        report = Report.decode(parse(pb.ExamineResponse, data)).about(is_in_branch)
+                        report = DoctorReport.decode(parse(pb.ExamineResponse, data)).about(is_in_branch)
                         unheard.difference_update(report.examined, report.unexamined, report.withheld)
                         await put(report)
         except TimeoutError:
             rest.findings = children.explain_silence(target, child, f"it did not answer within {patience_s:.1f} s")
         except CallError as error:
             if error.code is StatusCode.PERMISSION_DENIED:
-                await put(Report(await self._compare_clocks(child, patience_s), withheld=sorted(unheard)))
+                await put(DoctorReport(await self._compare_clocks(child, patience_s), withheld=sorted(unheard)))
                 return
             rest.findings = children.explain_silence(target, child, str(error))
         else:

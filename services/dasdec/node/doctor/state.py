@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
-from dasdec.diagnosis.clocks import moment
-from dasdec.diagnosis.faults import Fault, Finding
+from dasdec.doctor.clocks import moment
+from dasdec.doctor.faults import Fault, Finding
 from dasdec.model.names import ANY_DATACENTER
 from dasdec.model.wording import counted
 from dasdec.node.doctor import refusals
@@ -38,7 +38,7 @@ def _check_config(target: Target) -> Iterator[Finding]:
 
 def _check_certificates(target: Target, tls: TlsDirectory) -> Iterator[Finding]:
     """Those in use, which the files may no longer be."""
-    from dasdec.diagnosis import certificates  # a datacenter with TLS off is spared their memory
+    from dasdec.doctor import certificates  # a datacenter with TLS off is spared their memory
     from dasdec.node.security.expiry import lifetimes
 
     name, now = target.name, datetime.now(UTC)

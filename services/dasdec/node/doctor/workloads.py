@@ -6,8 +6,8 @@ import socket
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from dasdec.diagnosis.faults import Fault, Finding
-from dasdec.diagnosis.sockets import STEP_TIMEOUT_S, Peer, describe, knock
+from dasdec.doctor.faults import Fault, Finding
+from dasdec.doctor.sockets import STEP_TIMEOUT_S, Peer, describe, knock
 from dasdec.model.local_config import ServiceClass
 from dasdec.node.doctor.target import Target
 from dasdec.node.errors import CallError

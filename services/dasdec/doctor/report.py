@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
-from dasdec.diagnosis.faults import Finding
+from dasdec.doctor.faults import Finding
 from dasdec.v1 import doctor_pb2 as pb
 
 
 @dataclass
-class Report:
+class DoctorReport:
     """`ExamineResponse` describes the fields."""
 
     findings: list[Finding] = field(default_factory=list)
@@ -28,12 +28,12 @@ class Report:
     def encode(self) -> bytes:
         return pb.ExamineResponse(**asdict(self)).SerializeToString()
 
-    def about(self, concerns: Callable[[str], bool]) -> "Report":
+    def about(self, concerns: Callable[[str], bool]) -> "DoctorReport":
         """Only what it says of those datacenters."""
         findings = [finding for finding in self.findings if concerns(finding.datacenter)]
-        return Report(findings, *([*filter(concerns, names)] for names in self._lists))
+        return DoctorReport(findings, *([*filter(concerns, names)] for names in self._lists))
 
-    def add(self, other: "Report") -> None:
+    def add(self, other: "DoctorReport") -> None:
         self.findings += other.findings
         for names, more in zip(self._lists, other._lists, strict=True):
             names.extend(more)

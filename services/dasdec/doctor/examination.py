@@ -9,10 +9,10 @@ from grpc import StatusCode
 
 from dasdec.client import errors
 from dasdec.client.channel import open_channel
-from dasdec.diagnosis import certificates, clocks
-from dasdec.diagnosis.faults import Fault, Finding, without_echo
-from dasdec.diagnosis.report import Report
-from dasdec.diagnosis.way import Tls, Way
+from dasdec.doctor import certificates, clocks
+from dasdec.doctor.connection import ConnectionCheck, Tls
+from dasdec.doctor.faults import Fault, Finding, another_grpc_server, without_consequences
+from dasdec.doctor.report import DoctorReport
 from dasdec.model.names import ANY_DATACENTER
 from dasdec.v1 import doctor_pb2 as pb
 from dasdec.v1.doctor_pb2_grpc import DoctorServiceStub
@@ -25,13 +25,13 @@ _TO_EXAMINE = 0.7
 class Examination(NamedTuple):
     topology: str  # these two are empty unless the target answered
     datacenter: str
-    report: Report
+    report: DoctorReport
 
 
 async def examine(target: str, tls_dir: Path | None, timeout_s: float, name: str = "the target") -> Examination:
     """`name` is what findings call the target. Raises InputError if `target` or `tls_dir` is malformed."""
     deadline = time.monotonic() + timeout_s
-    report, identity = Report(), pb.IdentifyResponse()
+    report, identity = DoctorReport(), pb.IdentifyResponse()
     async with open_channel(target, tls_dir) as channel:
         doctor = DoctorServiceStub(channel)
         try:
@@ -42,27 +42,25 @@ async def examine(target: str, tls_dir: Path | None, timeout_s: float, name: str
             request = pb.ExamineRequest()
             request.patience.FromMilliseconds(round(timeout_s * _TO_EXAMINE * 1000))
             async for response in doctor.Examine(request, timeout=deadline - time.monotonic()):
-                report.add(Report.decode(response))
+                report.add(DoctorReport.decode(response))
         except grpc.aio.AioRpcError as error:
-            if error.code() is StatusCode.UNIMPLEMENTED:
-                message = f"{target} speaks gRPC, and is not a datacenter's port for calls"
-                report.findings.append(Fault.NOT_A_DATACENTER.at("", message))
-            else:
-                report.findings += await _diagnose(error, target, tls_dir, name)
+            report.findings += await _diagnose(error, target, tls_dir, name)
     report.sort()
     return Examination(identity.topology, identity.datacenter, report)
 
 
 async def _diagnose(error: grpc.aio.AioRpcError, target: str, tls_dir: Path | None, name: str) -> list[Finding]:
+    if error.code() is StatusCode.UNIMPLEMENTED:
+        return [another_grpc_server("", target)]
     cause = str(errors.from_rpc(error, target))
     if error.code() is StatusCode.PERMISSION_DENIED:
         return [Fault.NOT_PERMITTED.at("", cause)]
     tls = Tls(tls_dir, (tls_dir / "ca.crt").read_bytes(), ANY_DATACENTER) if tls_dir else None
-    found = without_echo(_check_own(tls_dir), await Way("", name, target, tls).check())
+    found = without_consequences(_check_own(tls_dir), await ConnectionCheck("", name, target, tls).run())
     return found or [Fault.NO_ANSWER.at("", cause, silent=name)]
 
 
 def _check_own(tls_dir: Path | None) -> list[Finding]:
     if tls_dir and (own := certificates.first_in((tls_dir / "tls.crt").read_bytes())):
-        return certificates.check_dates("", str(tls_dir / "tls.crt"), *certificates.life_of(own))
+        return certificates.check_life("", str(tls_dir / "tls.crt"), own)
     return []

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from dasdec.diagnosis.faults import Fault, Finding, who
+from dasdec.doctor.faults import Fault, Finding, who
 
 # A gateway allows a token 30 s, which three links with this much each would use up.
 TOLERANCE_S = 10.0

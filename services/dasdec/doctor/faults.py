@@ -175,7 +175,12 @@ def who(datacenter: str) -> str:
     return datacenter or "this machine"
 
 
-def without_echo(own: list[Finding], way: list[Finding]) -> list[Finding]:
+def another_grpc_server(datacenter: str, address: str | None) -> Finding:
+    """For an answer of UNIMPLEMENTED."""
+    return Fault.NOT_A_DATACENTER.at(datacenter, f"{address} speaks gRPC, and is not a datacenter's port for calls")
+
+
+def without_consequences(own: list[Finding], seen: list[Finding]) -> list[Finding]:
     """That the other end refuses a certificate is no news if the caller has found what is wrong with it."""
     explained = any(not finding.warning for finding in own)
-    return own + [finding for finding in way if not (explained and finding.reason == Fault.CERTIFICATE_REFUSED.reason)]
+    return own + [finding for finding in seen if not (explained and finding.reason == Fault.CERTIFICATE_REFUSED.reason)]

@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from dasdec.diagnosis.clocks import moment
-from dasdec.diagnosis.faults import Fault, Finding, who
+from dasdec.doctor.clocks import moment
+from dasdec.doctor.faults import Fault, Finding, who
 
 _USAGES = {"server": ExtendedKeyUsageOID.SERVER_AUTH, "client": ExtendedKeyUsageOID.CLIENT_AUTH}
 
@@ -27,10 +27,6 @@ def names_in(certificate: x509.Certificate) -> list[str]:
     return names.get_values_for_type(x509.DNSName)
 
 
-def life_of(certificate: x509.Certificate) -> tuple[datetime, datetime]:
-    return certificate.not_valid_before_utc, certificate.not_valid_after_utc
-
-
 def check_names(datacenter: str, what: str, certificate: x509.Certificate, *wanted: str) -> list[Finding]:
     names = names_in(certificate)
     if not (missing := " and ".join(name for name in wanted if name not in names)):
@@ -48,6 +44,10 @@ def check_usage(datacenter: str, what: str, certificate: x509.Certificate, *role
     if not (missing := " or ".join(role for role in roles if _USAGES[role] not in usages)):
         return []
     return [Fault.CERTIFICATE_WRONG_USAGE.at(datacenter, f"{what} may not be used by a {missing}")]
+
+
+def check_life(datacenter: str, what: str, certificate: x509.Certificate) -> list[Finding]:
+    return check_dates(datacenter, what, certificate.not_valid_before_utc, certificate.not_valid_after_utc)
 
 
 def check_dates(datacenter: str, what: str, start: datetime, end: datetime) -> list[Finding]:

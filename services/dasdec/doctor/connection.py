@@ -1,4 +1,4 @@
-"""Walks the way to a datacenter one step at a time, to learn which step fails: the name, the connection or TLS.
+"""Connects to a datacenter one step at a time, to learn which step fails: the name, the connection or TLS.
 
 gRPC takes the same steps, and reports most of their failures alike.
 """
@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 from cryptography import x509
 
-from dasdec.diagnosis import certificates
-from dasdec.diagnosis.faults import Fault, Finding, who
-from dasdec.diagnosis.sockets import STEP_TIMEOUT_S, Peer, connect, describe, knock
+from dasdec.doctor import certificates
+from dasdec.doctor.faults import Fault, Finding, who
+from dasdec.doctor.sockets import STEP_TIMEOUT_S, Peer, connect, describe, knock
 from dasdec.model.names import ANY_DATACENTER
 
 _SETTINGS = 4  # the type of HTTP/2's first frame
@@ -39,13 +39,13 @@ class _BlockedError(Exception):
 
 
 @dataclass(frozen=True)
-class Way:
+class ConnectionCheck:
     datacenter: str  # the caller, or empty for a command
     other: str  # whom it means to reach
     address: str
     tls: Tls | None
 
-    async def check(self) -> list[Finding]:
+    async def run(self) -> list[Finding]:
         """Empty if something there speaks HTTP/2 with the caller, and is who it should be as far as TLS can tell."""
         try:
             peer = await self._first_to_accept(await self._resolve())
@@ -57,6 +57,10 @@ class Way:
     @property
     def _there(self) -> str:
         return f"{self.other} at {self.address}"
+
+    @property
+    def _caller(self) -> str:
+        return self.datacenter or "this command"
 
     def _blocked(self, fault: Fault, message: str, **names: str) -> _BlockedError:
         return _BlockedError(fault.at(self.datacenter, message, **names))
@@ -94,20 +98,20 @@ class Way:
         if await _speaks_http2(peer, None):
             return
         if await _certificate_of(peer):
-            plain = self.datacenter or "this command"
-            raise self._blocked(Fault.TLS_ON_ONE_SIDE, f"{self._there} needs TLS, and {plain} has it off", plain=plain)
+            message = f"{self._there} needs TLS, and {self._caller} has it off"
+            raise self._blocked(Fault.TLS_ON_ONE_SIDE, message, plain=self._caller)
         raise self._not_a_datacenter()
 
     async def _check_tls(self, peer: Peer, tls: Tls) -> None:
         if (certificate := await _certificate_of(peer)) is None:
             if not await _speaks_http2(peer, None):
                 raise self._not_a_datacenter()
-            message = f"{self._there} has TLS off, and {self.datacenter or 'this command'} has it on"
+            message = f"{self._there} has TLS off, and {self._caller} has it on"
             raise self._blocked(Fault.TLS_ON_ONE_SIDE, message, plain=self.other)
         what = f"the certificate of {self._there}"
         found = self._check_name(what, certificate, tls.name)
         found = found or certificates.check_usage(self.datacenter, what, certificate, "server")
-        found += certificates.check_dates(self.datacenter, what, *certificates.life_of(certificate))
+        found += certificates.check_life(self.datacenter, what, certificate)
         if found := found or await self._verify(peer, what, tls):
             raise _BlockedError(*found)
         context = _context(tls.authorities)
@@ -116,7 +120,7 @@ class Way:
         except OSError:
             return  # the caller runs on files that have since been spoilt, and says so itself
         if not await _speaks_http2(peer, context):
-            message = f"{self._there} does not accept the certificate of {self.datacenter or 'this command'}"
+            message = f"{self._there} does not accept the certificate of {self._caller}"
             raise self._blocked(Fault.CERTIFICATE_REFUSED, message, other=self.other)
 
     def _check_name(self, what: str, certificate: x509.Certificate, name: str) -> list[Finding]:
