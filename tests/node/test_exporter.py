@@ -10,6 +10,7 @@ from tests.node.calls import place
 from tests.node.tree import eventually
 
 from dasdec.node.exporter import FAMILIES, Exporter
+from dasdec.protocol.admission import Admission
 from dasdec.v1 import placement_pb2 as pb
 
 
@@ -48,6 +49,7 @@ def test_a_scrape_tells_what_happened_and_names_no_service(scrape):
     assert total("migrations_total", cause="push_down") == total("migrations_total", cause="critical") == 1
     assert total("push_downs_total", datacenter="east", role="started") == 1
     assert total("decision_seconds_count") == total("decision_seconds_bucket", le="+Inf") == 6
+    assert total("admission_window", datacenter="cloud", lane="e1") == Admission().burst_window
     for rpc in ("Sfs", "PushUp", "PushDown", "Ack"):
         for name in ("control_plane_bytes_total", "control_plane_messages_total"):
             assert total(name, rpc=rpc, direction="sent") == total(name, rpc=rpc, direction="received") > 0

@@ -37,10 +37,10 @@ class Callers(Tree):
             self.answers[notice.ticket] = notice
             self.taken_s[notice.ticket] = self.network.now - self.made[notice.ticket][1]
 
-    def make(self, caller="c", poa="a", *, door="", verb=Verb.PLACE, service="", kind="plain", **fields):
+    def make(self, caller="c", poa="a", *, entry="", verb=Verb.PLACE, service="", kind="plain", **fields):
         ticket = next(self.tickets)
         self.made[ticket] = (caller, poa, verb, kind), self.network.now
-        self.call(door or poa, "call", Ask(ticket, verb, service or f"u{ticket}", poa, kind, **fields), caller)
+        self.call(entry or poa, "call", Ask(ticket, verb, service or f"u{ticket}", poa, kind, **fields), caller)
         return ticket
 
     def offer(self, seconds, *streams):
@@ -58,17 +58,17 @@ class Callers(Tree):
         return {status.request.service for poa in self.topology.poas for status in self[poa].statuses()}
 
 
-@pytest.mark.parametrize(("load", "door"), [(2, "a"), (10, "a"), (2, "root")])
-def test_a_flooded_tree_goes_on_leaves_nothing_of_the_refused_and_recovers(load, door):
+@pytest.mark.parametrize(("load", "entry"), [(2, "a"), (10, "a"), (2, "root")])
+def test_a_flooded_tree_goes_on_leaves_nothing_of_the_refused_and_recovers(load, entry):
     tree = Callers()
-    tree.network.limit_speed("root", (2 if door == "a" else 3) * CAPACITY)  # as a door, it hears the answer too
-    tree.offer(3, (load, {"door": door}))
+    tree.network.limit_speed("root", (2 if entry == "a" else 3) * CAPACITY)  # as the entry, it hears the answer too
+    tree.offer(3, (load, {"entry": entry}))
     assert tree.served().total() > 0.9 * 3 * CAPACITY
     tree.run(0.6)
     assert len(tree.answers) == len(tree.made)
     assert tree.users() == {f"u{ticket}" for ticket, answer in tree.answers.items() if answer.status}
     assert {(a.outcome, a.retry_s > 0) for a in tree.answers.values() if not a.status} == {(Outcome.EXHAUSTED, True)}
-    ticket = tree.make(door=door)
+    ticket = tree.make(entry=entry)
     tree.run(0.01)
     assert tree.answers[ticket].status.host
 
@@ -82,12 +82,12 @@ def test_a_burst_that_can_be_cleared_in_time_is_not_shed(time_left_s):
     assert tree.served().total() == 2 * CAPACITY
 
 
-@pytest.mark.parametrize("door", ["a", "root"])
-def test_a_flood_gives_way_to_a_quiet_sibling(door):
+@pytest.mark.parametrize("entry", ["a", "root"])
+def test_a_flood_gives_way_to_a_quiet_sibling(entry):
     tree = Callers()
-    tree.offer(1, (2, {"door": door}), (0.1, {"poa": "b"}))
+    tree.offer(1, (2, {"entry": entry}), (0.1, {"poa": "b"}))
     first = len(tree.made)
-    tree.offer(1, (2, {"door": door}), (0.1, {"poa": "b"}))
+    tree.offer(1, (2, {"entry": entry}), (0.1, {"poa": "b"}))
     tree.run(1)
     assert max(tree.taken_s[t] for t, (what, _) in tree.made.items() if t > first and what[1] == "b") < 0.02
     assert tree.served()["c", "a", Verb.PLACE, "plain"] > CAPACITY
@@ -142,19 +142,19 @@ def test_a_release_is_neither_shed_nor_late_and_keeps_its_place_behind_the_call_
 
 
 @pytest.mark.parametrize("version", [0, 1, 7])
-@pytest.mark.parametrize("door", ["a", "root", "b"])
+@pytest.mark.parametrize("entry", ["a", "root", "b"])
 @pytest.mark.parametrize("cancels", [False, True])
-def test_a_new_user_whose_caller_has_gone_is_removed_and_may_call_again(door, cancels, version):
+def test_a_new_user_whose_caller_has_gone_is_removed_and_may_call_again(entry, cancels, version):
     tree = Callers()
     tree.network.limit_speed("root", 100)
-    ticket = tree.make(door=door, service="u", version=version, time_left_s=0 if cancels else 0.015)
+    ticket = tree.make(entry=entry, service="u", version=version, time_left_s=0 if cancels else 0.015)
     if cancels:
-        tree.call(door, "cancel", ticket, "u")
+        tree.call(entry, "cancel", ticket, "u")
     tree.run()
     assert tree.answers[ticket].outcome is Outcome.EXPIRED
     assert not tree.users()
     assert not [copy for name in tree.topology.level for copy in tree[name].copies()]
-    ticket = tree.make(door=door, service="u", version=version)
+    ticket = tree.make(entry=entry, service="u", version=version)
     tree.run()
     assert tree.answers[ticket].status.host
 
@@ -197,17 +197,17 @@ def test_a_move_whose_caller_has_gone_does_not_cost_the_user_its_service(verb):
     assert tree["b"].status("u").host == "root"
 
 
-@pytest.mark.parametrize("door", ["a", "root", "b"])
+@pytest.mark.parametrize("entry", ["a", "root", "b"])
 @pytest.mark.parametrize("cancels", [False, True])
-def test_a_waiter_whose_caller_has_gone_takes_nothing(door, cancels):
+def test_a_waiter_whose_caller_has_gone_takes_nothing(entry, cancels):
     tree = Callers(topology_of("root:0 a<root:1 b<root:0", {"plain": [1, 1]}))
     tree.make(service="first")
     tree.run()
-    ticket = tree.make(door=door, service="waiter", wait_s=60, time_left_s=0 if cancels else 0.5)
+    ticket = tree.make(entry=entry, service="waiter", wait_s=60, time_left_s=0 if cancels else 0.5)
     tree.run(0.3)
     assert tree.users() == {"first", "waiter"}
     if cancels:
-        tree.call(door, "cancel", ticket, "waiter")
+        tree.call(entry, "cancel", ticket, "waiter")
     tree.run(0.3)
     assert tree.answers[ticket].outcome is Outcome.EXPIRED
     tree.make(verb=Verb.RELEASE, service="first")
@@ -216,7 +216,7 @@ def test_a_waiter_whose_caller_has_gone_takes_nothing(door, cancels):
     assert tree["a"].available_cpu == 1
 
 
-def test_those_who_wait_for_room_do_not_hold_the_gate():
+def test_those_who_wait_for_room_do_not_hold_the_window():
     tree = Callers(topology_of("root:0 a<root:1 b<root:0", {"plain": [1], "large": [2]}))
     for _ in range(Admission().burst_window):
         tree.make(kind="large", wait_s=60)
@@ -224,3 +224,29 @@ def test_those_who_wait_for_room_do_not_hold_the_gate():
     ticket = tree.make(verb=Verb.MOVE, kind="large")
     tree.run(0.5)
     assert tree.answers[ticket].outcome is Outcome.FOUND
+
+
+@pytest.mark.parametrize("link_delay", ["250ms", "600ms"])
+def test_a_load_with_1000_calls_open_is_not_shed_by_a_tree_that_is_slow_for_reasons_of_its_own(link_delay):
+    tree, users = Callers(Topology.from_spec(ROOMY | {"linkDelay": link_delay})), 6000
+    while len(tree.answers) < users:
+        while len(tree.made) < min(users, len(tree.answers) + 1000):
+            tree.make(time_left_s=30)
+        tree.run(0.05)
+    assert tree.served().total() == users
+
+
+@pytest.mark.parametrize(
+    ("other", "is_spared"),
+    [({}, False), ({"caller": "quiet"}, True), ({"service_class": "urgent"}, True), ({"verb": Verb.MOVE}, True)],
+)
+def test_of_calls_that_have_queued_in_the_driver_the_flood_is_shed_first(other, is_spared):
+    admission = Callers()["a"].admission_control
+    flood = {"caller": "c", "verb": Verb.PLACE, "poa": "a", "service_class": "plain"}
+
+    def is_shed(call, waited_s):
+        return admission.turn_away(0, **call, time_left_s=4 - waited_s, waited_s=waited_s) > 0
+
+    assert not any(is_shed(flood, 0.9) for _ in range(1000))
+    assert is_shed(flood | other, 1.1) != is_spared
+    assert is_shed(flood | other, 2.1)

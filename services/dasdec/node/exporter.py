@@ -11,7 +11,6 @@ from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from dasdec.model.node_config import NodeConfig
 from dasdec.node.api.watches import Watches
 from dasdec.node.driver import Driver
 from dasdec.node.links.table import Links
@@ -50,6 +49,7 @@ FAMILIES = {
     "restarts": ("counter", "Times that the datacenter dropped its memory and started again from its store."),
     "decision_seconds": ("histogram", "Time from a place or a move reaching this PoA to its decision."),
     "queued_calls": ("gauge", "Calls that wait here to be let into the tree."),
+    "admission_window": ("gauge", "How many calls may be in the tree at once: gets, or places and moves for one PoA."),
     "queueing_seconds": ("histogram", "How long a call that had to wait here did so, before it was let in."),
     "calls_shed": ("counter", "Calls refused here because the tree was overloaded."),
     "calls_abandoned": ("counter", "Calls whose callers had gone: dropped before they began, or undone."),
@@ -71,7 +71,6 @@ FAMILIES = {
 class Exported(Protocol):
     """The parts of a `DatacenterServer` that its metrics are read from."""
 
-    config: NodeConfig
     metrics: Metrics
     driver: Driver
     links: Links
@@ -79,8 +78,12 @@ class Exported(Protocol):
 
 
 def _read(server: Exported) -> Iterator[Reading]:
-    local, core, metrics = server.config.local, server.driver.core, server.metrics
-    about = {"topology": server.config.topology, "parent": local.parent or "", "algorithm": local.settings.algorithm}
+    local, core, metrics = server.driver.config.local, server.driver.core, server.metrics
+    about = {
+        "topology": server.driver.config.topology,
+        "parent": local.parent or "",
+        "algorithm": local.settings.algorithm,
+    }
     yield "info", about, 1
     yield "serving", {}, server.driver.serving
     yield "capacity_cpu", {}, local.capacity
@@ -120,6 +123,8 @@ def _read(server: Exported) -> Iterator[Reading]:
         yield "restarts", {"cause": reason}, metrics.restarts[reason]
     yield "decision_seconds", {}, metrics.decision_s
     yield "queued_calls", {}, len(core.admission_control)
+    for lane, size in core.admission_control.windows().items():
+        yield "admission_window", {"lane": lane}, size
     yield "queueing_seconds", {}, metrics.queueing_s
     for verb in ("place", "move", "get"):
         yield "calls_shed", {"call": verb}, core.counts[f"{verb}_shed"]
@@ -167,7 +172,7 @@ class Exporter(Collector):
     async def _collect(self) -> list[Metric]:
         families = {name: Metric(f"dasdec_{name}", text, kind) for name, (kind, text) in FAMILIES.items()}
         for server in self._servers:
-            own = {"datacenter": server.config.local.name, "level": str(server.config.local.level)}
+            own = {"datacenter": server.driver.config.local.name, "level": str(server.driver.config.local.level)}
             for name, labels, value in _read(server):
                 _add(families[name], own | labels, value)
             await asyncio.sleep(0)  # a thousand datacenters must not hold the loop for the whole scrape

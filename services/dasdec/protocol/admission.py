@@ -1,4 +1,4 @@
-"""Whom a datacenter turns away at the door. Its driver sets this."""
+"""Whom a datacenter turns away. Its driver sets this."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,6 @@ class Admission(NamedTuple):
     max_users: int = 100_000  # attached to one PoA; as many releases are remembered
     max_relayed: int = 65_536  # calls passed on and not yet answered
     max_calls_a_service: int = 256  # waiting for their turn
-    max_queued: int = 32_768  # at the gate; beyond that, only callers with less than their share may join
+    max_queued: int = 32_768  # waiting for admission; beyond that, only callers with less than their share may join
     least_window: int = 4  # calls for one PoA that are let in however slow the tree is
     burst_window: int = 1024  # and after a rest, so that a crowd which comes all at once is not slowed

@@ -13,13 +13,13 @@ from dasdec.protocol.events import AwaitsAdmission, Call, Done
 from dasdec.protocol.messages import Outcome, Verb
 from dasdec.protocol.output import Admitted
 from dasdec.protocol.requests.backpressure import Backpressure
-from dasdec.protocol.requests.fair_queue import FairQueue, Queued, Rank, oldest
+from dasdec.protocol.requests.fair_queue import FairQueue, Queued, Rank, RecentCalls, oldest
 from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.requests.window import Window
 
 ASSUMED_TIME_S = 30.0  # for a call with no deadline. It is how long the client waits by default.
 # The queueing that calls may meet inside the tree: as a rule, and while others are to be spared it.
-_SLACK_S, _COURTEOUS_SLACK_S = 0.15, 0.003
+_SLACK_S, _GIVING_WAY_SLACK_S = 0.15, 0.003
 _REVIEW_S = 0.05
 _LONGEST_RETRY_S = 10.0
 _SHED = {Verb.PLACE: "place_shed", Verb.MOVE: "move_shed", Verb.GET: "get_shed"}
@@ -42,23 +42,36 @@ class AdmissionControl:
         self._admission = admission
         self._pending = pending
         self._backpressure = backpressure
-        self._priorities = {name: entry.priority for name, entry in context.local.classes.items()}
-        self._lowest_priority = min(self._priorities.values())
         self._lanes: defaultdict[str, _Lane] = defaultdict(partial(_Lane, admission))
         self._inside: dict[int, tuple[_Lane, float, bool, float]] = {}  # by ticket, with what its window is to be told
         self._queued: dict[int, tuple[_Lane, Queued]] = {}
         self._lines = 0
+        self._recent = RecentCalls()
         self._reviews = context.waits(self._review)
 
     def __len__(self) -> int:
         return len(self._queued)
 
-    def turn_away(self, now: float, caller: str, verb: Verb, poa: str, service_class: str, time_left_s: float) -> float:
+    def windows(self) -> dict[str, int]:
+        """How many calls may be in the tree at once, for each lane that has been used. That of gets has no name."""
+        poas, others = self._context.local.poa_set, ("", self._context.parent)
+        return {name: lane.window.size for name, lane in self._lanes.items() if name in poas or name in others}
+
+    def turn_away(
+        self, now: float, caller: str, verb: Verb, poa: str, service_class: str, time_left_s: float, waited_s: float = 0
+    ) -> float:
         """If such a call would wait too long, this counts it as shed and returns when to call again. Otherwise 0.
 
-        A driver may ask before it makes the call, since a flood is mostly refusals, and this is the cheapest.
+        A driver may ask before it makes the call, since a flood is mostly refusals, and this is the cheapest. It should
+        ask if the call has `waited_s` in a queue of the driver's own, which only refusals can shorten.
         """
-        line = self._lane(verb, poa).queue.line(self._rank(verb, service_class), caller)
+        rank = self._rank(verb, service_class)
+        if waited_s:
+            patience_s = _patience_s(time_left_s and time_left_s + waited_s)
+            # The flood is shed sooner than the rest, which holds the wait beneath the point where they would be.
+            if waited_s > (patience_s / 2 if self._recent.add_and_judge(caller, rank) else patience_s):
+                return self._count_shed(verb, waited_s)
+        line = self._lane(verb, poa).queue.line(rank, caller)
         if not line:
             return 0.0
         # A burst that has only just come is given its chance. Only a queue that has stood turns calls away.
@@ -91,9 +104,15 @@ class AdmissionControl:
     def on_done(self, done: Done) -> None:
         if not (inside := self._inside.pop(done.ticket, None)):
             return
-        now, (lane, entered_at, had_few, slack_s) = self._context.now, inside
+        now, (lane, entered_at, had_few, patience_s) = self._context.now, inside
         window = lane.window
-        window.measure(now, entered_at, had_few, _COURTEOUS_SLACK_S if self._backpressure.giving_way else slack_s)
+        if self._backpressure.giving_way:
+            window.measure(now, entered_at, had_few, _GIVING_WAY_SLACK_S)
+        else:
+            window.measure(now, entered_at, had_few, min(_SLACK_S, patience_s / 4))
+            # A queue that is longer than a burst is a flood, and is to be shed.
+            if window.taken_s > _SLACK_S and lane.queue and len(self._queued) <= self._admission.burst_window:
+                window.widen_for_a_burst(patience_s)
         window.leave()
         while lane.queue and window.has_room:
             queued = lane.queue.take_turn()
@@ -117,11 +136,14 @@ class AdmissionControl:
         return self._lanes[poa if poa in self._context.local.poa_set else self._context.parent]
 
     def _rank(self, verb: Verb, service_class: str) -> Rank:
-        return self._priorities.get(service_class, self._lowest_priority), verb is Verb.MOVE
+        """A call that names no class has the lowest priority."""
+        classes = self._context.local.classes
+        entry = classes.get(service_class)
+        return entry.priority if entry else min(each.priority for each in classes.values()), verb is Verb.MOVE
 
     def _let_in(self, lane: _Lane, call: Call) -> None:
         now, patience_s = self._context.now, _patience_s(call.ask.time_left_s)
-        self._inside[call.ask.ticket] = lane, now, lane.window.enter(now, patience_s), min(_SLACK_S, patience_s / 4)
+        self._inside[call.ask.ticket] = lane, now, lane.window.enter(now, patience_s), patience_s
         self._context.post(call)
 
     def _remove(self, lane: _Lane, queued: Queued) -> None:

@@ -1,7 +1,7 @@
-"""Has a child that floods its parent give way while a quiet sibling is calling too.
+"""Backpressure between siblings: slows a child that floods its parent, so that the others are still served quickly.
 
 Long queues let calls share frames and commits, which makes the tree several times as fast. But links deliver in order,
-so everybody waits in them. Gates therefore keep them short only while somebody else would suffer.
+so everybody waits in them. Admission control therefore keeps them short only while somebody else would suffer.
 """
 
 import math
@@ -57,7 +57,7 @@ class Backpressure:
                 self._give_way(_LASTS_S, upward=True, downward=True)
 
     def on_give_way(self, word: GiveWay) -> None:
-        """The flood comes in at a gate somewhere on its way to the root, above or beneath the one who saw it."""
+        """The flood is admitted somewhere on its way to the root, above or beneath the datacenter that saw it."""
         from_parent = self._context.sender == self._context.parent
         self._give_way(word.for_s, upward=not from_parent, downward=from_parent)
 

@@ -29,6 +29,10 @@ class Window:
         self._rested = True  # its size is a guess, which no answer has corrected yet
 
     @property
+    def size(self) -> int:
+        return int(self._size)
+
+    @property
     def has_room(self) -> bool:
         return self.inside + 1 <= self._size
 
@@ -56,6 +60,15 @@ class Window:
         elif entered_at >= self._cut_at:  # earlier calls know nothing of the last cut
             self._size = max(self._least, min(self._size, self.inside) * max(0.5, allowed_s / self.taken_s))
             self._cut_at, self._rested = now, False
+
+    def widen_for_a_burst(self, patience_s: float) -> None:
+        """Lets in enough calls at once for a whole burst to have its turn within a quarter of its patience.
+
+        A delay may come from a long way, a slow disk or others' load, and then no cut shortens it. Cuts would go on
+        until the window starved callers who have ample time for that delay.
+        """
+        if self.taken_s < patience_s / 8:
+            self._size = max(self._size, self._burst * self.taken_s / (patience_s / 4))
 
     def leave(self) -> None:
         self.inside -= 1
