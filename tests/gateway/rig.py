@@ -135,12 +135,13 @@ class City:
         raise LookupError(poa)
 
     def routes(self, poa):
-        """HAProxy's own listing of its map."""
-        folder = Path(self.haproxy(poa).cmdline()[-1]).parent
-        with socket.socket(socket.AF_UNIX) as runtime:
-            runtime.connect(str(folder / "haproxy.sock"))
-            runtime.sendall(f"show map {folder}/routes.map\n".encode())
-            with runtime.makefile() as lines:
-                return [
-                    line.split(" ", 2)[1:] for line in lines.read().splitlines() if line and " vouched " not in line
-                ]
+        return routes_in(Path(self.haproxy(poa).cmdline()[-1]).parent)
+
+
+def routes_in(folder):
+    """HAProxy's own listing of its map."""
+    with socket.socket(socket.AF_UNIX) as runtime:
+        runtime.connect(str(folder / "haproxy.sock"))
+        runtime.sendall(f"show map {folder}/routes.map\n".encode())
+        with runtime.makefile() as lines:
+            return [line.split(" ", 2)[1:] for line in lines.read().splitlines() if line and " vouched " not in line]

@@ -5,22 +5,23 @@ import os
 import socket
 import subprocess
 import tempfile
-import time
 from contextlib import AsyncExitStack, ExitStack
 from pathlib import Path
 
 import psutil
 import pytest
-from tests.gateway.rig import call, named, topology_with
+from tests.gateway.rig import call, named, routes_in, topology_with
 from tests.live.rig import background, dasdec, up, write_topology
 from tests.workloads.rig import until
 
+from dasdec.client import Client
 from dasdec.local import LocalCluster, gateways, ports
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
 from dasdec.node.gateway import GatewayPlace
 from dasdec.node.server import DatacenterServer
+from dasdec.workloads.pool import Pool
 
 
 def write(tmp_path, **changes):
@@ -88,7 +89,7 @@ async def test_routes_come_back_with_haproxy_unasked(start):
     assert (await city.call("home", "alice")).json["pid"] == first["pid"]
 
 
-async def test_an_instance_is_stopped_only_after_its_route_but_an_haproxy_that_hangs_is_given_up(start):
+async def test_an_haproxy_that_hangs_is_given_up(start):
     city = await start(isolate=["home"])
     instance = psutil.Process((await city.call("home", "alice")).json["pid"])
     await city.call("home", "bob")
@@ -96,11 +97,8 @@ async def test_an_instance_is_stopped_only_after_its_route_but_an_haproxy_that_h
     haproxy = city.haproxy("home")
     haproxy.suspend()
     try:
-        began = time.monotonic()
-        release = asyncio.create_task(city.client.release("alice"))
+        assert await city.client.release("alice")
         await until(lambda: not instance.is_running())
-        assert time.monotonic() - began > limits.HAPROXY_CHANGE_TIMEOUT_S / 2
-        assert await release
         assert await city.client.release("bob")
         assert await city.metric("gateway_up", "home") == 0
         await city.cluster.restart("home")
@@ -178,8 +176,9 @@ async def test_a_node_by_itself_writes_the_configuration_for_an_haproxy_of_its_o
         assert (await call(listen, named("alice"))).json["datacenter"] == "solo"
 
 
-@pytest.mark.parametrize("limit", ["MAX_CALLS", "MAX_HELD", "MAX_HELD_A_USER"])
-async def test_under_overload_the_answer_is_503_and_nothing_is_left_behind(haproxy, tmp_path, monkeypatch, limit):
+@pytest.fixture
+async def solo(haproxy, tmp_path):
+    """One datacenter in the test's own process, its gateway's address, and the folder that it shares with HAProxy."""
     topology = topology_with(tmp_path / "journal", datacenters=[{"name": "solo"}])
     config = NodeConfig("t", "t", topology.local_config("solo"), {}, gateway=topology.gateway("solo"))
     async with AsyncExitStack() as stack:
@@ -189,8 +188,31 @@ async def test_under_overload_the_answer_is_503_and_nothing_is_left_behind(hapro
         await server.start()
         stack.push_async_callback(server.stop)
         await run_haproxy(haproxy, folder, stack)
-        with monkeypatch.context() as overload:
-            overload.setattr(limits, limit, 0)
-            refused = await call(listen, named("alice"))
-        assert (refused.status, refused.headers["Retry-After"], server.driver.core.user_count) == (503, "1", 0)
-        assert (await call(listen, named("alice"))).status == 200
+        yield server, listen, folder
+
+
+async def test_an_instance_is_stopped_only_when_haproxy_has_no_route_to_it(solo, monkeypatch):
+    server, listen, folder = solo
+    halt, routes_at_halts = Pool.halt, []
+
+    def look_and_halt(pool, run):
+        routes_at_halts.append(routes_in(folder))
+        halt(pool, run)
+
+    monkeypatch.setattr(Pool, "halt", look_and_halt)
+    instance = psutil.Process((await call(listen, named("alice"))).json["pid"])
+    await until(lambda: routes_in(folder))
+    async with Client(f"127.0.0.1:{server.port}") as client:
+        assert await client.release("alice")
+    await until(lambda: not instance.is_running())
+    assert routes_at_halts == [[]]
+
+
+@pytest.mark.parametrize("limit", ["MAX_CALLS", "MAX_HELD", "MAX_HELD_A_USER"])
+async def test_under_overload_the_answer_is_503_and_nothing_is_left_behind(solo, monkeypatch, limit):
+    server, listen, _ = solo
+    with monkeypatch.context() as overload:
+        overload.setattr(limits, limit, 0)
+        refused = await call(listen, named("alice"))
+    assert (refused.status, refused.headers["Retry-After"], server.driver.core.user_count) == (503, "1", 0)
+    assert (await call(listen, named("alice"))).status == 200

@@ -55,7 +55,9 @@ class Driver:
         self.core = self._make_core(rows)
         self.serving = False
         self.live = True  # false while a bug keeps the core from being made, which a new process might cure
-        # Those who follow the driver add themselves to these.
+        # Those who follow the driver add themselves to these. `config`, `core` and `serving` are up to date before the
+        # first follower is called, and no follower reads another's state, so their order does not matter. The one
+        # exception is stated in server.py.
         self.on_flush: list[Callable[[], None]] = []
         self.on_messages: list[Callable[[dict[str, list[Message]]], None]] = []
         self.on_notices: list[Callable[[list[Notice]], None]] = [metrics.on_notices]
@@ -100,6 +102,8 @@ class Driver:
         """Raises InputError if it could not take that configuration now."""
         if changed := [what for what, value in self.config.fixed.items() if config.fixed.get(what) != value]:
             raise InputError(f"{changed[0]} cannot change while it runs; restart it to take that")
+        if not config.local.classes:
+            raise InputError("the datacenter's configuration is malformed: it has no classes")
         try:  # a file that was edited by hand may hold anything, and must not bring down a datacenter that runs
             Datacenter(config.local, 0.0, admission=_admission(config)).reconfigure(
                 0.0, config.local, _admission(config)
@@ -115,21 +119,23 @@ class Driver:
     def reconfigure(self, config: NodeConfig) -> None:
         """Raises InputError, and then nothing has changed."""
         self.check(config)
-        if reloads := needs_reload(self.config.local, config.local):
+        reloads, aside = needs_reload(self.config.local, config.local), self.core.aside.user_count
+        if reloads:
             self._outage = "is taking a new configuration"
             self._alarm.clear()
             self._set_serving(False)
         else:
-            aside = self.core.aside.user_count
             self.apply(Datacenter.reconfigure, config.local, _admission(config))
-            self.flush()
-            if self.core.aside.user_count > aside:
-                self._report_aside(self.core)
+        # Before the flush, whose messages and notices may name what only the new configuration has.
         self.config = config
         for follower in self.on_config:
             follower(config)
         if reloads:
             self._restart()
+        else:
+            self.flush()
+            if self.core.aside.user_count > aside:
+                self._report_aside(self.core)
 
     def discard(self) -> int:
         """Deletes what is kept aside, and returns the number of its users."""

@@ -4,7 +4,9 @@ from dasdec.protocol.messages import MAX_VERSION as MAX_VERSION
 
 # Calls
 MAX_CALLS = 65_536  # accepted and not yet answered
-MAX_QUEUED_CALLS = MAX_CALLS // 2  # at the gate, so that a flood leaves room for releases and for other callers
+MAX_UNTAKEN_CALLS = MAX_CALLS  # that gRPC has received, and no handler has taken yet
+MAX_UNTAKEN_S = 3600
+MAX_QUEUED_CALLS = MAX_CALLS // 2  # for admission, so that a flood leaves room for releases and for other callers
 MAX_CALLS_A_SERVICE = 256  # waiting for their turn
 MAX_COMMANDS_A_MESSAGE = 4096
 MAX_UNSENT_RESULTS = 16_384  # on one Execute stream, which is then not read until its caller catches up

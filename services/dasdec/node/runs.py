@@ -1,14 +1,12 @@
 """Passes the protocol's launches and halts to a workload runner, and the runner's reports back."""
 
-import asyncio
-import hmac
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
-from dasdec.node.limits import LATE_TUNNEL_S, MAX_TEXT_BYTES
+from dasdec.node.limits import MAX_TEXT_BYTES
 from dasdec.node.telemetry.metrics import Reading
 from dasdec.node.tunnel.predecessors import Predecessors
 from dasdec.node.tunnel.tunnels import Tunnels
@@ -29,8 +27,7 @@ class Runs:
         self._launched: set[str] = set()
         self._unclaimed: set[str] = set()
         self._predecessors = Predecessors(driver, self._pool, tunnels, data_dir)
-        self._ready: dict[str, tuple[str, str]] = {}  # each run's key and address
-        tunnels.address_of = self._address_of
+        self._ready = tunnels.instances
         self._kind = kind
 
     async def start(self, rows: Iterable[Row]) -> None:
@@ -83,12 +80,7 @@ class Runs:
         self._reports.pop(run, None)
         self._predecessors.forget(run)
         self._pool.halt(run)
-        if run in self._ready:
-            asyncio.get_running_loop().call_later(LATE_TUNNEL_S, self._ready.pop, run, None)
-
-    def _address_of(self, run: str, key: str) -> str:
-        own_key, address = self._ready.get(run, ("", ""))
-        return address if hmac.compare_digest(own_key.encode(), key.encode()) else ""
+        self._ready.remove_soon(run)
 
     def _on_report(self, run: str, state: RunState, detail: str) -> None:
         detail = detail.encode(errors="replace")[:MAX_TEXT_BYTES].decode(errors="ignore")
@@ -96,7 +88,7 @@ class Runs:
         key = site = ""
         if state is RunState.READY:
             key, site = self._pool.key_of(run), self._driver.config.site or ""
-            self._ready[run] = key, detail
+            self._ready.add(run, key, detail)
         else:
-            self._ready.pop(run, None)
+            self._ready.remove(run)
         self._driver.apply(Datacenter.run_changed, run, state, detail, key, site)

@@ -5,7 +5,7 @@ from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import grpc
 
@@ -14,9 +14,13 @@ from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
 from dasdec.node.api.branch import SERVICE as PLACEMENT_SERVICE
+from dasdec.node.api.branch import Branches
+from dasdec.node.api.explain import Explainer
 from dasdec.node.api.router import Router
 from dasdec.node.api.servicer import PlacementServicer
-from dasdec.node.api.survey import ConfigStatus
+from dasdec.node.api.survey import Survey
+from dasdec.node.api.watches import Watches
+from dasdec.node.config_status import ConfigStatus
 from dasdec.node.doctor.servicer import SERVICE as DOCTOR_SERVICE
 from dasdec.node.doctor.servicer import DoctorServicer
 from dasdec.node.doctor.target import Target
@@ -24,6 +28,7 @@ from dasdec.node.driver import Driver
 from dasdec.node.gateway import GatewayPlace
 from dasdec.node.identity import datacenter_identity
 from dasdec.node.journal import Journal
+from dasdec.node.lazy_runs import LazyRuns
 from dasdec.node.links.dialling import Dialling
 from dasdec.node.links.servicer import SERVICE as DATACENTER_SERVICE
 from dasdec.node.links.servicer import DatacenterServicer
@@ -38,6 +43,7 @@ from dasdec.node.relay.downlinks import SERVICE as BRANCH_SERVICE
 from dasdec.node.relay.downlinks import Downlinks
 from dasdec.node.relay.listener import Listener
 from dasdec.node.rpc import health, reflection, transport
+from dasdec.node.rpc.backlog import Backlog
 from dasdec.node.rpc.handlers import Handlers
 from dasdec.node.security.access import Access
 from dasdec.node.security.enrolment import other_site
@@ -47,7 +53,10 @@ from dasdec.node.telemetry.logs import Log
 from dasdec.node.telemetry.metrics import Metrics
 from dasdec.node.tunnel.tunnels import SERVICE as TUNNEL_SERVICE
 from dasdec.node.tunnel.tunnels import Tunnels
-from dasdec.protocol.output import Row, RunRow
+from dasdec.protocol.output import Row
+
+if TYPE_CHECKING:
+    from dasdec.node.gateway.gateway import Gateway
 
 _SERVICES = (BRANCH_SERVICE, DATACENTER_SERVICE, DOCTOR_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE, TUNNEL_SERVICE)
 
@@ -69,7 +78,7 @@ class DatacenterServer:
         run_workloads: str | None = None,
         gateway: GatewayPlace | None = None,
     ) -> None:
-        self.config = config  # the one that runs, with what it has learned of other sites
+        self._given = config
         self.metrics = Metrics()
         self.port = self.metrics_port = self.health_port = 0
         self._listen = listen
@@ -83,9 +92,13 @@ class DatacenterServer:
         self._gateway = gateway
         self._log = Log(config.local.name)
         self._started = AsyncExitStack()
-        self._workloads = AsyncExitStack()
-        self._has_runs = False
+        self._config_status = ConfigStatus(config.digest, self._log)
         self._changing = asyncio.Lock()
+
+    @property
+    def config(self) -> NodeConfig:
+        """The one that runs, with what it has learned of other sites."""
+        return self.driver.config if hasattr(self, "driver") else self._given
 
     async def start(self) -> None:
         """Raises InputError, and leaves nothing running, if a port, the store or a certificate cannot be used."""
@@ -105,22 +118,19 @@ class DatacenterServer:
             except InputError as error:
                 self.refuse(str(error), config.digest)
                 raise
-            self._survey.config_status = ConfigStatus(config.digest)
+            self._config_status.take(config.digest)
 
     def refuse(self, reason: str, digest: str = "") -> None:
         """Shows in its status why it has not taken a newer configuration."""
-        status = self._survey.config_status
-        if (status.refused_digest, status.refusal) != (digest, reason):
-            self._log.warning("configuration refused", error=reason, running=status.digest)
-            self._survey.config_status = ConfigStatus(status.digest, digest, reason)
+        self._config_status.refuse(reason, digest)
 
     async def _apply(self, given: NodeConfig) -> None:
         if given == self._remote_topology.given:
             return
         require_tls(given, self.tls is not None)
-        if not self._has_runs and _has_workloads(given):
+        if self._runs.must_start_for(given):
             self.driver.check(self._remote_topology.over(given))
-            await self._start_workloads([])
+            await self._runs.start()
         config = self._remote_topology.over(given)
         self.driver.check(config)
         self._remote_topology.take(given, config)
@@ -141,103 +151,107 @@ class DatacenterServer:
         return Activity(self.driver.idle, sent, received, links_down, self.watches.revision)
 
     async def _start(self, stack: AsyncExitStack) -> None:
-        """The stack undoes each step, last first."""
-        given, log = self.config, self._log
-        require_tls(given, self._tls_dir is not None)
-        self._remote_topology = RemoteTopology(given, self._data_dir, log)
-        config = self.config = self._remote_topology.config
+        """Each part is given only those that are made before it. The stack undoes each step, last first."""
+        log, metrics = self._log, self.metrics
+        require_tls(self._given, self._tls_dir is not None)
+        self._remote_topology = RemoteTopology(self._given, self._data_dir, log)
+        config = self._remote_topology.config
         tls = self.tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None
-        store = Store(self._data_dir, Owner(config.topology, config.identity, config.local.name), self._fsync)
-        stack.callback(store.close)
-        try:
-            rows = store.load()
-        except StoreError as error:
-            raise InputError(f"cannot write the store {error}") from None
-        self.driver = Driver(config, store, rows, self.metrics, log)
-        stack.callback(self.driver.close)
-        Journal(self.driver, log)
-        self.links = Links(self.driver, self.metrics, log)
-        handshake = self.handshake = SiteHandshake(self._remote_topology, self.driver, self.links, log)
-        self.metrics.readers.append(handshake.readings)
-        dialler = transport.Dialler(config, tls)
-        downlinks = Downlinks(self.links)
+        store, rows = self._open_store(config, stack)
+        driver = self.driver = Driver(config, store, rows, metrics, log)
+        stack.callback(driver.close)
+        Journal(driver, log)
+
+        # The ways to its neighbours
+        links = self.links = Links(driver, metrics, log)
+        handshake = self.handshake = SiteHandshake(self._remote_topology, driver, links, log)
+        access = self.access = Access(lambda: driver.config, tls)
+        dialler, dialling = transport.Dialler(lambda: driver.config, tls), Dialling(driver)
+        downlinks = Downlinks(links)
         bulk_channel = self._bulk_channel = BulkChannel(dialler)
         stack.push_async_callback(bulk_channel.closed)
-        self.tunnels = Tunnels(self.driver, self.links, downlinks, bulk_channel)
-        self.metrics.readers.append(self.tunnels.readings)
-        placement = PlacementServicer(config, self.driver, self.links, downlinks, self.metrics)
-        self.watches, self._survey = placement.watches, placement.survey
-        self._survey.config_status, self._survey.link_refusals = ConfigStatus(given.digest), handshake.refusals
-        readiness = health.Health(_SERVICES)
-        self.driver.on_serving.append(readiness.set_serving)
-        self.driver.on_live.append(readiness.set_live)
+        tunnels = self.tunnels = Tunnels(driver, links, downlinks, bulk_channel)
 
-        handlers, access = Handlers(config), Access(config, tls)
-        self.access = access
-        server, self.port = transport.listen(self._listen, tls, self._unix_listen)
-        neighbours = DatacenterServicer(config, self.driver, self.links, access, handshake)
-        probe = ProbeServicer(self.driver, self.links, downlinks)
-        self._target = Target(
-            self.driver,
-            self.links,
+        # What serves users and owners
+        router, branches = Router(driver), Branches(driver, downlinks)
+        runs = self._runs = LazyRuns(self._run_workloads, self._data_dir, driver, tunnels)
+        gateway = self._make_gateway(router)
+        watches = self.watches = Watches(driver, branches)
+        survey = self._survey = Survey(driver, links, branches, watches, metrics, self._config_status, handshake, runs)
+        target = Target(
+            driver,
+            links,
             dialler,
             access,
-            self._survey,
+            survey,
             handshake,
-            self.tunnels,
+            tunnels,
             tls,
             bool(self._run_workloads),
+            dialling,
+            gateway,
         )
-        doctor = DoctorServicer(self._target, downlinks)
+        metrics.readers += [
+            part.readings for part in (self._config_status, handshake, tunnels, runs, gateway, tls) if part
+        ]
+
+        # The gRPC services
+        server, self.port = transport.listen(self._listen, tls, self._unix_listen)
+        backlog = Backlog(partial(transport.dial_self, self._listen, self.port, config, tls))
+        stack.push_async_callback(backlog.close)
+        handlers, neighbours = Handlers(config), DatacenterServicer(config, driver, links, access, handshake)
         relayable = (
-            placement.handler(handlers, access),
-            probe.handler(handlers, access),
-            doctor.handler(handlers),
-            self.tunnels.handler(handlers, neighbours.child_of),
+            PlacementServicer(router, Explainer(driver, router), watches, survey, backlog).handler(handlers, access),
+            ProbeServicer(driver, links, downlinks).handler(handlers, access),
+            DoctorServicer(target, downlinks).handler(handlers),
+            tunnels.handler(handlers, neighbours.child_of),
         )
         server.add_generic_rpc_handlers(
             (neighbours.handler(handlers), downlinks.handler(handlers, neighbours.child_of), *relayable)
         )
         reflection.add_to(server, (*_SERVICES, health.SERVICE))
+        readiness = health.Health(_SERVICES)
+        driver.on_serving.append(readiness.set_serving)
+        driver.on_live.append(readiness.set_live)
+
         await _serve(server, readiness, stack)
         stack.callback(handlers.stop)
         if self._health_listen:
             probes, self.health_port = transport.listen(self._health_listen, None)
             await _serve(probes, readiness, stack)
         await self._start_exporter(stack)
-        await self._start_gateway(placement.router, stack)
-        await stack.enter_async_context(self._workloads)
-        if _has_workloads(config) or any(isinstance(row, RunRow) for row in rows):
-            await self._start_workloads(rows)
+        # The gateway follows the driver ahead of the runner, so that a route goes before its instance is halted.
+        if gateway:
+            await gateway.start(stack)
+        stack.push_async_callback(runs.stop)
+        if runs.must_start_for(config, rows):
+            await runs.start(rows)
 
-        self.driver.start()
+        driver.start()
         stack.push_async_callback(readiness.published)
-        stack.callback(self.driver.stop)
-        dialling = Dialling(partial(self._dial_parent, dialler, relayable))
+        stack.callback(driver.stop)
         stack.push_async_callback(dialling.stop)
-        dialling.follow(config)
-        self.driver.on_config += [partial(self._on_config, dialler), dialling.follow]
+        dialling.start(partial(self._make_uplink, dialler, relayable))
         if tls:
-            self.metrics.readers.append(tls.readings)
             _keep_running(tls.follow(partial(self._end_distrusted, handlers)), stack)
         await readiness.published()
         log.info("serving", port=self.port, tls=tls is not None, rows=len(rows))
 
-    def _on_config(self, dialler: transport.Dialler, config: NodeConfig) -> None:
-        old = self.config
-        self.config = self.access.config = dialler.config = config
-        for neighbour, session in list(self.links.sessions.items()):
-            if other_site(old, neighbour) != other_site(config, neighbour):
-                session.end(f"{neighbour} is now at another site, as which it must be let in anew")
+    def _open_store(self, config: NodeConfig, stack: AsyncExitStack) -> tuple[Store, list[Row]]:
+        store = Store(self._data_dir, Owner(config.topology, config.identity, config.local.name), self._fsync)
+        stack.callback(store.close)
+        try:
+            return store, store.load()
+        except StoreError as error:
+            raise InputError(f"cannot write the store {error}") from None
 
-    async def _dial_parent(
+    def _make_uplink(
         self, dialler: transport.Dialler, relayable: Sequence[grpc.GenericRpcHandler], config: NodeConfig
-    ) -> None:
+    ) -> Uplink:
         assert config.local.parent
         identity = datacenter_identity(config.topology, config.local.parent)
         listener = Listener(relayable, config.local.parent, identity, self._bulk_channel, self._log)
-        uplink = self._target.uplink = Uplink(config, self.links, dialler, listener.run, self.handshake, self._log)
-        await uplink.run()
+        return Uplink(config, self.links, dialler, listener.run, self.handshake, self._log)
 
     def _end_distrusted(self, handlers: Handlers, old: Trust, new: Trust) -> None:
         handlers.expel_unauthorised()
@@ -255,31 +269,14 @@ class DatacenterServer:
             self.metrics_port = exporter.port
             stack.push_async_callback(exporter.close)
 
-    async def _start_gateway(self, router: Router, stack: AsyncExitStack) -> None:
-        if self.config.gateway and self._gateway:
-            from dasdec.node.gateway.gateway import Gateway
+    def _make_gateway(self, router: Router) -> "Gateway | None":
+        if not (self.config.gateway and self._gateway):
+            return None
+        from dasdec.node.gateway.gateway import Gateway
 
-            listen, folder = self._gateway
-            gateway = Gateway(
-                self.config.local, self.config.gateway, folder, self.driver, router, self.tunnels, self._log
-            )
-            self.metrics.readers.append(gateway.readings)
-            self._target.gateway = gateway
-            await gateway.start(listen, stack)
-
-    async def _start_workloads(self, rows: list[Row]) -> None:
-        from dasdec.node.runs import Runs
-
-        runs = Runs(self._run_workloads, self.config, self._data_dir, self.driver, self.tunnels)
-        await runs.start(rows)
-        self._has_runs = True
-        self.metrics.readers.append(runs.readings)
-        self._survey.is_winding_down = runs.is_winding_down
-        self._workloads.push_async_callback(runs.stop)
-
-
-def _has_workloads(config: NodeConfig) -> bool:
-    return any(entry.workload for entry in config.local.classes.values())
+        return Gateway(
+            self.config.local, self.config.gateway, self._gateway, self.driver, router, self.tunnels, self._log
+        )
 
 
 async def _serve(server: grpc.aio.Server, readiness: health.Health, stack: AsyncExitStack) -> None:

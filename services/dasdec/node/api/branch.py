@@ -1,6 +1,6 @@
 """Relays users' and owners' calls to one child."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import closing
 
 from google.protobuf.message import Message
@@ -34,3 +34,22 @@ class Branch:
 
     async def wait_until_linked(self) -> None:
         await self._downlinks.wait_until_linked(self.child)
+
+
+class Branches(Mapping[str, Branch]):
+    """A branch for each child that the datacenter has at the moment."""
+
+    def __init__(self, driver: Driver, downlinks: Downlinks) -> None:
+        self._driver = driver
+        self._downlinks = downlinks
+
+    def __getitem__(self, child: str) -> Branch:
+        if self._driver.config.local.routes.get(child) != child:
+            raise KeyError(child)
+        return Branch(child, self._driver, self._downlinks)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._driver.config.local.children)
+
+    def __len__(self) -> int:
+        return len(self._driver.config.local.children)

@@ -17,7 +17,7 @@ from dasdec.protocol.messages import Answer, Ask, Verb
 from dasdec.protocol.output import Notice
 from dasdec.v1 import placement_pb2 as pb
 
-_ARRIVING = {"place": Verb.PLACE, "move": Verb.MOVE}
+_SHEDDABLE = {"place": Verb.PLACE, "move": Verb.MOVE, "get": Verb.GET}
 
 
 class Router:
@@ -28,8 +28,13 @@ class Router:
         driver.on_notices.append(self._on_notices)
         driver.on_serving.append(self._on_serving)
 
-    def submit(self, command: pb.Command, reply: Reply, caller: str = "", time_left_s: float = 0.0) -> int:
-        """Each `caller` gets a fair share. Returns a ticket for `cancel`, or 0 if the command was refused."""
+    def submit(
+        self, command: pb.Command, reply: Reply, caller: str = "", time_left_s: float = 0.0, waited_s: float = 0.0
+    ) -> int:
+        """Returns a ticket for `cancel`, or 0 if the command was refused.
+
+        Each `caller` gets a fair share. `waited_s` is how long the command has queued in the transport.
+        """
         driver = self._driver
         try:
             kind = command.WhichOneof("call")
@@ -37,8 +42,9 @@ class Router:
                 raise invalid("the command is empty")
             call = getattr(command, kind)
             admission = driver.core.admission_control
-            if admission and (verb := _ARRIVING.get(kind)):
-                retry_s = admission.turn_away(monotonic(), caller, verb, call.poa, call.service_class, time_left_s)
+            if (admission or waited_s) and (verb := _SHEDDABLE.get(kind)):
+                service_class = "" if verb is Verb.GET else call.service_class
+                retry_s = admission.turn_away(monotonic(), caller, verb, call.poa, service_class, time_left_s, waited_s)
                 if retry_s:
                     reply(_refusal(admission.complaint, round(retry_s, 2)))
                     return 0

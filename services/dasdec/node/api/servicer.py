@@ -7,45 +7,33 @@ from typing import Any
 
 import grpc
 
-from dasdec.model.node_config import NodeConfig
-from dasdec.node.api.branch import SERVICE, Branch
+from dasdec.node.api.branch import SERVICE
 from dasdec.node.api.execute import Execution, time_left_s
 from dasdec.node.api.explain import Explainer
 from dasdec.node.api.records import error_of
 from dasdec.node.api.router import Router
 from dasdec.node.api.survey import Survey
 from dasdec.node.api.watches import Watches
-from dasdec.node.driver import Driver
 from dasdec.node.errors import parse
-from dasdec.node.links.table import Links
-from dasdec.node.relay.downlinks import Downlinks
+from dasdec.node.rpc.backlog import Backlog
 from dasdec.node.rpc.handlers import Handler, Handlers
 from dasdec.node.security.access import Access, Context
-from dasdec.node.telemetry.metrics import Metrics
 from dasdec.v1 import placement_pb2 as pb
 
 
 class PlacementServicer:
     def __init__(
-        self, config: NodeConfig, driver: Driver, links: Links, downlinks: Downlinks, metrics: Metrics
+        self, router: Router, explainer: Explainer, watches: Watches, survey: Survey, backlog: Backlog
     ) -> None:
-        self._driver, self._downlinks = driver, downlinks
-        self._branches: dict[str, Branch] = {}
-        self._follow(config)
-        driver.on_config.append(self._follow)
-        self.router = Router(driver)
-        self._explainer = Explainer(driver, self.router)
-        self.watches = Watches(driver, self._branches)
-        self.survey = Survey(config.topology, driver, links, self._branches, self.watches, metrics)
-
-    def _follow(self, config: NodeConfig) -> None:
-        """In place, since every part shares this one mapping."""
-        self._branches.clear()
-        self._branches.update({child: Branch(child, self._driver, self._downlinks) for child in config.local.children})
+        self._router = router
+        self._explainer = explainer
+        self._watches = watches
+        self._survey = survey
+        self._backlog = backlog
 
     def handler(self, handlers: Handlers, access: Access) -> grpc.GenericRpcHandler:
         unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
-        client, admin, survey = access.require_client, access.require_admin, self.survey
+        client, admin, survey = access.require_client, access.require_admin, self._survey
         methods: dict[str, Any] = {
             name: unary(handlers.wrap(_parsing(name, partial(self._command, name)), client, streams=False))
             for name in ("Place", "Move", "Release", "Renew", "Get")
@@ -53,7 +41,7 @@ class PlacementServicer:
         for name, shape, authorise, serve in (
             ("Explain", unary, client, self._explainer.serve),
             ("List", streaming, client, survey.list_users),
-            ("Watch", streaming, client, self.watches.serve),
+            ("Watch", streaming, client, self._watches.serve),
             ("GetDatacenter", unary, admin, survey.get_datacenter),
             ("ListDatacenters", streaming, admin, survey.list_datacenters),
             ("ListAllocations", streaming, admin, survey.list_allocations),
@@ -67,7 +55,7 @@ class PlacementServicer:
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
     async def _execute(self, _: object, context: Context) -> None:
-        await Execution(self.router, context).run()
+        await Execution(self._router, context).run()
 
     async def _command(self, method: str, request: Any, context: Context) -> bytes:
         answer: asyncio.Future[pb.Result] = asyncio.get_running_loop().create_future()
@@ -77,11 +65,11 @@ class PlacementServicer:
                 answer.set_result(result)
 
         command = pb.Command(**{method.lower(): request})
-        ticket = self.router.submit(command, reply, context.peer(), time_left_s(context))
+        ticket = self._router.submit(command, reply, context.peer(), time_left_s(context), self._backlog.take_call())
         try:
             result = await answer
         except asyncio.CancelledError:
-            self.router.cancel(ticket)
+            self._router.cancel(ticket)
             raise
         if error := error_of(result):
             raise error

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import aclosing
 from itertools import islice
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any
 
 from grpc import StatusCode
 
@@ -16,8 +16,11 @@ from dasdec.node.api.checks import child_toward
 from dasdec.node.api.funnel import ITEMS_A_PART, Funnel
 from dasdec.node.api.records import placement
 from dasdec.node.api.watches import Watches
+from dasdec.node.config_status import ConfigStatus
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError
+from dasdec.node.lazy_runs import LazyRuns
+from dasdec.node.links.sites.handshake import SiteHandshake
 from dasdec.node.links.table import Links
 from dasdec.node.security.access import Context
 from dasdec.node.telemetry.metrics import Metrics
@@ -29,32 +32,26 @@ _DRAIN_POLL_S = 0.02
 _MAX_LACKS_LISTED = 16
 
 
-class ConfigStatus(NamedTuple):
-    digest: str
-    refused_digest: str = ""
-    refusal: str = ""
-
-
 class Survey:
     def __init__(
         self,
-        topology: str,
         driver: Driver,
         links: Links,
         branches: Mapping[str, Branch],
         watches: Watches,
         metrics: Metrics,
+        config_status: ConfigStatus,
+        handshake: SiteHandshake,
+        runs: LazyRuns,
     ) -> None:
-        self._topology = topology
         self._driver = driver
         self._links = links
         self._branches = branches
         self._watches = watches
         self._metrics = metrics
-        self.config_status = ConfigStatus(driver.config.digest)
-        self.link_refusals: Callable[[], list[pb.LinkRefusal]] = list
-        metrics.readers.append(lambda: iter([("config_refused", {}, bool(self.config_status.refusal))]))
-        self.is_winding_down: Callable[[], bool] = lambda: False  # the runner's, where there is one
+        self.config_status = config_status
+        self._handshake = handshake
+        self._runs = runs
 
     @property
     def _local(self) -> LocalConfig:
@@ -98,7 +95,7 @@ class Survey:
     def _is_emptying(self, core: Datacenter) -> bool:
         """An old instance serves until its successor is ready, and its service may yet come back to it."""
         may_leave = len(core.stuck()) < sum(core.service_counts().values())
-        return may_leave or core.workloads.any_lingers or self.is_winding_down()
+        return may_leave or core.workloads.any_lingers or self._runs.is_winding_down()
 
     async def _list(
         self, method: str, request: Any, context: Context, field: str, own: Callable[[Datacenter], Iterable[Any]]
@@ -152,7 +149,7 @@ class Survey:
             name=local.name,
             parent=local.parent or "",
             level=local.level,
-            topology=self._topology,
+            topology=self._driver.config.topology,
             capacity_cpu=local.capacity,
             available_cpu=core.available_cpu,
             capacity_resources={name: local.resources[name] for name in core.available_resources},
@@ -170,7 +167,7 @@ class Survey:
             feasibility_mode=core.in_feasibility_mode(monotonic()),
             links=map(self._link_status, self._links.neighbours),
             site=self._driver.config.site or "",
-            link_refusals=self.link_refusals(),
+            link_refusals=self._handshake.refusals(),
             idle=self._driver.idle,
             revision=self._watches.revision,
             sent=pb.Traffic(

@@ -57,7 +57,7 @@ async def _walk(target: Target, parent: str) -> list[Finding]:
 
 async def _check_link(target: Target, parent: str) -> list[Finding]:
     """It waits for the next attempt, since the last may have met a fault that has since been mended."""
-    uplink, sessions = target.uplink, target.links.sessions
+    uplink, sessions = target.dialling.uplink, target.links.sessions
     if uplink is None or not target.driver.serving:
         return []
     stale = uplink.failure

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.api.survey import Survey
 from dasdec.node.driver import Driver
+from dasdec.node.links.dialling import Dialling
 from dasdec.node.links.sites.handshake import SiteHandshake
 from dasdec.node.links.table import Links
-from dasdec.node.links.uplink import Uplink
 from dasdec.node.rpc.transport import Dialler
 from dasdec.node.security.access import Access
 from dasdec.node.security.tls import TlsDirectory
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dasdec.node.gateway.gateway import Gateway
 
 
-@dataclass
+@dataclass(frozen=True)
 class Target:
     driver: Driver
     links: Links
@@ -30,8 +30,8 @@ class Target:
     tunnels: Tunnels
     tls: TlsDirectory | None
     runs_workloads: bool
-    uplink: Uplink | None = None
-    gateway: "Gateway | None" = None
+    dialling: Dialling
+    gateway: "Gateway | None"
     started_at: float = field(default_factory=time.time)
     lost_at: dict[str, float] = field(default_factory=dict)  # when each link last went down
 

@@ -6,7 +6,7 @@ HAProxy looks each request's credential up in a map. On a miss it holds the requ
     runtime                commands to the running HAProxy
     routes                 the map, kept true to the PoA's users
     credentials            whose a request is
-    door                   answers a miss: attaches the user, and waits for its instance
+    entry_point            answers a miss: attaches the user, and waits for its instance
     metrics                what is counted
     gateway                puts these together, renews leases, and outlives HAProxy's restarts
 """

@@ -1,11 +1,11 @@
--- Holds a request that has no route, while the datacenter decides. One line goes each way: see door.py.
+-- Holds a request that has no route, while the datacenter decides. One line goes each way: see entry_point.py.
 
-local door, patience_s = os.getenv("DASDEC_DOOR"), tonumber(os.getenv("DASDEC_PATIENCE_S"))
+local entry_socket, patience_s = os.getenv("DASDEC_ENTRY_SOCKET"), tonumber(os.getenv("DASDEC_PATIENCE_S"))
 
 local function exchange(question)
     local socket = core.tcp()
     socket:settimeout(patience_s)
-    local answer = socket:connect("unix@" .. door) and socket:send(question) and socket:receive("*l")
+    local answer = socket:connect("unix@" .. entry_socket) and socket:send(question) and socket:receive("*l")
     socket:close()
     return answer
 end

@@ -62,7 +62,7 @@ class _Queue:
         self.news = asyncio.Event()
 
 
-class Door:
+class EntryPoint:
     def __init__(
         self,
         local: LocalConfig,

@@ -4,7 +4,6 @@ import asyncio
 import hashlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack
-from pathlib import Path
 
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
@@ -12,9 +11,9 @@ from dasdec.model.local_config import LocalConfig
 from dasdec.node import limits
 from dasdec.node.api.router import Router
 from dasdec.node.driver import Driver
-from dasdec.node.gateway import setup
+from dasdec.node.gateway import GatewayPlace, setup
 from dasdec.node.gateway.destinations import Destinations
-from dasdec.node.gateway.entry_point import Door
+from dasdec.node.gateway.entry_point import EntryPoint
 from dasdec.node.gateway.metrics import GatewayMetrics
 from dasdec.node.gateway.pauses import Pauses
 from dasdec.node.gateway.routes import Routes, traffic_tag
@@ -34,35 +33,36 @@ class Gateway:
         self,
         local: LocalConfig,
         settings: GatewaySettings,
-        folder: Path,
+        place: GatewayPlace,
         driver: Driver,
         router: Router,
         tunnels: Tunnels,
         log: Log,
     ) -> None:
-        self._local, self._settings, self._folder = local, settings, folder.absolute()
+        self._local, self._settings, self._folder = local, settings, place.folder.absolute()
+        self._address = place.listen
         self._driver, self._log = driver, log
         self._metrics = GatewayMetrics()
         self._runtime = Runtime(self._folder)
         stamp = hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
         self._destinations = destinations = Destinations(driver, tunnels)
         self._routes = Routes(self._runtime, destinations.route, self._folder / setup.MAP_FILE, stamp, self._lapse_s)
-        self._door = Door(local, settings, driver, router, self._routes, destinations, self._metrics)
-        self._pauses = Pauses(destinations, self._routes, self._runtime, self._door.wake)
-        tunnels.on_pause = self._pauses.pause
+        self._entry_point = EntryPoint(local, settings, driver, router, self._routes, destinations, self._metrics)
+        self._pauses = Pauses(destinations, self._routes, self._runtime, self._entry_point.wake)
+        tunnels.on_pause.append(self._pauses.pause)
         self._is_answering = False
 
     @property
     def is_up(self) -> bool:
         return self._is_answering and self._routes.in_step
 
-    async def start(self, listen: str, stack: AsyncExitStack) -> None:
+    async def start(self, stack: AsyncExitStack) -> None:
         """Before the driver starts."""
-        setup.write_folder(self._folder, listen, self._local, self._settings)
+        setup.write_folder(self._folder, self._address, self._local, self._settings)
         await self._routes.adopt()
         self._driver.on_serving.append(self._on_serving)
         self._driver.on_notices.append(self._on_notices)
-        await self._listen(setup.DOOR_SOCKET, self._door.serve, stack)
+        await self._listen(setup.ENTRY_SOCKET, self._entry_point.serve, stack)
         await self._listen(setup.TUNNEL_SOCKET, self._destinations.crossings.serve, stack)
         tasks = [asyncio.create_task(self._tend())]
         if self._local.settings.lease_s:
@@ -86,14 +86,14 @@ class Gateway:
     def _on_serving(self, serving: bool) -> None:
         if serving:
             self._routes.review(self._driver.core.status)
-        self._door.wake_all()
+        self._entry_point.wake_all()
 
     def _on_notices(self, notices: list[Notice]) -> None:
         statuses = [notice for notice in notices if type(notice) is Status]
         self._routes.follow(statuses)
         self._destinations.on_statuses(statuses)
         self._pauses.on_statuses(statuses)
-        self._door.on_statuses(statuses)
+        self._entry_point.on_statuses(statuses)
 
     async def _listen(self, name: str, serve: _Serve, stack: AsyncExitStack) -> None:
         path = self._folder / name
@@ -136,12 +136,12 @@ class Gateway:
                     traffic = await self._runtime.traffic()
             except OSError:
                 traffic = None  # no device can be heard, so none is taken for silent
-            for service in self._door.held_users():
-                self._door.renew(service)
+            for service in self._entry_point.held_users():
+                self._entry_point.renew(service)
             async for services in _slices(self._routes.services()):
                 for service in services:
                     if traffic is None or (tag := traffic_tag(service)) in traffic or earlier.get(tag):
-                        self._door.renew(service)
+                        self._entry_point.renew(service)
             earlier = traffic or {}
 
 

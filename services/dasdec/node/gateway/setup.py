@@ -16,7 +16,7 @@ from dasdec.node.rpc.transport import split_address
 CONFIG_FILE = "haproxy.cfg"
 MAP_FILE = "routes.map"
 RUNTIME_SOCKET = "haproxy.sock"
-DOOR_SOCKET = "door.sock"
+ENTRY_SOCKET = "door.sock"  # an HAProxy that outlives the datacenter goes on using the name that it started with
 TUNNEL_SOCKET = "tunnel.sock"
 FAR_NETWORK = IPv6Network("100::/64")  # for addresses that are never routed (RFC 6666)
 TRAFFIC_TABLE = "traffic"
@@ -56,7 +56,7 @@ def _configuration(folder: Path, listen: str, local: LocalConfig, settings: Gate
         listen=_bind_address(listen),
         map=folder / MAP_FILE,
         runtime_socket=RUNTIME_SOCKET,
-        door_socket=DOOR_SOCKET,
+        entry_socket=ENTRY_SOCKET,
         tunnel_socket=TUNNEL_SOCKET,
         far_network=FAR_NETWORK,
         vouch_key=VOUCH_KEY,

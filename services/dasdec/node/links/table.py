@@ -14,6 +14,7 @@ from dasdec.node.errors import CallError
 from dasdec.node.links.framing import Framing
 from dasdec.node.links.session import Session
 from dasdec.node.links.vetting import Vetter
+from dasdec.node.security.enrolment import other_site
 from dasdec.node.telemetry.logs import Log
 from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.datacenter import Datacenter
@@ -37,9 +38,17 @@ class Links:
         driver.on_messages.append(self._send)
         driver.on_serving.append(self._on_serving)
         driver.on_notices.append(self._on_notices)
-        driver.on_config.append(self._follow)
+        driver.on_config.append(self._on_config)
+
+    def _on_config(self, config: NodeConfig) -> None:
+        old = self._config
+        self._follow(config)
+        for neighbour, session in list(self.sessions.items()):
+            if other_site(old, neighbour) != other_site(config, neighbour):
+                session.end(f"{neighbour} is now at another site, as which it must be let in anew")
 
     def _follow(self, config: NodeConfig) -> None:
+        self._config = config
         self._local = local = config.local
         self.neighbours = (local.parent, *local.children) if local.parent else local.children
         self._vetters = {neighbour: Vetter(local, neighbour) for neighbour in self.neighbours}

@@ -3,6 +3,7 @@
 import asyncio
 import re
 import socket
+from collections.abc import Callable
 from typing import Any
 
 import grpc
@@ -60,6 +61,10 @@ def listen(address: str, tls: TlsDirectory | None, unix_address: str | None = No
     _try_binding(address)
     options = _shared_options() | {
         "grpc.so_reuseport": 0,  # or two datacenters could share a port, and each get half of the calls
+        # gRPC cancels calls that no handler has taken yet, with no reason given: by default, past 1,000 or 30 s.
+        "grpc.server.max_pending_requests": limits.MAX_UNTAKEN_CALLS,
+        "grpc.server.max_pending_requests_hard_limit": limits.MAX_UNTAKEN_CALLS,
+        "grpc.server_max_unrequested_time_in_server": limits.MAX_UNTAKEN_S,
         "grpc.keepalive_time_ms": _ms(limits.PING_CALLER_AFTER_S),
         "grpc.http2.min_ping_interval_without_data_ms": _ms(limits.PING_PARENT_AFTER_S / 4),
     }
@@ -67,6 +72,17 @@ def listen(address: str, tls: TlsDirectory | None, unix_address: str | None = No
     if unix_address:
         _bind(server, unix_address, tls)
     return server, _bind(server, address, tls)
+
+
+def dial_self(address: str, port: int, config: NodeConfig, tls: TlsDirectory | None) -> RawChannel:
+    """A channel to the server that was asked to listen on `address`, and got that port."""
+    host = address.rpartition(":")[0]
+    target = f"dns:///{'127.0.0.1' if host in ('0.0.0.0', '[::]') else host}:{port}"
+    options = _shared_options() | {"grpc.use_local_subchannel_pool": 1, "grpc.enable_http_proxy": 0}
+    if tls is None:
+        return grpc.aio.insecure_channel(target, list(options.items()))
+    options["grpc.ssl_target_name_override"] = datacenter_identity(config.topology, config.local.name)
+    return grpc.aio.secure_channel(target, tls.for_channel(None), list(options.items()))
 
 
 def _bind(server: grpc.aio.Server, address: str, tls: TlsDirectory | None) -> int:
@@ -93,9 +109,13 @@ def _try_binding(address: str) -> None:
 
 
 class Dialler:
-    def __init__(self, config: NodeConfig, tls: TlsDirectory | None) -> None:
-        self.config = config
+    def __init__(self, current_config: Callable[[], NodeConfig], tls: TlsDirectory | None) -> None:
+        self._current_config = current_config
         self._tls = tls
+
+    @property
+    def config(self) -> NodeConfig:
+        return self._current_config()
 
     def knows(self, neighbour: str) -> bool:
         return neighbour in self.config.addresses

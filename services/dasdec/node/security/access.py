@@ -4,6 +4,7 @@ A name in a certificate counts only if the right authority signed it: this site'
 and for a neighbour that of the site where the topology puts it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import grpc
@@ -20,11 +21,15 @@ Context = grpc.aio.ServicerContext[Any, Any]
 
 
 class Access:
-    def __init__(self, config: NodeConfig, tls: TlsDirectory | None) -> None:
-        self.config = config
+    def __init__(self, current_config: Callable[[], NodeConfig], tls: TlsDirectory | None) -> None:
+        self._current_config = current_config
         self.refusals: dict[str, str] = {}  # why a caller with a neighbour's name was refused, until one passes
         self._tls = tls
-        self._log = Log(config.local.name)
+        self._log = Log(self.config.local.name)
+
+    @property
+    def config(self) -> NodeConfig:
+        return self._current_config()
 
     def require_child(self, context: Context, child: str) -> None:
         if self._tls:

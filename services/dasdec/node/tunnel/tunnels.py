@@ -23,6 +23,7 @@ from dasdec.node.security.access import Context
 from dasdec.node.security.relayed import RelayedContext
 from dasdec.node.telemetry.metrics import Reading
 from dasdec.node.tunnel import streams
+from dasdec.node.tunnel.instances import ReadyInstances
 from dasdec.node.tunnel.streams import NoTunnelError
 from dasdec.protocol.messages import Endpoint
 from dasdec.v1.tunnel_pb2 import OpenRequest, OpenResponse, PauseRequest
@@ -39,9 +40,9 @@ class Tunnels:
         self._bulk_channel = bulk_channel
         self.count = 0
         self._refusals = 0
-        # The runner and the gateway set these, where there is one.
-        self.address_of: Callable[[str, str], str] = lambda run, key: ""
-        self.on_pause: Callable[[str, str], Awaitable[None]] | None = None
+        self.instances = ReadyInstances()
+        # Each is asked to hold a user's requests, and is given the service and its old instance's key.
+        self.on_pause: list[Callable[[str, str], Awaitable[None]]] = []
 
     def handler(self, handlers: Handlers, child_of: Callable[[Context], str]) -> grpc.GenericRpcHandler:
         def caller_of(context: Context) -> str:
@@ -95,8 +96,9 @@ class Tunnels:
         if child := self._driver.core.local.routes.get(poa):
             request = PauseRequest(poa=poa, service=service, key=key).SerializeToString()
             await only_response(self._downlinks.open(child, f"/{SERVICE}/Pause", request))
-        elif self.on_pause:
-            await self.on_pause(service, key)
+        else:
+            for follower in self.on_pause:
+                await follower(service, key)
 
     async def _pause(self, data: bytes, _: Context) -> bytes:
         request = parse(PauseRequest, data)
@@ -159,7 +161,7 @@ class Tunnels:
             await streams.until_one_ends(requests(), responses())
 
     async def _connect(self, request: OpenRequest) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-        address = self.address_of(request.run, request.key)
+        address = self.instances.address_of(request.run, request.key)
         if not address:
             raise NoTunnelError(f"{request.host} runs no such instance, or the key is not its")
         try:

@@ -1,0 +1,42 @@
+"""Starts the workload runner only once it is needed, which keeps a bare datacenter small and quick to start."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dasdec.model.node_config import NodeConfig
+from dasdec.node.driver import Driver
+from dasdec.node.telemetry.metrics import Reading
+from dasdec.node.tunnel.tunnels import Tunnels
+from dasdec.protocol.output import Row, RunRow
+
+if TYPE_CHECKING:
+    from dasdec.node.runs import Runs
+
+
+class LazyRuns:
+    def __init__(self, kind: str | None, data_dir: Path | None, driver: Driver, tunnels: Tunnels) -> None:
+        self._kind, self._data_dir, self._driver, self._tunnels = kind, data_dir, driver, tunnels
+        self._runs: Runs | None = None
+
+    def must_start_for(self, config: NodeConfig, rows: Sequence[Row] = ()) -> bool:
+        has_workloads = any(entry.workload for entry in config.local.classes.values())
+        return self._runs is None and (has_workloads or any(isinstance(row, RunRow) for row in rows))
+
+    async def start(self, rows: Sequence[Row] = ()) -> None:
+        """Call it before the driver runs a configuration that needs it. Raises InputError if it cannot start."""
+        from dasdec.node.runs import Runs
+
+        runs = Runs(self._kind, self._driver.config, self._data_dir, self._driver, self._tunnels)
+        await runs.start(rows)
+        self._runs = runs
+
+    async def stop(self) -> None:
+        if self._runs:
+            await self._runs.stop()
+
+    def is_winding_down(self) -> bool:
+        return self._runs is not None and self._runs.is_winding_down()
+
+    def readings(self) -> Iterable[Reading]:
+        return self._runs.readings() if self._runs else ()
