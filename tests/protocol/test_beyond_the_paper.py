@@ -1,5 +1,7 @@
 """Lifts and trades, each beside what the published protocol does."""
 
+import re
+
 import pytest
 from tests.protocol.tree import Tree, topology_of
 
@@ -20,6 +22,7 @@ def blocked_by_a_loose_service(algorithm):
 
 def test_a_chain_goes_down_then_up_then_down_and_its_last_move_is_made_first():
     tree = blocked_by_a_loose_service("dasdec")
+    tree.lines = [re.sub(r"age_s=[\d.e-]+", "age_s=...", line) for line in tree.lines]  # ages vary with frames' sizes
     tree.assert_transcript("lift")
     assert tree.migrations() == [
         ("top", "c", Cause.PUSH_DOWN),

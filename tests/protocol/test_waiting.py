@@ -1,11 +1,10 @@
 """The queue for room, and what a refusal costs."""
 
 import pytest
-from dasdec.protocol.placing.legacy import POLL_S
 from tests.protocol.tree import Tree, topology_of
 
 from dasdec.model.topology import Topology
-from dasdec.protocol.messages import Invalidate, Obstacle, PushDown, State, Wait
+from dasdec.protocol.messages import Obstacle, PushDown, State
 from dasdec.protocol.placing.holdback import LEAST_SPELL_S
 
 ONE_SLOT = "root:1 left<root:0 right<root:0 a<left:0 b<left:0 c<right:0"
@@ -68,12 +67,12 @@ def test_a_newcomer_does_not_take_the_room_that_is_freed_as_it_comes(grow):
     for step in range(20):
         tree = grow()
         tree.given("old", "a", "root")
-        queue(tree, "patient c")
+        queue(tree, "waiter c")
         tree.place("newcomer", "b")
         tree.run(step * 0.0005)
         tree.leave("old")
         tree.run()
-        assert tree.hosts() == {"patient": "root", "newcomer": ""}
+        assert tree.hosts() == {"waiter": "root", "newcomer": ""}
 
 
 def test_room_off_the_waiters_path_is_brought_to_it_by_a_push_down(grow):
@@ -92,11 +91,11 @@ def test_room_beyond_the_waiters_latency_is_brought_to_it_by_a_lift(freed):
     tree.given("in the way", "a", "left")
     tree.given("above", "c", "root")
     tree.given("aside", "c", "c")
-    queue(tree, "patient a tight")
+    queue(tree, "waiter a tight")
     tree.run(30)
     tree.leave(freed)
     tree.run(0.2)
-    assert (tree.host("patient"), tree.host("in the way"), tree.breaches()) == ("left", "root", [])
+    assert (tree.host("waiter"), tree.host("in the way"), tree.breaches()) == ("left", "root", [])
 
 
 @pytest.mark.parametrize("small_wait_s", [0, HOUR])
@@ -214,29 +213,10 @@ def test_more_waiters_are_served_than_one_search_is_for(grow):
 def test_the_end_of_a_drain_serves_a_waiter(grow):
     tree = grow()
     tree.call("root", "drain", True)
-    queue(tree, "patient a")
+    queue(tree, "waiter a")
     tree.call("root", "drain", False)
     tree.run(0.1)
-    assert tree.host("patient") == "root"
-
-
-@pytest.mark.parametrize("child", ["left", "right"])
-def test_a_waiter_is_served_across_a_legacy_link_that_carries_nothing_new(grow, child):
-    tree = grow("root:1 left<root:0 right<root:0 a<left:0 c<right:1")
-    tree.given("high", "c", "root")
-    tree.given("low", "c", "c")
-    tree.cut(child)
-    tree.call("root", "link_up", child, True)
-    tree.call(child, "link_up", "root", True)
-    crossed = []
-    tree.network.tap = lambda *hop: crossed.extend(hop[2] if set(hop[:2]) == {"root", child} else ())
-    tree.run()
-    queue(tree, "patient a")
-    tree.run(5)
-    tree.leave("low")
-    tree.run(POLL_S + 0.2)
-    assert tree.host("patient") == "root"
-    assert not any(isinstance(message, Wait | Invalidate) for message in crossed)
+    assert tree.host("waiter") == "root"
 
 
 def test_a_full_subtree_is_searched_again_only_where_it_has_changed():

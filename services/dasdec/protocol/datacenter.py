@@ -13,6 +13,7 @@ from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Ask, Message, Request, RunState, State, Status, Verb
 from dasdec.protocol.output import DrainRow, Output, Row, Timer, Unlink
+from dasdec.protocol.placing.cooldown import Cooldown
 from dasdec.protocol.placing.eviction import Eviction
 from dasdec.protocol.placing.fullness import Fullness
 from dasdec.protocol.placing.gathering import Gathering
@@ -92,14 +93,14 @@ class Datacenter:
         self.waiters = waiters = Waiters(context)
         self.aside = aside = Aside(context)
 
-        search_timer = SearchTimer(context)
+        search_timer, cooldown = SearchTimer(context), Cooldown(context)
         self.gathering = gathering = Gathering(context, ledger)
         self.lifts = lifts = Lifts(context, search_timer)
-        self.hosting = hosting = Hosting(context, ledger, hints, lifts)
+        self.hosting = hosting = Hosting(context, ledger, hints, lifts, cooldown)
         self.intakes = Intakes(context, ledger)
         self.push_ups = push_ups = PushUps(context, ledger, hosting, self.intakes)
         self.fullness = fullness = Fullness(context, ledger)
-        self.searcher = Searcher(context, ledger, gathering, hosting, lifts, push_ups, fullness)
+        self.searcher = Searcher(context, ledger, gathering, hosting, lifts, push_ups, fullness, cooldown)
         self.room = room = Room(context, ledger, hosting, lifts, search_timer, self.searcher)
         self.seeker = Seeker(context, ledger, gathering, hosting, push_ups, room, fullness)
         self.waiting = waiting = Waiting(context, ledger, waiters, hosting, room)

@@ -30,12 +30,15 @@ class Seek(_message.Message):
     CAUSE_FIELD_NUMBER: _builtins.int
     DRAINING_LEVELS_FIELD_NUMBER: _builtins.int
     WATCH_FIELD_NUMBER: _builtins.int
+    AGE_S_FIELD_NUMBER: _builtins.int
     generation: _builtins.int
     cause: _request_pb2.Cause.ValueType
     draining_levels: _builtins.int
     """A bit for each level passed that was draining, not full."""
     watch: _builtins.bool
     """It is a lift for a waiter's sake. If it fails, send an Invalidate when something changes."""
+    age_s: _builtins.float
+    """For a lift, how many seconds ago the request that it makes room for was made."""
     @_builtins.property
     def request(self) -> _request_pb2.Request: ...
     def __init__(
@@ -46,10 +49,11 @@ class Seek(_message.Message):
         cause: _request_pb2.Cause.ValueType = ...,
         draining_levels: _builtins.int = ...,
         watch: _builtins.bool = ...,
+        age_s: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "draining_levels", b"draining_levels", "generation", b"generation", "request", b"request", "watch", b"watch"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_s", b"age_s", "cause", b"cause", "draining_levels", b"draining_levels", "generation", b"generation", "request", b"request", "watch", b"watch"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -230,11 +234,14 @@ class Entry(_message.Message):
     GENERATION_FIELD_NUMBER: _builtins.int
     CPU_FIELD_NUMBER: _builtins.int
     CAUSE_FIELD_NUMBER: _builtins.int
+    COOLING_DOWN_FIELD_NUMBER: _builtins.int
     generation: _builtins.int
     """For the new copy."""
     cpu: _builtins.int
     """What the move frees where the service is now."""
     cause: _request_pb2.Cause.ValueType
+    cooling_down: _builtins.bool
+    """Nobody may take it in this search, since that would undo a lift. It is listed so that its path is watched."""
     @_builtins.property
     def request(self) -> _request_pb2.Request: ...
     def __init__(
@@ -244,10 +251,11 @@ class Entry(_message.Message):
         generation: _builtins.int = ...,
         cpu: _builtins.int = ...,
         cause: _request_pb2.Cause.ValueType = ...,
+        cooling_down: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "cpu", b"cpu", "generation", b"generation", "request", b"request"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "cooling_down", b"cooling_down", "cpu", b"cpu", "generation", b"generation", "request", b"request"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -312,7 +320,7 @@ class PushDown(_message.Message):
     VACANCIES_FIELD_NUMBER: _builtins.int
     WATCH_FIELD_NUMBER: _builtins.int
     WAITER_CLASS_FIELD_NUMBER: _builtins.int
-    FOR_WAITERS_LIFT_FIELD_NUMBER: _builtins.int
+    AGE_S_FIELD_NUMBER: _builtins.int
     search: _builtins.int
     """Returned in the reply."""
     initiator_level: _builtins.int
@@ -321,8 +329,8 @@ class PushDown(_message.Message):
     """If it fails, send an Invalidate when something changes."""
     waiter_class: _builtins.str
     """It is for waiters of this class, and may use room that is held back for them."""
-    for_waiters_lift: _builtins.bool
-    """It is for a service that is being lifted out of a waiter's way."""
+    age_s: _builtins.float
+    """How many seconds ago the youngest request that it is for was made."""
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]: ...
     @_builtins.property
@@ -340,11 +348,11 @@ class PushDown(_message.Message):
         vacancies: _abc.Iterable[Global___Vacancy] | None = ...,
         watch: _builtins.bool = ...,
         waiter_class: _builtins.str = ...,
-        for_waiters_lift: _builtins.bool = ...,
+        age_s: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deficit_cpu", b"deficit_cpu", "deficits", b"deficits", "entries", b"entries", "for_waiters_lift", b"for_waiters_lift", "initiator_level", b"initiator_level", "search", b"search", "vacancies", b"vacancies", "waiter_class", b"waiter_class", "watch", b"watch"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_s", b"age_s", "deficit_cpu", b"deficit_cpu", "deficits", b"deficits", "entries", b"entries", "initiator_level", b"initiator_level", "search", b"search", "vacancies", b"vacancies", "waiter_class", b"waiter_class", "watch", b"watch"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

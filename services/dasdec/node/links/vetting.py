@@ -207,6 +207,7 @@ class Vetter:
     def _seek(self, seek: m.Seek) -> None:
         self._request(seek.request, self._level, seek.generation)
         _require(not seek.watch or seek.cause is m.Cause.LIFT, "only a lift may ask for a watch")
+        _require(0 <= seek.age_s < inf, "the age is out of range")
 
     def _wait(self, wait: m.Wait) -> None:
         self._request(wait.request, self._level, wait.generation)
@@ -239,6 +240,7 @@ class Vetter:
         self._level_above(push_down.initiator_level)
         amounts = [push_down.deficit_cpu, *(amount for _, amount in push_down.deficits)]
         _require(min(amounts) >= 0 and max(amounts) > 0, "the deficit is not positive")
+        _require(0 <= push_down.age_s < inf, "the age is out of range")
         self._resources(resource for resource, _ in push_down.deficits)
         for vacancy in push_down.vacancies:
             self._class(vacancy.service_class, self._level)

@@ -15,6 +15,7 @@ class Seek(NamedTuple):
     cause: Cause = Cause.REQUEST
     draining_levels: int = 0  # a bit for each level passed that was draining, not full
     watch: bool = False  # it is for a waiter's sake: if it fails, send an `Invalidate` when something changes
+    age_s: float = 0.0  # of the request for whose sake a service is lifted
 
 
 class Offer(NamedTuple):
@@ -61,6 +62,7 @@ class Entry(NamedTuple):
     generation: int
     cpu: int
     cause: Cause = Cause.PUSH_DOWN
+    cooling_down: bool = False  # nobody may take it in this search: it is listed so that its path is watched
 
 
 class Amount(NamedTuple):
@@ -85,7 +87,7 @@ class PushDown(NamedTuple):
     vacancies: tuple[Vacancy, ...] = ()
     watch: bool = False  # if it fails, send an `Invalidate` when something changes
     waiter_class: str = ""  # it is for waiters of this class, and may use room that is held back for them
-    for_waiters_lift: bool = False  # it is for a service that is being lifted out of a waiter's way
+    age_s: float = 0.0  # of the youngest request that it is for
 
 
 class PushDownReply(NamedTuple):

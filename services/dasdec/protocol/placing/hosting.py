@@ -3,23 +3,25 @@
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import MoveRefused
 from dasdec.protocol.messages import Cause, Copy, Placed, Refused, Release, Request, Shortage
+from dasdec.protocol.placing.cooldown import Cooldown
 from dasdec.protocol.placing.lifts import Lifts
 from dasdec.protocol.state.hints import Hints
 from dasdec.protocol.state.ledger import Ledger
 
 
 class Hosting:
-    def __init__(self, context: Context, ledger: Ledger, hints: Hints, lifts: Lifts) -> None:
+    def __init__(self, context: Context, ledger: Ledger, hints: Hints, lifts: Lifts, cooldown: Cooldown) -> None:
         self._context = context
         self._ledger = ledger
         self._hints = hints
         self._lifts = lifts
-        self.requests_hosted = 0
+        self._cooldown = cooldown
 
     def host(self, request: Request, generation: int, cause: Cause, seller: str = "") -> Copy:
         """Place a service here, and tell its PoA."""
         copy = self._ledger.place(request, generation)
-        self.requests_hosted += cause is Cause.REQUEST
+        if cause is Cause.LIFT:
+            self._cooldown.start(request)
         self._lifts.end(request, lifted=True)
         self._context.deliver(request.poa, Placed(copy, cause, seller))
         return copy

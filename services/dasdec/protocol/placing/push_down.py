@@ -16,12 +16,12 @@ from dasdec.model.amounts import CPU, Amounts
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import SearchEnded
 from dasdec.protocol.messages import Amount, Cause, Entry, Invalidate, PushDown, PushDownReply, Request, Vacancy
+from dasdec.protocol.placing.cooldown import Cooldown
 from dasdec.protocol.placing.fullness import Fullness
 from dasdec.protocol.placing.gathering import Gathering
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.lifts import Lifts
 from dasdec.protocol.placing.push_up import PushUps
-from dasdec.protocol.placing.seesaw import Seesaw
 from dasdec.protocol.state.ledger import Ledger
 
 _NOTHING = Amounts()
@@ -29,18 +29,18 @@ _MAKING_ROOM = (Cause.PUSH_DOWN, Cause.LIFT)
 
 
 @dataclass
-class Search:
+class PushDownSearch:
     order: PushDown
     on_end: Callable[[PushDownReply], None] | None
     wanted: dict[Request, Entry]
     deficit: Amounts
     children: list[str]  # still to ask, the next one last
-    lifted: Amounts  # what the largest service that this search is to lift from here holds, of what is scarce here
+    asked_at: float  # when the youngest request that it is for was made
     lift_level: float  # the first above the initiator, or infinite
     asked: PushDown | None = None
     taken: list[Entry] = field(default_factory=list)
     liftable: list[Entry] = field(default_factory=list)
-    raised: set[Request] = field(default_factory=set)  # lifted into a vacancy here, and so not to be moved again
+    raised_from: str = ""  # the last child from which a service was lifted into a vacancy here
     busy: bool = False
 
 
@@ -63,6 +63,7 @@ class Searcher:
         lifts: Lifts,
         push_ups: PushUps,
         fullness: Fullness,
+        cooldown: Cooldown,
     ) -> None:
         self._context = context
         self._ledger = ledger
@@ -71,11 +72,11 @@ class Searcher:
         self._lifts = lifts
         self._push_ups = push_ups
         self._fullness = fullness
-        self._seesaw = Seesaw(context, hosting)
+        self._cooldown = cooldown
         self._silent_child = self._context.waits(self._skip_child)
         self._queued: PushDown | None = None
         self._orders_sent = 0
-        self.search: Search | None = None
+        self.search: PushDownSearch | None = None
 
     def on_push_down(self, order: PushDown) -> None:
         context = self._context
@@ -100,9 +101,11 @@ class Searcher:
         wanted = {entry.request: entry for entry in order.entries}
         if excess := deficit.beyond(self._freed_by(wanted.values())):  # more than all of them would free
             deficit = deficit.beyond(excess)
-        children = list(reversed(context.local.children))
+        # A branch that a service is being lifted from is asked last, since what it takes may fill the room again.
+        lifting = {context.routes.get(entry.request.poa) for entry in order.entries if entry.cause is Cause.LIFT}
+        children = sorted(context.local.children, key=lifting.__contains__)[::-1]
         lift_level = next((level for level in context.local.ancestors.values() if level > order.initiator_level), inf)
-        self.search = Search(order, on_end, wanted, deficit, children, self._largest_lifted(order), lift_level)
+        self.search = PushDownSearch(order, on_end, wanted, deficit, children, context.now - order.age_s, lift_level)
         self._advance(self.search)
 
     def _freed_by(self, entries: Collection[Entry]) -> Amounts:
@@ -112,16 +115,7 @@ class Searcher:
             freed += Amounts.total(others.get(entry.request.service_class, {}) for entry in entries)
         return freed
 
-    def _largest_lifted(self, order: PushDown) -> Amounts:
-        ledger, lift = self._ledger, Cause.LIFT
-        lifted = [e.request for e in order.entries if e.cause is lift and e.request in ledger.placed]
-        if not lifted:
-            return _NOTHING
-        largest = max((request.service_class for request in lifted), key=ledger.size.__getitem__)
-        need = ledger.needs[largest]
-        return Amounts({name: need[name] for name in ledger.lacking(largest) or need})
-
-    def _advance(self, search: Search) -> None:
+    def _advance(self, search: PushDownSearch) -> None:
         context, ledger = self._context, self._ledger
         self._take_what_fits(search)
         if search.deficit and search.children:
@@ -133,11 +127,8 @@ class Searcher:
                 vacancies = tuple(dict.fromkeys((*vacancies, *map(Vacancy, self._vacancies(lacking)))))
             while search.children:
                 child = search.children[-1]
-                # Another of a class that was lifted from there would take the room that the lift has made.
-                raised = {request.service_class for request in search.raised if context.routes[request.poa] == child}
-                offered = {name: count for name, count in movable.items() if name not in raised} if raised else movable
-                entries = self._entries_for(child, search, lacking, offered) if child in context.linked else ()
-                if not (vacancies or raised):  # after a lift, its word that it is full is out of date
+                entries = self._entries_for(child, search, lacking, movable) if child in context.linked else ()
+                if not (vacancies or child == search.raised_from):  # after a lift, its word that it is full is stale
                     entries = self._fullness.worth_asking(entries, search.lift_level)
                 if entries:
                     self._ask(child, search, lacking, entries, vacancies)
@@ -146,18 +137,28 @@ class Searcher:
         self._end(search)
 
     def _ask(
-        self, child: str, search: Search, lacking: Amounts, entries: tuple[Entry, ...], vacancies: tuple[Vacancy, ...]
+        self,
+        child: str,
+        search: PushDownSearch,
+        lacking: Amounts,
+        entries: tuple[Entry, ...],
+        vacancies: tuple[Vacancy, ...],
     ) -> None:
         context = self._context
         self._orders_sent += 1
         deficits = tuple([Amount(*item) for item in lacking.items() if item[0] != CPU])
         search.asked = search.order._replace(
-            search=self._orders_sent, deficit_cpu=lacking[CPU], entries=entries, deficits=deficits, vacancies=vacancies
+            search=self._orders_sent,
+            deficit_cpu=lacking[CPU],
+            entries=entries,
+            deficits=deficits,
+            vacancies=vacancies,
+            age_s=context.now - search.asked_at if context.variant.lift else 0.0,  # only lifts need it
         )
         context.send(child, search.asked)
         self._silent_child.start(child, context.settings.request_timeout_s)
 
-    def _room_needed(self, search: Search) -> Amounts:
+    def _room_needed(self, search: PushDownSearch) -> Amounts:
         """What it would take to cover the deficit here, of just those resources that keep the entries out."""
         ledger, deficit = self._ledger, search.deficit
         room: dict[str, int] = {}
@@ -173,12 +174,12 @@ class Searcher:
         ledger = self._ledger
         return [name for name, need in ledger.needs.items() if lacking.keys() - need.keys() and ledger.has_room(name)]
 
-    def _credit(self, search: Search, entry: Entry) -> None:
+    def _credit(self, search: PushDownSearch, entry: Entry) -> None:
         del search.wanted[entry.request]
         search.taken.append(entry)
         search.deficit = search.deficit.beyond(self._freed_by([entry]))
 
-    def _take_what_fits(self, search: Search) -> None:
+    def _take_what_fits(self, search: PushDownSearch) -> None:
         ledger = self._ledger
         if ledger.is_full:
             return
@@ -188,8 +189,6 @@ class Searcher:
             if self._has_room(entry, search.order) and self._may_take(entry, search):
                 self._credit(search, entry)
                 self._hosting.host(entry.request, entry.generation, entry.cause)
-                if entry.cause in _MAKING_ROOM:
-                    self._seesaw.on_pushed_down(entry.request.service_class)
 
     def _has_room(self, entry: Entry, order: PushDown) -> bool:
         """Room that is held back for a waiter may be used to make that waiter's room."""
@@ -197,20 +196,17 @@ class Searcher:
         for_waiter = held_for == order.waiter_class and (entry.cause in _MAKING_ROOM or service_class == held_for)
         return self._ledger.has_room(service_class, even_if_held=for_waiter)
 
-    def _may_take(self, entry: Entry, search: Search) -> bool:
-        """To take one in exchange for a lifted service that is no larger would undo the lift, again and again."""
-        ledger = self._ledger
-        need = ledger.needs[entry.request.service_class]
-        undoes_lift = search.lifted and entry.cause in _MAKING_ROOM and need.covers(search.lifted)
-        return need.overlaps(search.deficit) and not (undoes_lift or ledger.holds(entry.request))
+    def _may_take(self, entry: Entry, search: PushDownSearch) -> bool:
+        need = self._ledger.needs[entry.request.service_class]
+        return need.overlaps(search.deficit) and not (entry.cooling_down or self._ledger.holds(entry.request))
 
     def _movable(self, lacking: Amounts) -> dict[str, int | None]:
         """The classes that hold some of what is lacking, and how many of each are worth listing for one PoA."""
-        patient, needs = self._context.variant.patient_search, self._ledger.needs
-        return {name: count if patient else None for name in needs if (count := lacking.count_of(needs[name]))}
+        list_few, needs = self._context.variant.patient_search, self._ledger.needs
+        return {name: count if list_few else None for name in needs if (count := lacking.count_of(needs[name]))}
 
     def _entries_for(
-        self, child: str, search: Search, lacking: Amounts, movable: Mapping[str, int | None]
+        self, child: str, search: PushDownSearch, lacking: Amounts, movable: Mapping[str, int | None]
     ) -> tuple[Entry, ...]:
         """First those that move no other service, then reservations, which have not started, then the largest."""
         ledger, routes, wanted = self._ledger, self._context.routes, search.wanted
@@ -228,9 +224,13 @@ class Searcher:
         for request in placed:
             if request not in wanted:
                 entries.append(Entry(request, ledger.placed[request] + 1, ledger.cpu[request.service_class]))
+        for index, entry in enumerate(entries):
+            if entry.request in ledger.placed and self._cooldown.keeps_up(entry.request, search.asked_at):
+                self._context.counts["lift_kept"] += 1
+                entries[index] = entry._replace(cooling_down=True)
         return tuple(entries)
 
-    def _could_host_any(self, search: Search) -> bool:
+    def _could_host_any(self, search: PushDownSearch) -> bool:
         for request, entry in search.wanted.items():
             if self._ledger.could_host(request.service_class) and self._may_take(entry, search):
                 return True
@@ -258,17 +258,17 @@ class Searcher:
                 search.children.pop()
         self._advance(search)
 
-    def _fill_vacancies(self, search: Search, liftable: tuple[Entry, ...]) -> bool:
+    def _fill_vacancies(self, search: PushDownSearch, liftable: tuple[Entry, ...]) -> bool:
         """Lift to here what stands in the way beneath. The child is then asked again, behind the news."""
-        ledger, before = self._ledger, len(search.raised)
+        ledger, raised = self._ledger, False
         vacancies = self._vacancies(self._room_needed(search))
-        for request, generation, _, cause in liftable:
+        for request, generation, *_ in liftable:
             fits = request.service_class in vacancies and ledger.has_room(request.service_class)
-            if fits and request not in search.raised and request not in search.wanted and not ledger.holds(request):
+            if fits and request not in search.wanted and not ledger.holds(request):
                 self._context.counts["lift_into_vacancy"] += 1
-                search.raised.add(request)
-                self._hosting.host(request, generation, cause)
-        return len(search.raised) > before
+                raised, search.raised_from = True, search.children[-1]
+                self._hosting.host(request, generation, Cause.LIFT)
+        return raised
 
     def on_invalidate(self, invalidate: Invalidate) -> None:
         """The search in hand may have passed that child already."""
@@ -291,7 +291,7 @@ class Searcher:
         self.search.children.pop()
         self._advance(self.search)
 
-    def _end(self, search: Search) -> None:
+    def _end(self, search: PushDownSearch) -> None:
         context = self._context
         self.search = None
         liftable: tuple[Entry, ...] = ()
@@ -310,7 +310,7 @@ class Searcher:
             self.on_push_down(order)
         context.post(SearchEnded())
 
-    def _choose_liftable(self, search: Search) -> tuple[Entry, ...]:
+    def _choose_liftable(self, search: PushDownSearch) -> tuple[Entry, ...]:
         """Enough services to cover the deficit: those with a vacancy, then the loosest, and of them the nearest."""
         ledger, above = self._ledger, search.lift_level
         vacant = {vacancy.service_class for vacancy in search.order.vacancies}
@@ -318,15 +318,12 @@ class Searcher:
         if not may_go:
             return ()
         own, room = [], search.deficit
-        for_waiter = search.order.waiter_class or search.order.for_waiters_lift
         if self._could_host_any(search):
             room = self._room_needed(search)
             for service_class, requests in ledger.placed_by_class.items():
-                if service_class in may_go and (not for_waiter or self._seesaw.may_lift(service_class)):
+                if service_class in may_go:
                     for request in islice(requests, room.count_of(ledger.needs[service_class])):
                         own.append(Entry(request, ledger.placed[request] + 1, ledger.cpu[service_class], Cause.LIFT))
-                        if for_waiter:
-                            self._seesaw.on_offered(service_class)
         candidates = own + [entry for entry in search.liftable if entry.request.service_class in may_go]
         if len(candidates) < 2:
             return tuple(candidates)

@@ -1,6 +1,12 @@
-"""Makes room for requests that have reached their highest datacenter and found none, or else refuses them."""
+"""Makes room for requests that have reached their highest datacenter and found none, or else refuses them.
+
+A search that fails names the services that are in the way. Those are lifted, and the search is made again. A request
+is refused when two searches in a row name the same, since nothing is moving any more; `cooldown` says why that comes
+about. Other users may keep a subtree busy for ever, so a request also has a deadline.
+"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dasdec.model.amounts import CPU, Amounts
@@ -12,12 +18,7 @@ from dasdec.protocol.placing.lifts import Lifts, SearchTimer
 from dasdec.protocol.placing.push_down import Searcher
 from dasdec.protocol.state.ledger import Ledger
 
-# These bound the work for one request, however busy the subtree stays.
-MAX_SEARCHES = 40
-MAX_REFUSED_LIFTS = 2
-_MAX_UNDONE_LIFTS = 3  # in a crowd, it may be the search for another that undoes one
 _MAX_BACKOFF_DOUBLINGS = 6
-_MAX_SEARCHES_FOR_WAITER = 6  # it loses nothing by giving way to those of another class
 # For so long after a refusal, more are likely, and it pays to learn which children are full.
 _SHORTAGE_S = 10.0
 
@@ -25,20 +26,15 @@ _SHORTAGE_S = 10.0
 @dataclass(slots=True)
 class Homeless:
     seek: Seek
+    asked_at: float  # when it was made or, for a lift, when the request that it makes room for was
+    deadline: float
     searches: int = 0
-    lifts: int = 0
-    refused_lifts: int = 0
-    undone_lifts: int = 0
-    found_full: bool = False
+    in_the_way: tuple[Entry, ...] | None = None  # what its last search named
 
     @property
     def is_waiter(self) -> bool:
         """It is in the queue for room, and stays there if the search fails."""
         return self.seek.watch and self.seek.cause is Cause.REQUEST
-
-    @property
-    def may_lift(self) -> bool:
-        return self.refused_lifts < MAX_REFUSED_LIFTS and self.undone_lifts < _MAX_UNDONE_LIFTS
 
 
 class Room:
@@ -52,7 +48,6 @@ class Room:
         self._timer = timer
         self._searcher = searcher
         self._searched: list[Request] = []
-        self._searched_for_lift = False
         self._search_due = False
         self._short_until = -math.inf
         self.homeless: dict[Request, Homeless] = {}
@@ -70,12 +65,17 @@ class Room:
         return any(homeless.is_waiter for homeless in self.homeless.values())
 
     def make_for(self, seek: Seek) -> None:
-        new, known = Homeless(seek), self.homeless.get(seek.request)
+        new, known = self._homeless(seek), self.homeless.get(seek.request)
         if known is None or known.is_waiter:
             self.homeless[seek.request] = new
         elif not new.is_waiter:
-            known.seek = max(known.seek, seek)
+            known.seek, known.asked_at = max(known.seek, seek), max(known.asked_at, new.asked_at)
         self._timer.start(self._context.push_down_delay_s)
+
+    def _homeless(self, seek: Seek) -> Homeless:
+        """Its deadline leaves half of the timeout for the answer to reach whoever asked."""
+        now = self._context.now
+        return Homeless(seek, now - seek.age_s, now + self._context.settings.request_timeout_s / 2)
 
     def stop_making_for(self, waiter: Request) -> None:
         if waiter in self.homeless and self.homeless[waiter].is_waiter:
@@ -107,7 +107,6 @@ class Room:
         if entries:
             self._context.counts["push_down_started"] += 1
             self._searched = [entry.request for entry in entries]
-            self._searched_for_lift = any(entry.cause is Cause.LIFT for entry in entries)
             deficit = Amounts.total(ledger.needs[request.service_class] for request in self._searched)
             order = PushDown(0, self._context.level, deficit[CPU], tuple(entries))
             self._searcher.start(self._with_watch(order), deficit, self._on_search_end)
@@ -124,8 +123,11 @@ class Room:
         return order._replace(
             watch=short or any(homeless.seek.watch for homeless in all_homeless),
             waiter_class=next((h.seek.request.service_class for h in all_homeless if h.is_waiter), ""),
-            for_waiters_lift=any(h.seek.watch and not h.is_waiter for h in all_homeless),
+            age_s=self._age_s(all_homeless),
         )
+
+    def _age_s(self, requests: Iterable[Homeless]) -> float:
+        return self._context.now - max(homeless.asked_at for homeless in requests)
 
     def _on_search_end(self, result: PushDownReply) -> None:
         context = self._context
@@ -133,36 +135,31 @@ class Room:
         left = [self.homeless[request] for request in self._searched if request in self.homeless]
         for seek, generation in housed:
             if seek.generation > generation:  # the copy that the search made is already being moved on
-                self.homeless[seek.request] = Homeless(seek)
+                self.homeless[seek.request] = self._homeless(seek)
         if result.taken:
             context.post(Invalidated())  # where there was room for these, there may be more
         if self._lifts.under_way:
             return  # its end brings the next search
-        lift_refused = self._lifts.take_refusal()
-        can_lift = bool(result.liftable) and context.parent in context.linked
-        last_tried = self._lifts.rounds_since(result.liftable)
-        lift = False
-        for waiting in left:
-            waiting.searches += 1
-            waiting.refused_lifts += lift_refused and waiting.searches > 1
-            waiting.undone_lifts += last_tried <= waiting.lifts  # the same service stands in the way again
-            # A lifted service's host offers none of its room meanwhile, and will not say when the lift is given up.
-            inconclusive = result.busy or (waiting.is_waiter and self._searched_for_lift)
-            if waiting.searches >= (_MAX_SEARCHES_FOR_WAITER if waiting.is_waiter else MAX_SEARCHES):
-                self._refuse(waiting)
-                if waiting.seek.watch and inconclusive:
-                    context.post(Invalidated())
-            elif can_lift and waiting.may_lift:
-                waiting.lifts += 1
-                lift = True
-            elif inconclusive:
+        in_the_way = result.liftable if context.parent in context.linked else ()
+        lifting_for = []
+        for homeless in left:
+            changed = in_the_way != homeless.in_the_way
+            homeless.in_the_way = in_the_way
+            homeless.searches += 1
+            in_time = context.now < homeless.deadline
+            if in_time and changed and in_the_way:
+                lifting_for.append(homeless)
+            elif in_time and result.busy and not homeless.is_waiter:  # a waiter gives way to those of other classes
                 context.counts["push_down_repeated"] += 1
-            elif context.variant.patient_search and not waiting.found_full:
-                waiting.found_full = True  # look once more: the release that makes room may be on its way
+            elif in_time and changed and context.variant.patient_search:
+                pass  # look once more: the release that makes room may be on its way
             else:
-                self._refuse(waiting)
-        if lift:
-            self._lifts.begin(result.liftable, watch=any(waiting.seek.watch for waiting in left))
+                self._refuse(homeless)
+                if homeless.seek.watch and result.busy:
+                    context.post(Invalidated())
+        if lifting_for:
+            watch = any(homeless.seek.watch for homeless in left)
+            self._lifts.begin(in_the_way, self._age_s(lifting_for), watch=watch)
         elif self.homeless:
             searches = min(waiting.searches for waiting in self.homeless.values())
             self._timer.start(self._context.push_down_delay_s * 2 ** min(searches, _MAX_BACKOFF_DOUBLINGS))

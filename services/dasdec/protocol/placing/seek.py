@@ -41,7 +41,7 @@ class Seeker:
         if len(seeks) > 1:
             seeks.sort(key=self._tightest_first)
         for seek in seeks:
-            request, generation, cause, _, watch = seek
+            request, generation, cause = seek.request, seek.generation, seek.cause
             can_rise = context.can_rise(request)
             if ledger.holds(request):
                 if cause is not Cause.DRAIN:  # a lift comes from below, so it too has what it wants
@@ -55,7 +55,7 @@ class Seeker:
                 else:
                     self._hosting.host(request, generation, cause)
                 continue
-            if watch:
+            if seek.watch:
                 self._fullness.watch_for_child(context.routes[request.poa])
             if ledger.draining:
                 seek = seek._replace(draining_levels=seek.draining_levels | 1 << context.level)

@@ -127,8 +127,9 @@ class Waiting:
                 self._round.remove(name)
                 self._pause.start(None, _SEARCH_PAUSE_S)
                 context.counts["waiters_woken"] += 1
-                for _, _, request, generation in self._foremost(name):
-                    self._room.make_for(Seek(request, generation, watch=True))
+                for since, _, request, generation in self._foremost(name):
+                    age_s = (context.now - since) / 2  # lifts from the first half of its wait may be undone
+                    self._room.make_for(Seek(request, generation, watch=True, age_s=age_s))
                 return
         self._round.clear()
 

@@ -32,6 +32,7 @@ RARE_PATHS = (
     "fork_challenged", "frame_dropped", "frame_from_old_session", "frame_overtook", "frame_repeated",
     "handover_during_push_up", "handover_missed_host", "handover_timed_out", "host_avoided", "host_condemned",
     "host_grace_expired", "instance_reused", "intake_closed", "late_handover", "lease_expired", "lease_spared", "lift",
+    "lift_kept",
     "lift_refused", "lost_disk", "move_shed", "move_undone", "orphan_released", "overlap_expired", "partition",
     "place_shed", "placed_as_last_resort", "push_down_joined", "push_down_queued", "push_down_refused",
     "push_down_repeated", "push_down_skipped_child", "push_down_started", "release_came_first", "release_forgotten",
