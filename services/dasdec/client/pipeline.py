@@ -10,7 +10,7 @@ from time import monotonic
 import grpc
 
 from dasdec.client import errors
-from dasdec.client.repeats import Budget, jittered
+from dasdec.client.repeats import RetryBudget, jittered
 from dasdec.v1 import placement_pb2 as pb
 
 # Both stay below a datacenter's limits, so that a burst waits here and is not refused there.
@@ -31,7 +31,7 @@ class Pipeline:
         self._room = asyncio.Semaphore(MAX_IN_FLIGHT)
         self._unsent: list[tuple[pb.Command, float]] = []  # each with its deadline
         self._cancelled: list[int] = []
-        self._budget = Budget()
+        self._budget = RetryBudget()
         self._last_change: dict[str, pb.Command] = {}  # by service, while it is under way
         self._has_unsent = asyncio.Event()
         self._answers: dict[int, asyncio.Future[pb.Result | errors.CallError]] = {}

@@ -11,7 +11,7 @@ def jittered(pause_s: float) -> float:
     return pause_s * random.uniform(1, 1.5)
 
 
-class Budget:
+class RetryBudget:
     def __init__(self) -> None:
         self._repeats = _AT_FIRST
 

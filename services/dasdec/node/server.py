@@ -210,7 +210,7 @@ class DatacenterServer:
             (neighbours.handler(handlers), downlinks.handler(handlers, neighbours.child_of), *relayable)
         )
         reflection.add_to(server, (*_SERVICES, health.SERVICE))
-        readiness = health.Health(_SERVICES)
+        readiness = health.HealthService(_SERVICES)
         driver.on_serving.append(readiness.set_serving)
         driver.on_live.append(readiness.set_live)
 
@@ -279,7 +279,7 @@ class DatacenterServer:
         )
 
 
-async def _serve(server: grpc.aio.Server, readiness: health.Health, stack: AsyncExitStack) -> None:
+async def _serve(server: grpc.aio.Server, readiness: health.HealthService, stack: AsyncExitStack) -> None:
     await readiness.add_to(server)
     await server.start()
     stack.push_async_callback(server.stop, limits.STOP_GRACE_S)

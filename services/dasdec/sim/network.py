@@ -22,7 +22,7 @@ _Size = tuple[Message | None, int, int, int]
 _Due = tuple[float, int, Datacenter, str, Any, _Size | None]
 
 
-class Link:
+class SimulatedLink:
     """One direction of a link."""
 
     __slots__ = ("frames", "free_at", "processor", "receiver", "sequence")
@@ -44,7 +44,9 @@ class Network:
             name: Datacenter(topology.local_config(name), self.now, durable=False) for name in topology.level
         }
         self.links = {
-            name: {other: Link(self.datacenters[other]) for other in (*topology.children[name], parent) if other}
+            name: {
+                other: SimulatedLink(self.datacenters[other]) for other in (*topology.children[name], parent) if other
+            }
             for name, parent in topology.parent.items()
         }
         self.tap: Tap | None = None

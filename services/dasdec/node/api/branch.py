@@ -7,7 +7,7 @@ from google.protobuf.message import Message
 
 from dasdec.node.api.screening import screen
 from dasdec.node.driver import Driver
-from dasdec.node.relay.call import Call, only_response
+from dasdec.node.relay.call import RelayedCall, only_response
 from dasdec.node.relay.downlinks import Downlinks
 
 SERVICE = "dasdec.v1.PlacementService"
@@ -19,7 +19,7 @@ class Branch:
         self._driver = driver
         self._downlinks = downlinks
 
-    def _open(self, method: str, request: Message) -> Call:
+    def _open(self, method: str, request: Message) -> RelayedCall:
         return self._downlinks.open(self.child, f"/{SERVICE}/{method}", request.SerializeToString())
 
     async def call(self, method: str, request: Message) -> bytes:

@@ -15,7 +15,7 @@ from dasdec.node.links.table import Links
 from dasdec.node.probe import limits
 from dasdec.node.probe.dry_runs import DryRuns
 from dasdec.node.probe.traces import Traces
-from dasdec.node.relay.call import Call, only_response
+from dasdec.node.relay.call import RelayedCall, only_response
 from dasdec.node.relay.downlinks import Downlinks
 from dasdec.node.rpc.handlers import Handlers
 from dasdec.node.security.access import Access, Context
@@ -68,5 +68,5 @@ class ProbeServicer:
         response: Message = getattr(pb, f"{method}Response")(steps=await self._dry_runs.answer(request))
         return response.SerializeToString()
 
-    def _relay(self, child: str, method: str, request: Message) -> closing[Call]:
+    def _relay(self, child: str, method: str, request: Message) -> closing[RelayedCall]:
         return closing(self._downlinks.open(child, f"/{SERVICE}/{method}", request.SerializeToString()))

@@ -8,7 +8,7 @@ from typing import Any
 
 from dasdec.node.errors import unreachable
 from dasdec.node.links.servicer import SESSION_KEY
-from dasdec.node.relay.call import Call
+from dasdec.node.relay.call import RelayedCall
 from dasdec.node.relay.channel import RenewedChannel
 from dasdec.node.relay.dialled import DialledCall
 from dasdec.node.rpc.transport import Dialler
@@ -44,6 +44,6 @@ class BulkChannel:
         self._channel = self._channel or RenewedChannel(self._dialler, self._parent)
         return self._channel.call(method, metadata)
 
-    def open(self, method: str, request: bytes) -> Call:
+    def open(self, method: str, request: bytes) -> RelayedCall:
         """For a method that takes a stream."""
         return DialledCall(self._parent, self.call(method, ((SESSION_KEY, self._session),)), request)

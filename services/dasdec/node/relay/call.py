@@ -11,7 +11,7 @@ from dasdec.node.errors import CallError
 _BREAKDOWNS = {StatusCode.UNAVAILABLE, StatusCode.CANCELLED, StatusCode.UNKNOWN, StatusCode.INTERNAL}
 
 
-class Call(Protocol):
+class RelayedCall(Protocol):
     async def read(self) -> bytes | None:
         """The next response, or None after the last. Raises CallError if the call fails."""
 
@@ -22,7 +22,7 @@ class Call(Protocol):
         """Cancels it, unless it has ended."""
 
 
-async def only_response(call: Call) -> bytes:
+async def only_response(call: RelayedCall) -> bytes:
     with closing(call):
         response = await call.read()
         await call.read()  # for its status

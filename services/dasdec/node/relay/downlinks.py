@@ -11,7 +11,7 @@ from google.protobuf.message import DecodeError
 from dasdec.node import limits
 from dasdec.node.errors import CallError, invalid, unreachable
 from dasdec.node.links.table import Links
-from dasdec.node.relay.call import Call, failure_of
+from dasdec.node.relay.call import RelayedCall, failure_of
 from dasdec.node.rpc.handlers import Handlers
 from dasdec.node.rpc.transport import BROKEN_STREAM, read_to_the_end
 from dasdec.node.security.access import Context
@@ -117,7 +117,7 @@ class Downlinks:
         }
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
-    def open(self, child: str, method: str, request: bytes, *, bulk: bool = False) -> Call:
+    def open(self, child: str, method: str, request: bytes, *, bulk: bool = False) -> RelayedCall:
         """The caller must close it. Raises CallError if the child cannot be called."""
         if len(request) > limits.MAX_RELAYED_REQUEST_BYTES:
             raise invalid(f"a request that is relayed may have at most {limits.MAX_RELAYED_REQUEST_BYTES} bytes")

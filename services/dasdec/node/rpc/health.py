@@ -16,7 +16,7 @@ SERVICE = health.SERVICE_NAME
 _Status = health_pb2.HealthCheckResponse
 
 
-class Health:
+class HealthService:
     def __init__(self, services: Sequence[str]) -> None:
         self._names = ("", *services)
         self._servicer: Any = health.aio.HealthServicer()

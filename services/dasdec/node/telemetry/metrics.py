@@ -29,7 +29,7 @@ class Histogram:
 Reading = tuple[str, dict[str, str], float | Histogram]  # a metric's name, its labels and its value
 
 
-class Traffic:
+class TrafficCounters:
     """One direction of the control plane, by the RPC that each kind of message belongs to."""
 
     def __init__(self) -> None:
@@ -57,8 +57,8 @@ class Traffic:
 
 class Metrics:
     def __init__(self) -> None:
-        self.sent = Traffic()
-        self.received = Traffic()
+        self.sent = TrafficCounters()
+        self.received = TrafficCounters()
         self.paper_bits = 0
         self.invalid_messages = 0
         self.requests: Counter[str] = Counter()

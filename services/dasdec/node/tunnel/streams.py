@@ -11,7 +11,7 @@ from grpc import StatusCode
 
 from dasdec.node import limits
 from dasdec.node.errors import CallError, parse
-from dasdec.node.relay.call import Call
+from dasdec.node.relay.call import RelayedCall
 from dasdec.node.rpc.transport import read_to_the_end
 from dasdec.node.security.access import Context
 from dasdec.v1.tunnel_pb2 import OpenRequest, OpenResponse
@@ -43,7 +43,7 @@ def reset(writer: asyncio.StreamWriter) -> None:
         writer.transport.abort()
 
 
-async def carry_for_caller(call: Call, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+async def carry_for_caller(call: RelayedCall, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
     """Closes the socket once the instance has. Raises NoTunnelError, or else CallError or OSError if it breaks."""
     responses = 0
 
@@ -66,7 +66,7 @@ async def carry_for_caller(call: Call, reader: asyncio.StreamReader, writer: asy
     await until_one_ends(send(), receive())
 
 
-async def next_response(call: Call) -> OpenResponse:
+async def next_response(call: RelayedCall) -> OpenResponse:
     data = await call.read()
     if data is None:
         raise CallError(StatusCode.UNAVAILABLE, "the tunnel was closed")

@@ -15,7 +15,7 @@ from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, invalid, parse, quote
 from dasdec.node.links.table import Links
 from dasdec.node.relay.bulk_channel import BulkChannel
-from dasdec.node.relay.call import Call, only_response
+from dasdec.node.relay.call import RelayedCall, only_response
 from dasdec.node.relay.downlinks import Downlinks
 from dasdec.node.rpc.handlers import Handlers
 from dasdec.node.rpc.transport import read_to_the_end, split_address
@@ -116,7 +116,7 @@ class Tunnels:
         finally:
             self.count -= 1
 
-    def _open(self, request: OpenRequest, caller: str = "") -> Call:
+    def _open(self, request: OpenRequest, caller: str = "") -> RelayedCall:
         local, data = self._driver.core.local, request.SerializeToString()
         onward = local.routes.get(request.host, local.parent)
         if not onward or onward == caller:
