@@ -1,7 +1,6 @@
-"""The first release's stores, client, command line and datacenters work with ours, as in a rolling upgrade."""
+"""The previous release's Python client and command line work with our datacenters and our files."""
 
 import json
-import os
 import subprocess
 import sys
 
@@ -20,6 +19,7 @@ async def main():
         moved = await client.move("carol", poa="poa-3", from_poa="poa-0")
         assert (moved.datacenter, moved.version > placed.version) == ("l1-1", True)
         assert (await anext(client.follow("carol"))) == moved
+        assert (await client.explain("carol")).events[-1].previous_poa == "poa-0"
         assert await client.release("carol", poa="poa-3") and not await client.release("carol")
         print(len((await client.datacenters()).items))
 
@@ -27,8 +27,8 @@ asyncio.run(main())
 """
 
 
-def test_its_client_and_command_line_work_with_our_datacenters(tmp_path, release):
-    old = {"env": os.environ | {"PYTHONPATH": str(release)}}
+def test_its_client_and_command_line_work_with_our_datacenters(tmp_path, previous):
+    old = {"env": previous.environment}
     file, trace = write_topology(tmp_path / "topology.yaml", SPEC), tmp_path / "trace.csv"
     trace.write_text("time,event,service,poa,class\n0,arrive,u,poa-0,near\n1,move,u,poa-3,\n2,move,u,poa-1,\n")
     with up(file) as (_, announced):
@@ -38,6 +38,11 @@ def test_its_client_and_command_line_work_with_our_datacenters(tmp_path, release
         dasdec("place", "alice", "--poa", "poa-0", "--class", "near", *target, **old)
         assert json.loads(dasdec("move", "alice", "--poa", "poa-2", "--json", *target, **old).stdout)["poa"] == "poa-2"
         assert "l1-1" in dasdec("status", *target, **old).stdout
+        assert "poa-2" in dasdec("explain", "alice", *target, **old).stdout
+        dasdec("doctor", *target, **old)
+        dasdec("drain", "l1-1", *target, **old)
+        assert json.loads(dasdec("get", "alice", "--json", *target, **old).stdout)["datacenter"] == "poa-2"
+        dasdec("drain", "l1-1", "--cancel", *target, **old)
         dasdec("release", "alice", *target, **old)
         for flags in ((), ("--replace",)):  # the second counts its versions from 1 again
             run = dasdec(
@@ -46,8 +51,8 @@ def test_its_client_and_command_line_work_with_our_datacenters(tmp_path, release
             assert json.loads(run.stdout)["breaches"] == 0
 
 
-def test_its_command_line_reads_a_city_that_ours_made(tmp_path, release):
+def test_its_command_line_reads_a_city_that_ours_made(tmp_path, previous):
     dasdec("generate", "--users", 20, "--seconds", 5, "--out", tmp_path / "city")
     files = ("--topology", tmp_path / "city/topology.yaml", "--trace", tmp_path / "city/trace.csv")
-    theirs = dasdec("simulate", *files, "--json", env=os.environ | {"PYTHONPATH": str(release)})
+    theirs = dasdec("simulate", *files, "--json", env=previous.environment)
     assert json.loads(theirs.stdout)["events"] == json.loads(dasdec("simulate", *files, "--json").stdout)["events"]
