@@ -5,9 +5,13 @@ from dataclasses import replace
 import pytest
 from tests.doctor.rig import SPEC, finds
 from tests.node.calls import place
+from tests.node.tree import eventually
 
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
+from dasdec.node.links import uplink
+from dasdec.node.links.version import LINK_VERSION
+from dasdec.v1.datacenter_pb2 import LinkRequest
 
 RENAMED = Topology.from_spec(SPEC | {"serviceClasses": [SPEC["serviceClasses"][0] | {"name": "other"}]})
 
@@ -51,3 +55,19 @@ async def test_a_datacenter_that_only_an_ancestor_knows(tree):
     await tree["cloud"].reconfigure(replace(tree.config("cloud"), local=larger.local_config("cloud")))
     (found,) = await finds(tree.addresses["cloud"], "Disagreement@cloud")
     assert found.message == "cloud has mall beneath metro, whose own topology does not"
+
+
+async def test_a_child_of_another_link_version(tree, monkeypatch):
+    def as_newer(**fields):
+        return LinkRequest(
+            **fields | ({"link_version": LINK_VERSION + 1} if fields.get("datacenter") == "home" else {})
+        )
+
+    await tree.stop("home")
+    monkeypatch.setattr(uplink, "LinkRequest", as_newer)
+    await tree.start("home")
+    await eventually(tree["metro"].handshake.refusals)
+    (above,) = await finds(tree.addresses["cloud"], "LinkVersionsDiffer@metro")
+    (below,) = await finds(tree.addresses["home"], "LinkVersionsDiffer@home")
+    assert above.message == below.message
+    assert above.message.endswith("upgrade metro")
