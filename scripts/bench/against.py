@@ -6,9 +6,11 @@ Times vary much between runs on a shared machine, so a change in speed shows onl
 import json
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 from scripts.bench.session import Figures, Session, SkippedError, show
@@ -21,9 +23,11 @@ def measure(session: Session) -> None:
     if (other := session.against) is None:
         raise SkippedError("give --against CHECKOUT")
     monaco = session.city("Monaco", 1260)
-    ours, theirs = session.medians(
-        lambda: _replay(monaco, _HERE, Path(sys.executable)), lambda: _replay(monaco, other, python_of(other))
-    )
+    runs = [
+        partial(_replay, monaco, python, _compiled(checkout, python, session.folder / name))
+        for name, checkout, python in (("ours", _HERE, Path(sys.executable)), ("theirs", other, python_of(other)))
+    ]
+    ours, theirs = session.medians(*runs)
     for key, what, unit, at_most in (
         ("elapsed_s", f"Monaco's {session.seconds} seconds, at --speed max", "s", _MOST_SLOWDOWN),
         ("wall_s", "the whole command, which also starts and stops the tree", "s", _MOST_SLOWDOWN),
@@ -39,13 +43,20 @@ def python_of(checkout: Path) -> Path:
     return checkout / ".venv/bin/python"
 
 
-def _replay(scenario: Path, checkout: Path, python: Path) -> Figures:
+def _compiled(checkout: Path, python: Path, folder: Path) -> Path:
+    """A copy of its code, compiled as pip would, so that neither side's start pays for that."""
+    shutil.copytree(checkout / "services", folder, dirs_exist_ok=True)
+    subprocess.run([python, "-m", "compileall", "-q", folder], check=True)
+    return folder
+
+
+def _replay(scenario: Path, python: Path, code: Path) -> Figures:
     """The command fails if its audit does."""
     files = ("--topology", scenario / "topology.yaml", "--trace", scenario / "trace.csv")
     began, cpu_s = time.perf_counter(), _children_cpu_s()
     printed = subprocess.check_output(
         [python, "-m", "dasdec", "replay", *files, "--speed", "max", "--json"],
-        env=os.environ | {"PYTHONPATH": str(checkout / "services")},
+        env=os.environ | {"PYTHONPATH": str(code)},
     )
     return {**json.loads(printed), "wall_s": time.perf_counter() - began, "cpu_s": _children_cpu_s() - cpu_s}
 
