@@ -24,10 +24,21 @@ class Sequencer(Generic[Frame]):
     def has_gap(self) -> bool:
         return bool(self._early)
 
+    @property
+    def delivered(self) -> int:
+        """Every frame up to this one has been."""
+        return self._next - 1
+
+    def passes(self, sequence: int) -> bool:
+        """Whether it is the next frame and no other waits. If so, it counts as delivered."""
+        if sequence != self._next or self._early:
+            return False
+        self._next += 1
+        return True
+
     def accept(self, sequence: int, frame: Frame) -> list[Frame]:
         """The frames that can now be delivered. A repeated frame gives none."""
-        if sequence == self._next and not self._early:
-            self._next += 1
+        if self.passes(sequence):
             return [frame]
         if sequence > self._next and len(self._early) >= MAX_EARLY_FRAMES:
             raise GapError(f"{len(self._early)} later frames have come while frame {self._next} is missing")

@@ -1,7 +1,8 @@
 """Puts the frames that one direction's streams bring back together, as the batches that were sent."""
 
+from collections.abc import Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from dasdec.protocol.messages import Message
 from dasdec.protocol.session import GapError, Sequencer
@@ -12,48 +13,53 @@ from dasdec.wire.schema import LISTS_OF, STREAMS
 MAX_HELD_BYTES = 64 * 2**20  # of frames that wait for another: an inventory of about a million copies
 
 
+class _Held(NamedTuple):
+    messages: list[Message]
+    continuation: int
+    order: Sequence[int]
+    size: int
+
+
 class Assembler:
     """Takes frames as they come, and gives back messages in the order of sending, a whole batch at a time."""
 
     def __init__(self) -> None:
-        self._sequencer: Sequencer[Frame] = Sequencer()
-        self._latest = dict.fromkeys(STREAMS, 0)  # the number of each stream's last frame
-        self._in_order = 0  # every frame up to this one has come
-        self._batch: list[Frame] = []
+        self._sequencer: Sequencer[_Held] = Sequencer()
+        self._batch: list[_Held] = []
         self._held_bytes = 0
+        # The streams whose last frame waits for an earlier one, which only another stream can bring, and its number.
+        self.ahead: dict[str, int] = {}
 
-    def is_ahead(self, stream: str) -> bool:
-        """Whether its last frame waits for an earlier one, which only another stream can bring."""
-        return self._latest[stream] > self._in_order
-
-    def accept(self, stream: str, frame: Frame) -> list[Message]:
-        sequence, latest = frame.sequence, self._latest
-        if sequence <= latest[stream] or sequence <= self._in_order:
-            passed = max(latest[stream], self._in_order)
+    def accept(self, stream: str, frame: Frame, size: int) -> list[Message]:
+        messages, sequence, continuation, order = frame
+        sequencer = self._sequencer
+        if not (continuation or order or self._batch) and sequencer.passes(sequence):  # as most frames do
+            return messages
+        if sequence <= (passed := self.ahead.get(stream, sequencer.delivered)):
             raise FrameError(f"frame {sequence} came on {stream} after frame {passed}; they count from 1")
-        latest[stream] = sequence
-        self._held_bytes += frame.size
+        self._held_bytes += size
         if self._held_bytes > MAX_HELD_BYTES:
             raise FrameError(f"more than {MAX_HELD_BYTES // 2**20} MiB of frames are waiting for another")
         try:
-            next_frames = self._sequencer.accept(sequence, frame)
+            next_frames = sequencer.accept(sequence, _Held(messages, continuation, order, size))
         except GapError as error:
             raise FrameError(str(error)) from None
-        messages: list[Message] = []
+        if not next_frames:
+            self.ahead[stream] = sequence
+        elif self.ahead:
+            for caught_up in [name for name, last in self.ahead.items() if last <= sequencer.delivered]:
+                del self.ahead[caught_up]
+        messages = []
         for ready in next_frames:
-            self._in_order += 1
             if ready.continuation:
                 self._hold(ready)
-            elif self._batch or ready.order:
+            else:
                 batch, self._batch = [*self._batch, ready], []
                 self._held_bytes -= sum([part.size for part in batch])
                 messages += _join(batch)
-            else:  # a whole batch, as most frames are
-                self._held_bytes -= ready.size
-                messages += ready.messages
         return messages
 
-    def _hold(self, frame: Frame) -> None:
+    def _hold(self, frame: _Held) -> None:
         self._batch.append(frame)
         if not frame.messages:
             raise FrameError("an empty frame is continued")
@@ -65,7 +71,7 @@ class Assembler:
             raise FrameError("a batch has more frames than there are streams")
 
 
-def _join(batch: list[Frame]) -> list[Message]:
+def _join(batch: list[_Held]) -> list[Message]:
     messages, order = [message for frame in batch for message in frame.messages], batch[-1].order
     if batch[0].continuation == CONTINUATION_MESSAGE:
         if any(len(frame.messages) != 1 for frame in batch) or len(set(map(type, messages))) != 1:
@@ -73,10 +79,10 @@ def _join(batch: list[Frame]) -> list[Message]:
         return [_whole(messages)]
     if not order:
         return messages
-    if len(order) != len(messages) or sorted(positions := order[:]) != [*range(len(messages))]:
+    if len(order) != len(messages) or sorted(order) != [*range(len(messages))]:
         raise FrameError("the order does not list the batch's messages")
     ordered = messages.copy()
-    for position, message in zip(positions, messages, strict=True):
+    for position, message in zip(order, messages, strict=True):
         ordered[position] = message
     return ordered
 

@@ -1,6 +1,7 @@
 """Copies one of the protocol's tuples into its protobuf, and back."""
 
 from collections.abc import Callable
+from itertools import compress
 from operator import attrgetter
 from typing import Any
 
@@ -11,20 +12,27 @@ from dasdec.wire.schema import Field, fields_of, numbers_of
 
 def encoder(kind: Any) -> Callable[[Any, Any], None]:
     """`encode(value, proto)` fills an empty protobuf. Setting fields one by one is quicker than its constructor."""
-    setters = [(at, field.name, _setter(field), _false_is_sent(field)) for at, field in enumerate(fields_of(kind))]
+    fields = fields_of(kind)
+    setters = [(at, field.name, _setter(field)) for at, field in enumerate(fields)]
+    # As a rule a false value is protobuf's default, which is not sent. But an enum may number its false member.
+    numbered = [(field.name, number) for field in fields if (number := _number_of_false(field))]
 
     def encode(value: Any, proto: Any) -> None:
-        for at, name, set_field, false_is_sent in setters:
-            if (item := value[at]) or false_is_sent:  # this also drops the sign of -0.0, which would cost nine bytes
-                set_field(proto, name, item)
+        for at, name, set_field in compress(setters, value):  # this also drops the sign of -0.0, which costs nine bytes
+            set_field(proto, name, value[at])
 
-    return encode
+    def encode_over_defaults(value: Any, proto: Any) -> None:
+        for name, number in numbered:
+            setattr(proto, name, number)
+        encode(value, proto)
+
+    return encode_over_defaults if numbered else encode
 
 
-def _false_is_sent(field: Field) -> bool:
-    """As a rule a false value is protobuf's default, but an enum may number its false member otherwise."""
-    is_enum = field.wire_type == FieldDescriptor.TYPE_ENUM
-    return is_enum and any(number and not member for member, number in numbers_of(field.kind).items())
+def _number_of_false(field: Field) -> int:
+    if field.wire_type != FieldDescriptor.TYPE_ENUM:
+        return 0
+    return next((number for member, number in numbers_of(field.kind).items() if not member), 0)
 
 
 def _setter(field: Field) -> Callable[[Any, str, Any], None]:

@@ -1,7 +1,6 @@
 """One frame as bytes, and back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from google.protobuf.message import DecodeError
 
@@ -13,27 +12,23 @@ from dasdec.wire.schema import SLOT_OF, STREAMS, frame_class, slots
 MAX_FRAME_BYTES = 4 * 2**20
 
 _WAYS = [(stream, upward) for stream in STREAMS for upward in (True, False)]
-_CLASSES = {way: frame_class(*way) for way in _WAYS}
+_CLASSES = {upward: {stream: frame_class(stream, upward) for stream in STREAMS} for upward in (True, False)}
 _ENCODERS = {kind: (slot.name, encoder(kind)) for kind, slot in SLOT_OF.items()}
 _DECODERS = {slot: decoder(kind) for way in _WAYS for kind, slot in slots(*way).items()}
+_SEQUENCES = {frame_class(*way).DESCRIPTOR.fields_by_name["sequence"] for way in _WAYS if slots(*way)}
 
 
 class FrameError(ValueError):
     """The peer broke the wire contract."""
 
 
-@dataclass(slots=True)
-class Frame:
-    messages: list[Message]  # by field number
-    size: int
-    sequence: int = 0
-    continuation: int = 0
-    order: Sequence[int] = ()
+# Its messages by field number, and then its `sequence`, `continuation` and `order`.
+Frame = tuple[list[Message], int, int, Sequence[int]]
 
 
 def encode(layout: Layout, upward: bool, sequence: int) -> bytes:
     stream, messages, continuation, order = layout
-    frame = _CLASSES[stream, upward]()
+    frame = _CLASSES[upward][stream]()
     frame.sequence = sequence
     for message in messages:
         slot, fill = _ENCODERS[type(message)]
@@ -47,22 +42,29 @@ def encode(layout: Layout, upward: bool, sequence: int) -> bytes:
 
 
 def decode(stream: str, upward: bool, data: bytes) -> Frame:
-    proto, frame = _CLASSES[stream, upward], Frame([], len(data))
+    proto = _CLASSES[upward][stream]
+    messages: list[Message] = []
+    sequence = continuation = 0
+    order: Sequence[int] = ()
     try:
         for field, value in proto.FromString(data).ListFields():
-            convert = _DECODERS.get(field)
-            if convert is None:
-                if (name := field.name) not in ("sequence", "continuation", "order"):
-                    raise FrameError(f"{name} has no place in a frame")
-                setattr(frame, name, value)
-            elif len(value) == 1:
-                frame.messages.append(convert(value[0]))
-            elif len(value) <= MAX_FRAME_ITEMS:
-                frame.messages += map(convert, value[:])
+            if convert := _DECODERS.get(field):
+                if len(value) == 1:
+                    messages.append(convert(value[0]))
+                elif len(value) <= MAX_FRAME_ITEMS:
+                    messages += map(convert, value[:])
+                else:
+                    raise FrameError(f"the frame has more than {MAX_FRAME_ITEMS} {field.name}")
+            elif field in _SEQUENCES:
+                sequence = value
+            elif field.name == "continuation":
+                continuation = value
+            elif field.name == "order":
+                order = value[:]
             else:
-                raise FrameError(f"the frame has more than {MAX_FRAME_ITEMS} {field.name}")
+                raise FrameError(f"{field.name} has no place in a frame")
     except DecodeError:
         raise FrameError(f"the frame is not a {proto.__name__}") from None
     except KeyError as error:
         raise FrameError(f"an enum in {field.name} has the unknown value {error}") from None
-    return frame
+    return messages, sequence, continuation, order

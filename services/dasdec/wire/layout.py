@@ -41,6 +41,9 @@ def lay_out(messages: Sequence[Message]) -> list[Layout]:
 
 
 def _by_stream(messages: Sequence[Message]) -> list[Layout]:
+    kind = type(messages[0])
+    if all(type(message) is kind for message in messages):
+        return [(STREAM_OF[kind], messages, CONTINUATION_UNSPECIFIED, ())]
     groups: dict[str, list[tuple[int, int]]] = {}
     for position, message in enumerate(messages):
         kind = type(message)

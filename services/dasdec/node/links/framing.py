@@ -14,7 +14,7 @@ class Framing:
         self._sent, self._received = metrics.sent, metrics.received
         self._sequence = 0
         self._assembler = Assembler()
-        self.is_ahead = self._assembler.is_ahead
+        self.ahead = self._assembler.ahead
 
     def pack(self, messages: list[Message]) -> list[tuple[str, bytes]]:
         """Each frame, after the stream that is to carry it."""
@@ -30,5 +30,6 @@ class Framing:
     def unpack(self, stream: str, data: bytes) -> list[Message]:
         """The messages that can now be delivered, in order. Raises FrameError."""
         frame = decode(stream, not self._upward, data)
-        self._received.count(frame.messages, frame.size, frame.continuation)
-        return self._assembler.accept(stream, frame)
+        messages, _, continuation, _ = frame
+        self._received.count(messages, len(data), continuation)
+        return self._assembler.accept(stream, frame, len(data))

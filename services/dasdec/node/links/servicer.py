@@ -154,7 +154,8 @@ class DatacenterServicer:
         """For a caller with no session. A PoA never keeps a copy of generation 0, so nothing of this lasts."""
         while (data := await context.read()) is not grpc.aio.EOF:
             try:
-                seeks = [self._as_from_child(message, context) for message in decode("Sfs", True, data).messages]
+                messages, *_ = decode("Sfs", True, data)
+                seeks = [self._as_from_child(message, context) for message in messages]
             except (FrameError, InputError) as error:
                 raise invalid(str(error)) from None
             for child, seek in seeks:

@@ -116,9 +116,10 @@ class Session:
 
     async def _read(self, name: str, stream: Stream) -> None:
         """Frames are taken a turn later, one after another, so that gRPC's code does not push ours out of the cache."""
+        ahead = self._framing.ahead
         while (data := await stream.read()) is not grpc.aio.EOF:
             self._loop.call_soon(self._take, name, data, monotonic())
-            if self._framing.is_ahead(name):  # the rest of a backlog waits in gRPC, whose flow control bounds it
+            if name in ahead:  # the rest of a backlog waits in gRPC, whose flow control bounds it
                 resumed = self._paused[name] = asyncio.Event()
                 await resumed.wait()
 
@@ -132,5 +133,5 @@ class Session:
         except Exception as error:
             self._fail(error)
         if self._paused:
-            for caught_up in [paused for paused in self._paused if not self._framing.is_ahead(paused)]:
+            for caught_up in self._paused.keys() - self._framing.ahead:
                 self._paused.pop(caught_up).set()
