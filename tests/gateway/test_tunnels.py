@@ -83,7 +83,7 @@ class Sites(Tree):
         return await call(self.gateways[poa], named(who) | {"Dasdec-Class": service_class}, *request)
 
     def serving(self, poa, who):
-        return self[poa].driver.core.users.attached[who].serving
+        return self[poa].driver.core.records.attached[who].serving
 
     async def told_predecessor(self, host):
         (process,) = await eventually(lambda: processes_under(self.directory / host))

@@ -12,7 +12,7 @@ from tests.node.tree import PATIENCE_S, SPEC, eventually, roomy
 from dasdec.client import Client, NotFoundError, State
 from dasdec.node import journal
 from dasdec.node.api import explain
-from dasdec.protocol.state import history as account
+from dasdec.protocol.state import history
 from dasdec.v1 import placement_pb2 as pb
 
 STILL = {"protocol": {"tradeHorizon": "0s"}}
@@ -199,7 +199,7 @@ async def test_a_history_says_where_it_ends_and_still_names_both_hosts(grow):
 
 async def test_a_history_is_bounded(grow, monkeypatch):
     monkeypatch.setattr(explain, "MAX_ATTACHMENTS", 2)
-    monkeypatch.setattr(account, "MAX_STAYS", 3)
+    monkeypatch.setattr(history, "MAX_ATTACHMENTS", 3)
     _, client = await grow(roomy(9) | STILL)
     for poa in ("e1", "e2", "e1", "e2"):
         await client.move("u", poa=poa, service_class="mid")

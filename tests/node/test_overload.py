@@ -81,7 +81,7 @@ async def test_commands_that_are_given_up_leave_nothing(stall, how):
 
     def all_gone():
         core.context.now = max(core.context.now, asyncio.get_running_loop().time() - 0.01)
-        return all(core.replies.all_gone(user.calls) for user in core.users.attached.values())
+        return not any(core.pending.is_wanted(service) for service in core.records.attached)
 
     await eventually(all_gone)
     resume()

@@ -7,16 +7,15 @@ from typing import get_args
 import pytest
 
 from dasdec.model.errors import InputError
-from dasdec.node.storage.rows import KIND_OF
+from dasdec.node.storage.rows import KIND_OF, from_format_1
 from dasdec.node.storage.store import FILE_NAME, Owner, Store, StoreError, directory_within
 from dasdec.protocol.messages import Endpoint, Request
-from dasdec.protocol.output import ClaimRow, DrainRow, HostedRow, Row, RunRow, UserRow
+from dasdec.protocol.output import DrainRow, HostedRow, Row, RunRow, UserRow
 
 OWNER = Owner("city", "uid-1", "e1")
 REQUEST = Request('ü "1"', "e1", "mid", 2**62, pinned=True)
 ENDPOINT = Endpoint("east", "1n1", "127.0.0.1:8000")
 ROWS = {
-    (ClaimRow, (REQUEST.service, REQUEST.version)): ClaimRow(REQUEST, "w1"),
     (DrainRow, ()): DrainRow(),
     (HostedRow, REQUEST): HostedRow(REQUEST, 3),
     (RunRow, ("1n2",)): RunRow("1n2", REQUEST.service, "mid", None),
@@ -60,6 +59,20 @@ def test_format_1_opens_and_its_rows_can_be_deleted_by_key(tmp_path):
     assert load(tmp_path) == []
 
 
+def test_a_whole_row_of_format_1_keeps_each_field_but_the_hint():
+    request = '["u","e1","",7,false]'
+    row = from_format_1("user", f'[{request},"",0,false,null,"",12.5,true,"w1",true,false]')
+    assert row == UserRow(Request("u", "e1", "", 7), "", 0, False, None, called_at=12.5, chosen=True, released=True)
+    assert from_format_1("user", f'[{request},"",0,false,null]') is None  # a move that had yet to learn its class
+
+
+def test_format_1_is_migrated_once_and_for_all(tmp_path):
+    sql(tmp_path, (Path(__file__).parent / "store_format_1.sql").read_text(encoding="utf-8"))
+    assert load(tmp_path) == load(tmp_path) == list(ROWS.values())
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as connection:
+        assert connection.execute("PRAGMA user_version").fetchone() == (2,)
+
+
 def overwrite(directory, offset, data):
     load(directory)
     with (directory / FILE_NAME).open("r+b") as file:
@@ -79,7 +92,7 @@ def spoil_page(directory, index):
     [
         (None, OWNER._replace(identity="uid-2"), r"belongs to e1 of the topology city \(uid-1\), not to .*uid-2"),
         (None, OWNER._replace(datacenter="e2"), "belongs to e1 .* not to e2"),
-        (lambda d: sql(d, "PRAGMA user_version = 2"), OWNER, "has format 2, and this release reads up to 1"),
+        (lambda d: sql(d, "PRAGMA user_version = 3"), OWNER, "has format 3, and this release reads up to 2"),
         (lambda d: sql(d, "PRAGMA application_id = 7"), OWNER, "is not a DASDEC store"),
         (lambda d: sql(d, "UPDATE rows SET value = replace(value, 'mid', 'low')"), OWNER, "corrupt .*checksum"),
         (lambda d: sql(d, "DELETE FROM owner"), OWNER, "is corrupt"),

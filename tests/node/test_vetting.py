@@ -14,6 +14,7 @@ from dasdec.check.promises import check_datacenter
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
 from dasdec.node.links.vetting import Vetter
+from dasdec.node.probe.dry_runs import incarnated
 from dasdec.protocol import messages as m
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.sim.faults import run_seed
@@ -37,15 +38,18 @@ UNKNOWN = m.ClaimProblem.UNKNOWN
         ("e1", m.Offer(OWN, 1, "e2"), "holder is not on the request's path"),
         ("e1", m.Release(m.Copy(SIBLINGS, "east", 1)), "not a PoA beneath"),
         ("e1", m.Release(m.Copy(OWN, "west", 1)), "'west' is not above the link"),
-        ("e1", m.Claim(SIBLINGS, "w1", m.Route.NAMED), "no reason to cross"),
-        ("e1", m.ClaimFailed(m.Claim(COUSINS, "e2"), m.ClaimProblem.SUPERSEDED), "no reason to cross"),
+        ("e1", m.Seek(OWN._replace(incarnation=m.INCARNATIONS), 1), "too high"),
+        ("e1", m.ClaimFailed(m.Claim(OWN), m.ClaimProblem.SUPERSEDED), "no reason to cross"),
         ("e1", m.Handover(SIBLINGS, NEXT), "not a PoA beneath"),
         ("e1", m.Handover(OWN, COUSINS), "does not follow"),
         ("e1", m.Handover(OWN, NEXT, kept_by="cloud"), "kept the service"),
         ("e1", m.Claim(SIBLINGS), "no reason to cross"),
         ("e1", m.Claim(OWN._replace(service_class="")), "has no class"),
-        ("e1", m.Claim(OWN._replace(service_class="low"), search=m.Search.WANTED), "out of reach"),
-        ("e1", m.Claim(OWN, age_s=nan), "age is out of range"),
+        ("e1", m.Claim(OWN._replace(service_class="low"), search=m.SearchStage.WANTED), "out of reach"),
+        ("e1", m.Claim(OWN, called_at=nan), "time is out of range"),
+        ("e1", m.Claim(OWN, doubt_s=-1), "time is out of range"),
+        ("e1", m.Claim(OWN, tries=2000), "count is out of range"),
+        ("e1", m.ClockProbe(0, nan, answer=True), "time is out of range"),
         ("e1", m.ClaimFailed(m.Claim(SIBLINGS), UNKNOWN, 0, m.Tombstone(1, nan)), "version or age is out of range"),
         ("e1", m.ClaimFailed(m.Claim(SIBLINGS), UNKNOWN, 0, m.Tombstone(2**63)), "version or age is out of range"),
         ("e1", m.Ping("e2", 0.0), "not beneath the link"),
@@ -85,7 +89,7 @@ def test_word_of_a_copy_passes_a_datacenter_whose_topology_has_changed_first():
 
 
 def test_a_refused_claim_still_enters_its_id_in_the_directory():
-    claim = m.Claim(OWN._replace(service_class="odd"), search=m.Search.WANTED)
+    claim = m.Claim(OWN._replace(service_class="odd"), search=m.SearchStage.WANTED)
     heard, ((refused, _),) = Vetter(TOPOLOGY.local_config("east"), "e1").sift([claim])
     assert (heard, refused) == ([m.Listing((m.Name(OWN.service),), ())], claim)
 
@@ -104,18 +108,20 @@ def lie_to(name, topology, seed, heard):
     for _ in range(150):
         sender = chance.choice(list(vetters))
         if not core.is_linked(sender):
-            core.link_up(now, sender, legacy=chance.random() < 0.1)
+            core.link_up(now, sender)
         elif chance.random() < 0.02:
             core.link_down(now, sender)
         elif not local.children and chance.random() < 0.2:
             verb, service, version = chance.choice(list(m.Verb)[:5]), chance.choice(SERVICES), chance.randint(0, 3)
-            service_class, hint = chance.choice([*CLASSES, ""]), chance.choice(["", *topology.poas])
-            core.call(now, m.Ask(next(order), verb, service, name, service_class, version, hint))
+            service_class = chance.choice([*CLASSES, ""])
+            core.call(now, m.Ask(next(order), verb, service, name, service_class, version))
         else:
             kind = chance.choice(kinds(upward=sender != local.parent))
+            # A neighbour has seen the incarnations of this PoA's users, so its lies can meet them.
+            known = {s.request._replace(incarnation=n): s.request for s in core.statuses() for n in range(4)}
             for _ in range(30):
                 try:
-                    vetters[sender].check(message := lie(kind, topology, chance))
+                    vetters[sender].check(message := incarnated(lie(kind, topology, chance), known))
                 except InputError:
                     continue
                 heard[kind] += 1
@@ -147,7 +153,7 @@ def test_no_lie_that_passes_crashes_the_protocol_or_breaks_capacity_or_latency(a
 
 def test_no_honest_message_is_refused(monkeypatch):
     """One that was would be lost with the link still up, which only a change of topology repairs."""
-    send, kinds = FaultyLink.send, set()
+    send, kinds = FaultyLink.send, {m.Dropped}  # which only a refusal brings
 
     def vet_and_send(link, sender, batch):
         if not link._world.has_changed:

@@ -10,6 +10,7 @@ from dasdec.protocol.messages import (
     Claim,
     Copy,
     Coverage,
+    Dropped,
     Handover,
     Inventory,
     Listing,
@@ -38,7 +39,7 @@ def test_a_branch_that_an_ancestor_does_not_know_still_reconciles_with_those_ben
     root = linked("root", "left")
     root.take_output()
     root.on_invalid_message(0, "left", Sync("new"))
-    assert root.take_output().messages == {"left": [Inventory("new", 1, ())]}
+    assert root.take_output().messages == {"left": [Dropped("Sync"), Inventory("new", 1, ())]}
 
 
 def test_the_tree_is_not_said_to_be_whole_while_a_fork_lasts():
@@ -75,7 +76,7 @@ def test_a_host_that_still_has_the_class_frees_a_user_who_is_no_longer_kept_asid
     rows = filter(None, before.take_output().writes.values())
     poa = Datacenter(topology_of("root:4 left<root:4 a<left:4", {"all": [1, 1, 1]}).local_config("a"), 1, rows)
     poa.link_up(1, "left")
-    held = Inventory("a", 2, (Copy(Request("car", "a", "any", 1), "root", 1),))
+    held = Inventory("a", 2, (Copy(before.status("car").request, "root", 1),))
     poa.receive(1, "left", [held])
     assert Release(*held.copies) not in poa.take_output().messages["left"]
 
@@ -97,7 +98,7 @@ def test_a_copy_for_a_poa_that_is_gone_beneath_does_not_hold_up_its_host():
     root.receive(0, "left", [Listing(present=(Name("car"),)), *left.take_output().messages["root"]])
     assert "strand 1 user" in root.objection(smaller.local_config("root"))
 
-    (inventory,) = root.take_output().messages["left"]
+    *_, inventory = root.take_output().messages["left"]
     left.on_invalid_message(0, "root", inventory)
     root.receive(0, "left", left.take_output().messages["root"])
     assert not root.objection(smaller.local_config("root"))

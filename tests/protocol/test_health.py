@@ -5,8 +5,8 @@ from tests.protocol.tree import Tree
 
 from dasdec.model.topology import Topology
 from dasdec.node.limits import MAX_TEXT_BYTES
-from dasdec.protocol.messages import Motive, Order, RunState, Start, State, Status
-from dasdec.protocol.running.health import HOPELESS
+from dasdec.protocol.attachment.health import HOPELESS
+from dasdec.protocol.messages import Motive, RunState, Start, State, Status
 
 GRACE_S, OVERLAP_S = 30, 60
 
@@ -21,8 +21,8 @@ class Path(Tree):
         )
 
     def report(self, service, state, detail="", times=1):
-        host = self.host(service)
-        [run] = [name for name, run in self[host].workloads.runs.items() if run.request == self.requests[service]]
+        request, _, host = self.status(service)[:3]
+        [run] = [name for name, run in self[host].workloads.runs.items() if run.request == request]
         for _ in range(times):
             self.call(host, "run_changed", run, state, detail or f"{host}/{run}")
         self.run(0.1)
@@ -137,13 +137,3 @@ def test_a_slow_failure_tries_each_host_once_and_then_the_orders_cease():
     assert status.reason.startswith(HOPELESS)
     assert len(status.reason.encode()) <= MAX_TEXT_BYTES
     assert not [message for message in path.sent if isinstance(message, Start)]
-
-
-def test_behind_a_legacy_link_that_drops_the_orders_the_overlap_ends_as_it_used_to(monkeypatch):
-    path, _ = traded_up()
-    send = path["leaf"].context.send
-    strip = lambda message: message._replace(order=Order.RUN) if isinstance(message, Start) else message  # noqa: E731
-    monkeypatch.setattr(path["leaf"].context, "send", lambda neighbour, message: send(neighbour, strip(message)))
-    path.report("alice", RunState.FAILED, "no disk")
-    path.run(OVERLAP_S + 3)
-    assert (path.status("alice").endpoint, path.runs_of("alice"), path.breaches()) == ("", ["top"], [])

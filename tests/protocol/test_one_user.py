@@ -23,13 +23,10 @@ from dasdec.protocol.messages import (
     Offer,
     Outcome,
     Placed,
-    PushUp,
     Release,
     Request,
-    Route,
     Seek,
     State,
-    Tombstone,
     Verb,
 )
 from dasdec.protocol.output import Decided
@@ -37,7 +34,7 @@ from dasdec.protocol.state.hints import MAX_GENERATION
 
 CITY = "root:4 left<root:4 right<root:4 a<left:4 b<left:4 c<right:4 d<right:4"
 CLASSES = {"any": [1, 1, 1], "near": [1, 1]}
-DOORS = ("root", "left", "right", "a", "b", "c")
+ENTRIES = ("root", "left", "right", "a", "b", "c")
 
 
 @pytest.fixture(params=["dasdec", "dasdec-paper"])
@@ -60,14 +57,14 @@ def where(tree, service="car"):
     return statuses[0].request.poa if statuses else None
 
 
-@pytest.mark.parametrize("door", DOORS)
-def test_any_call_works_at_any_datacenter_with_only_the_id(tree, door):
-    assert tree.answer(door, Verb.PLACE, "car", "a", "near").status.host == "left"
-    assert tree.answer(door, Verb.MOVE, "car", "d").status.host == "right"
-    assert tree.answer(door, Verb.GET, "car").status.request[1:3] == ("d", "near")
-    assert tree.answer(door, Verb.RENEW, "car").status.request.poa == "d"
-    assert tree.answer(door, Verb.RELEASE, "car").outcome is Outcome.RELEASED
-    assert tree.answer(door, Verb.GET, "car").outcome is Outcome.NOT_FOUND
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_any_call_works_at_any_datacenter_with_only_the_id(tree, entry):
+    assert tree.answer(entry, Verb.PLACE, "car", "a", "near").status.host == "left"
+    assert tree.answer(entry, Verb.MOVE, "car", "d").status.host == "right"
+    assert tree.answer(entry, Verb.GET, "car").status.request[1:3] == ("d", "near")
+    assert tree.answer(entry, Verb.RENEW, "car").status.request.poa == "d"
+    assert tree.answer(entry, Verb.RELEASE, "car").outcome is Outcome.RELEASED
+    assert tree.answer(entry, Verb.GET, "car").outcome is Outcome.NOT_FOUND
     assert where(tree) is None
 
 
@@ -104,7 +101,7 @@ def test_a_release_bars_lower_versions_for_a_minute_and_is_then_forgotten_everyw
     for poa in "ac":
         assert tree.answer(poa, Verb.MOVE, "car", poa, "any", 5).outcome is Outcome.OVERTAKEN
     tree.run(62)
-    assert [name for name in tree.topology.level if len(tree[name].directory) or tree[name].users.released] == []
+    assert [name for name in tree.topology.level if len(tree[name].directory) or tree[name].records.released] == []
 
 
 @pytest.mark.parametrize("poa", "ac")
@@ -164,12 +161,12 @@ def test_a_call_that_comes_while_an_older_claim_is_being_refused_still_wins():
     tree.run(1)
     tree.mend("left")
     tree.run(0.05)
-    assert any(isinstance(message, Claim) and message.age_s > 2 for message in tree.sent)
+    assert any(isinstance(message, Claim) and message.settled for message in tree.sent)
     assert tree.answer("a", Verb.MOVE, "car", "a", "any").outcome is Outcome.FOUND
     assert where(tree) == "a"
 
 
-def test_a_release_outlasts_a_cut_that_hides_an_earlier_stay(tree):
+def test_a_release_outlasts_a_cut_that_hides_an_earlier_attachment(tree):
     tree.answer("a", Verb.PLACE, "car", "a", "any")
     tree.cut("left")
     tree.answer("c", Verb.MOVE, "car", "c", "any")
@@ -184,12 +181,12 @@ def give_up(tree, poa, service_class, version=0, verb=Verb.MOVE):
     ticket = tree.ask(poa, verb, "car", poa, service_class, version, wait_s=60)
     if service_class == "huge":
         tree.run(0.5)
-    tree.call(poa, "cancel", ticket, "car")
+    tree.call(poa, "cancel", ticket)
     tree.run(0.5)
     assert (tree.answers[ticket].outcome, tree[poa].status("car")) == (Outcome.EXPIRED, None)
 
 
-def with_a_stay_behind_a_cut():
+def with_an_attachment_behind_a_cut():
     """Its class `huge` fits nowhere. The clock behind the cut is an hour ahead."""
     tree = skewed(Tree(topology_of(CITY, CLASSES | {"huge": [9, 9, 9]})), a=3600)
     tree.answer("a", Verb.PLACE, "car", "a", "any")
@@ -204,7 +201,7 @@ def with_a_stay_behind_a_cut():
 def test_a_call_that_is_undone_leaves_the_release_before_it_as_it_was(
     calls_again_behind_the_cut, poa, version, service_class
 ):
-    tree = with_a_stay_behind_a_cut()
+    tree = with_an_attachment_behind_a_cut()
     tree.answer("c", Verb.MOVE, "car", "c", "any")
     tree.answer("c", Verb.RELEASE, "car")
     if calls_again_behind_the_cut:
@@ -215,8 +212,8 @@ def test_a_call_that_is_undone_leaves_the_release_before_it_as_it_was(
 
 
 @pytest.mark.parametrize("poa", "cd")
-def test_a_user_who_moved_and_stopped_waiting_for_room_is_not_brought_back_by_an_earlier_stay(poa):
-    tree = with_a_stay_behind_a_cut()
+def test_a_user_who_moved_and_stopped_waiting_for_room_is_not_brought_back_by_an_earlier_attachment(poa):
+    tree = with_an_attachment_behind_a_cut()
     tree.answer("c", Verb.MOVE, "car", "c", "any")
     give_up(tree, poa, "huge")
     tree.mend("left")
@@ -224,18 +221,18 @@ def test_a_user_who_moved_and_stopped_waiting_for_room_is_not_brought_back_by_an
 
 
 @pytest.mark.parametrize("service_class", ["any", "huge"])
-def test_a_call_that_is_undone_does_not_end_a_stay_that_it_never_met(service_class):
-    tree = with_a_stay_behind_a_cut()
+def test_a_call_that_is_undone_does_not_end_an_attachment_that_it_never_met(service_class):
+    tree = with_an_attachment_behind_a_cut()
     give_up(tree, "c", service_class, verb=Verb.PLACE)
     tree.mend("left")
     assert where(tree) == "a"
 
 
-@pytest.mark.parametrize("door", ["root", "c"])
-def test_a_lease_outlasts_a_cut_that_stops_its_renewals_and_ends_when_they_could_have_come(door):
+@pytest.mark.parametrize("entry", ["root", "c"])
+def test_a_lease_outlasts_a_cut_that_stops_its_renewals_and_ends_when_they_could_have_come(entry):
     tree = Tree(topology_of(CITY, CLASSES, lease="10s"))
-    tree.answer(door, Verb.PLACE, "car", "a", "near")
-    cut = "left" if door == "root" else "right"
+    tree.answer(entry, Verb.PLACE, "car", "a", "near")
+    cut = "left" if entry == "root" else "right"
     tree.cut(cut)
     tree.run(95)
     tree.mend(cut)
@@ -325,46 +322,28 @@ def sent_in(datacenter, seconds, timers):
         datacenter.fire(*timers.pop(0))
 
 
-def named_claims_in(poa, seconds, timers):
-    return sum(isinstance(m, Claim) and m.route is Route.NAMED for m in sent_in(poa, seconds, timers))
-
-
-def beneath_a_legacy_parent(service_class):
-    poa = Datacenter(topology_of(CITY, CLASSES).local_config("a"), 0)
-    poa.link_up(0, "left", legacy=True)
-    poa.call(0, Ask(1, Verb.MOVE, "car", "a", service_class, 2, "c"))
-    return poa
-
-
-def test_claims_by_name_that_are_only_slow_are_repeated_ever_more_slowly():
-    """Repeats at a fixed pace would multiply the load of a tree that has fallen behind, and keep it there."""
-    poa, timers = beneath_a_legacy_parent("any"), []
-    assert [named_claims_in(poa, seconds, timers) for seconds in (1, 8, 2, 18, 2, 38, 2, 38, 2)] == [1, *[0, 1] * 4]
-
-
-def test_a_lost_claim_by_name_is_repeated_in_time_for_a_user_whose_class_is_not_known():
-    poa, timers = beneath_a_legacy_parent(""), []
-    assert [named_claims_in(poa, seconds, timers) for seconds in (1, 1.1)] == [1, 1]
-
-
 def answers(poa):
     return [notice for notice in poa.take_output().notices if isinstance(notice, Answer)]
 
 
+def claims_in(poa, seconds, timers):
+    return [message for message in sent_in(poa, seconds, timers) if isinstance(message, Claim)]
+
+
 @pytest.mark.parametrize("problem", [ClaimProblem.UNKNOWN, ClaimProblem.UNREACHABLE])
-@pytest.mark.parametrize("earlier", [{"old_poa": "d", "route": Route.NAMED}, {"age_s": 0.5}], ids=["named", "aged"])
-def test_a_stay_that_a_repeated_call_makes_anew_is_not_settled_by_an_answer_for_the_one_that_left(earlier, problem):
-    poa = linked_poa()
-    move, stay = Ask(1, Verb.MOVE, "car", "a", "any", 12, "d"), Request("car", "a", "any", 12)
+def test_an_attachment_that_a_repeated_call_makes_anew_is_not_settled_by_an_answer_for_the_one_that_left(problem):
+    poa, timers, move = linked_poa(), [], Ask(1, Verb.MOVE, "car", "a", "any", 12)
     poa.call(0, move)
-    poa.receive(0, "left", [Handover(Request("car", "d", "any", 11), stay, "root", True, "root")])
+    (earlier,) = claims_in(poa, 0, timers)
+    poa.receive(0, "left", [Handover(Request("car", "d", "any", 11), earlier.request, "root", True, "root")])
     poa.receive(0, "left", [Claim(Request("car", "c", "any", 14))])
     assert [answer.outcome for answer in answers(poa)] == [Outcome.FOUND]
 
-    poa.call(0, move._replace(ticket=2, from_poa=earlier.get("old_poa", "")))
-    poa.receive(0, "left", [Claim(Request("car", "b", "any", 13)), ClaimFailed(Claim(stay, **earlier), problem)])
-    assert poa.take_output().messages == {"left": [Claim(stay)]}  # a handover would let 13 in after 14
-    poa.receive(0, "left", [ClaimFailed(Claim(stay), ClaimProblem.SUPERSEDED)])
+    poa.call(0, move._replace(ticket=2))
+    poa.receive(0, "left", [Claim(Request("car", "b", "any", 13)), ClaimFailed(earlier, problem)])
+    (claim,) = poa.take_output().messages["left"]  # a handover would let 13 in after 14
+    assert type(claim) is Claim
+    poa.receive(0, "left", [ClaimFailed(claim, ClaimProblem.SUPERSEDED)])
     assert [answer.outcome for answer in answers(poa)] == [Outcome.OVERTAKEN]
 
 
@@ -375,77 +354,70 @@ def linked_poa():
 
 
 class ComesAgain:
-    """A PoA whose stay has left it, and is made anew by a repeat of its call."""
+    """A PoA whose attachment has left it, and is made anew by a repeat of its call."""
 
-    def __init__(self, *, pinned=False):
-        self.poa, self.timers, self.stay = linked_poa(), [], Request("car", "a", "any", 1, pinned)
-        self.poa.call(0, Ask(1, Verb.PLACE, "car", "a", "any", 1, pinned=pinned))
-        self.hear(self.nobody())
-        self.hear(Placed(Copy(self.stay, "root", 1)))
+    def __init__(self):
+        self.poa, self.timers = linked_poa(), []
+        self.call(Verb.PLACE)
+        self.hear(ClaimFailed(self.claim, ClaimProblem.UNKNOWN))
+        self.hear(Placed(Copy(self.claim.request, "root", 1)))
 
-    def nobody(self, **fields):
-        return ClaimFailed(Claim(self.stay, placing=True), ClaimProblem.UNKNOWN, **fields)
+    def call(self, verb):
+        self.poa.call(self.poa.context.now, Ask(len(self.timers) + 1, verb, "car", "a", "any", 1))
+        (self.claim,) = claims_in(self.poa, 0.1, self.timers)
 
     def hear(self, *messages, seconds=0.1):
         self.poa.receive(self.poa.context.now, "left", list(messages))
         return sent_in(self.poa, seconds, self.timers)
 
-    def leave_and_come(self, verb=Verb.PLACE):
+    def leave(self):
         self.hear(Claim(Request("car", "b", "", 1), released=True))
-        self.poa.call(self.poa.context.now, Ask(2, verb, "car", "a", "any", 1))
-        self.hear()
+        return self.claim.request
 
-    def offer_after(self, *messages, seconds=0.1):
-        (offer,) = [message for message in self.hear(*messages, seconds=seconds) if isinstance(message, Offer)]
-        return offer
-
-    def assert_takes_only_the_new_copy(self, offer, stale_generation):
-        self.hear(Placed(Copy(self.stay, "root", stale_generation)))
-        assert not self.poa.status("car").host
-        self.hear(PushUp(self.stay, offer.generation, "a", "root"))
+    def assert_takes_only_its_own_copy(self, earlier, generation):
+        stale, own = Copy(earlier, "root", generation), self.claim.request
+        assert earlier._replace(incarnation=0) == own._replace(incarnation=0)
+        for _ in range(2):  # a second word of it may cross the release
+            assert Release(stale) in self.hear(Placed(stale))
+            assert not self.poa.status("car").host
+        self.hear(Placed(Copy(own, "root", 2)))
         assert self.poa.status("car").host == "root"
-        assert offer.generation > stale_generation  # so no release that is still on its way can free the new copy
+        assert own != earlier  # so no release that is still on its way can free the new copy
 
 
 @pytest.mark.parametrize("generation", [1, 2, 30])
-def test_a_stay_that_comes_again_and_is_not_answered_takes_no_copy_of_the_one_that_left(generation):
+@pytest.mark.parametrize("verb", [Verb.PLACE, Verb.MOVE])
+@pytest.mark.parametrize("silence_s", [0, 2.5])
+def test_an_attachment_that_comes_again_takes_no_copy_of_those_that_left(generation, verb, silence_s):
     """A slow link may bring word of one at any time, though it was freed before this PoA ever heard of it."""
     again = ComesAgain()
-    again.leave_and_come()
-    again.assert_takes_only_the_new_copy(again.offer_after(seconds=2.5), generation)
+    for _ in range(2):
+        earlier = again.leave()
+        again.call(verb)
+        again.hear(seconds=silence_s)
+        again.assert_takes_only_its_own_copy(earlier, generation)
+        again.hear(seconds=2.5)
 
 
-def test_nor_does_it_when_it_comes_a_third_time_on_a_link_that_is_still_slow():
+def test_nor_does_it_however_many_others_have_left_meanwhile():
     again = ComesAgain()
-    again.leave_and_come()
-    second = again.offer_after(seconds=2.5)
-    again.hear(PushUp(again.stay, second.generation, "a", "root"))
-    again.leave_and_come()
-    again.assert_takes_only_the_new_copy(again.offer_after(seconds=2.5), second.generation + 1)
+    earlier = again.leave()
+    for number in range(1000):
+        again.poa.call(again.poa.context.now, Ask(1000 + number, Verb.PLACE, f"u{number}", "a", "any", 1))
+    again.hear(seconds=2.5)
+    again.hear(*(Claim(Request(f"u{number}", "b", "", 1), released=True) for number in range(1000)))
+    assert not again.poa.user_count
+    again.call(Verb.PLACE)
+    again.assert_takes_only_its_own_copy(earlier, 2)
 
 
-@pytest.mark.parametrize("pinned", [False, True])
-def test_nor_does_it_when_a_handover_answers_from_beneath_the_slow_link(pinned):
-    """With a pin, its request is the earlier stay's only once it has inherited that."""
-    again = ComesAgain(pinned=pinned)
-    again.leave_and_come(Verb.MOVE)
-    handover = Handover(Request("car", "b", "any", 0, pinned), again.stay, "left", True, "left")
-    again.assert_takes_only_the_new_copy(again.offer_after(handover), 2)
-
-
-def test_it_takes_no_second_word_of_a_copy_that_it_released_while_its_claim_was_out():
+def test_nor_does_it_after_its_poa_has_lost_its_disk():
     again = ComesAgain()
-    again.leave_and_come()
-    copy = Copy(again.stay, "root", 3)
-    assert Release(copy) in again.hear(Placed(copy))
-    again.assert_takes_only_the_new_copy(again.offer_after(again.nobody()), copy.generation)
-
-
-def test_it_claims_again_if_a_release_answers_from_beneath_the_top():
-    again = ComesAgain()
-    again.leave_and_come()
-    assert [type(message) for message in again.hear(again.nobody(displaced=Tombstone(1)))] == [Claim]
-    assert again.offer_after(again.nobody()).generation == 1
+    earlier = again.claim.request
+    again.poa, again.timers = Datacenter(again.poa.local, 0, epoch_s=0.5), []
+    again.poa.link_up(0, "left")
+    again.call(Verb.PLACE)
+    again.assert_takes_only_its_own_copy(earlier, 2)
 
 
 @pytest.mark.parametrize("released_at", "ac")
@@ -457,26 +429,28 @@ def test_a_user_who_counts_from_one_again_and_again_may_still_be_traded(tree, re
         tree.answer(released_at, Verb.RELEASE, "car")
 
 
-def test_a_stay_whose_claim_keeps_missing_its_user_is_not_taken_to_be_cut_off():
+def test_an_attachment_whose_claim_keeps_missing_its_user_is_not_taken_to_be_cut_off():
     """Were it to go on alone after two seconds, its call would be granted though a higher version had been."""
-    poa, timers, stay = linked_poa(), [], Request("car", "a", "any", 30)
+    poa, timers = linked_poa(), []
     poa.call(0, Ask(1, Verb.MOVE, "car", "a", "any", 30))
+    request = poa.status("car").request
     for _ in range(3):
         (claim,) = [message for message in sent_in(poa, 1.5, timers) if isinstance(message, Claim)]
         poa.receive(poa.context.now, "left", [ClaimFailed(claim, ClaimProblem.MISSED)])
     assert not poa.counts["handover_timed_out"]
-    poa.receive(poa.context.now, "left", [ClaimFailed(Claim(stay), ClaimProblem.SUPERSEDED)])
+    poa.receive(poa.context.now, "left", [ClaimFailed(Claim(request), ClaimProblem.SUPERSEDED)])
     assert [answer.outcome for answer in answers(poa)] == [Outcome.OVERTAKEN]
 
 
 @pytest.mark.parametrize(("misses", "goes_on_at_s"), [(0, 2), (1, 3), (100, 6)])
 def test_it_goes_on_alone_after_a_silence_or_after_three_timeouts_in_all(misses, goes_on_at_s):
-    poa, timers, stay = linked_poa(), [], Request("car", "a", "any", 30)
+    poa, timers = linked_poa(), []
     poa.call(0, Ask(1, Verb.MOVE, "car", "a", "any", 30))
+    request = poa.status("car").request
     for second in range(1, goes_on_at_s):
         sent_in(poa, 1, timers)
         if second <= misses:
-            poa.receive(second, "left", [ClaimFailed(Claim(stay), ClaimProblem.MISSED)])
+            poa.receive(second, "left", [ClaimFailed(Claim(request), ClaimProblem.MISSED)])
     sent_in(poa, 0.9, timers)
     assert not poa.counts["handover_timed_out"]
     sent_in(poa, 0.2, timers)
@@ -488,7 +462,7 @@ def challenges_in(fork, seconds, timers):
 
 
 def test_a_renewal_goes_down_every_way_of_a_fork_and_is_answered_once():
-    """The fork may outlast the lease, and its first way may lead to the stay that is to lose."""
+    """The fork may outlast the lease, and its first way may lead to the record that is to lose."""
     fork = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).local_config("root"), 0)
     for poa in "abc":
         fork.link_up(0, poa)
@@ -513,19 +487,18 @@ def test_a_fork_that_lasts_is_challenged_ever_more_slowly_until_its_ways_change(
     pauses = (1, 2, 2, 2, 6, 2, 14, 2, 30, 2, 30, 2)
     assert [challenges_in(fork, seconds, timers) for seconds in pauses] == [0, 1] * 6
     fork.receive(fork.context.now, "c", [Listing(gone=(Name("car"),))])
-    assert [challenges_in(fork, seconds, timers) for seconds in (1, 2)] == [0, 1]
+    assert [challenges_in(fork, seconds, timers) for seconds in (0.1, 3, 2)] == [1, 0, 1]
     fork.receive(fork.context.now, "b", [Listing(gone=(Name("car"),))])
     assert challenges_in(fork, 100, timers) == 0
     assert fork.idle
 
 
-@pytest.mark.parametrize("door", ["a", "d"])
-@pytest.mark.parametrize("hint", ["c", "nowhere"])
-def test_a_release_goes_on_barring_after_a_move_with_no_class_has_found_nobody(tree, hint, door):
+@pytest.mark.parametrize("entry", ["a", "d"])
+def test_a_release_goes_on_barring_after_a_move_with_no_class_has_found_nobody(tree, entry):
     tree.answer("a", Verb.PLACE, "car", "a", "any", 3)
     tree.answer("a", Verb.RELEASE, "car", version=4)
-    assert tree.answer("a", Verb.MOVE, "car", "a", from_poa=hint).outcome is Outcome.NOT_FOUND
-    assert tree.answer(door, Verb.PLACE, "car", door, "any", 3).outcome is Outcome.OVERTAKEN
+    assert tree.answer("a", Verb.MOVE, "car", "a").outcome is Outcome.NOT_FOUND
+    assert tree.answer(entry, Verb.PLACE, "car", entry, "any", 3).outcome is Outcome.OVERTAKEN
     assert where(tree) is None
     tree.run(200)
     assert not any(len(datacenter.directory) for datacenter in tree.network.datacenters.values())
@@ -536,10 +509,9 @@ def test_a_closed_class_lets_its_users_move_and_takes_no_other_by_a_move(tree):
         tree.answer(poa, Verb.PLACE, service, poa, service_class)
     tree.answer("d", Verb.PLACE, "gone", "d", "near")
     tree.answer("d", Verb.RELEASE, "gone")
-    tree["d"].desk.admission = Admission(closed_classes=frozenset({"near"}))
+    tree["d"].context.admission = Admission(closed_classes=frozenset({"near"}))
     outcomes = {name: tree.answer("d", Verb.MOVE, name, "d", "near").outcome for name in ("new", "other", "gone")}
     assert outcomes == dict.fromkeys(outcomes, Outcome.CLOSED)
-    assert tree.answer("d", Verb.MOVE, "new", "d", "near", from_poa="a").outcome is Outcome.NOT_FOUND
     assert tree.answer("d", Verb.MOVE, "own", "d", "near").status.host
     tree.cut("left")
     assert tree.answer("d", Verb.MOVE, "far", "d", "near").status.host

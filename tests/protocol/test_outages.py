@@ -53,7 +53,7 @@ def test_a_move_across_a_partition_is_placed_at_once_and_the_old_stay_goes_later
     assert tree.host("car") == "root"
     tree.mend("left")
     tree.run(5)
-    assert (tree["a"].user_count, tree["c"].claim_count, tree.breaches()) == (0, 0, [])
+    assert (tree["a"].user_count, tree.breaches()) == (0, [])
 
 
 def test_a_lease_frees_only_the_silent_user():

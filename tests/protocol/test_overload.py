@@ -149,7 +149,7 @@ def test_a_new_user_whose_caller_has_gone_is_removed_and_may_call_again(entry, c
     tree.network.limit_speed("root", 100)
     ticket = tree.make(entry=entry, service="u", version=version, time_left_s=0 if cancels else 0.015)
     if cancels:
-        tree.call(entry, "cancel", ticket, "u")
+        tree.call(entry, "cancel", ticket)
     tree.run()
     assert tree.answers[ticket].outcome is Outcome.EXPIRED
     assert not tree.users()
@@ -192,7 +192,7 @@ def test_a_move_whose_caller_has_gone_does_not_cost_the_user_its_service(verb):
     tree = Callers()
     tree.make(service="u")
     tree.run()
-    tree.call("b", "cancel", tree.make(poa="b", verb=verb, service="u"), "u")
+    tree.call("b", "cancel", tree.make(poa="b", verb=verb, service="u"))
     tree.run()
     assert tree["b"].status("u").host == "root"
 
@@ -207,7 +207,7 @@ def test_a_waiter_whose_caller_has_gone_takes_nothing(entry, cancels):
     tree.run(0.3)
     assert tree.users() == {"first", "waiter"}
     if cancels:
-        tree.call(entry, "cancel", ticket, "waiter")
+        tree.call(entry, "cancel", ticket)
     tree.run(0.3)
     assert tree.answers[ticket].outcome is Outcome.EXPIRED
     tree.make(verb=Verb.RELEASE, service="first")

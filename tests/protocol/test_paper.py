@@ -107,7 +107,7 @@ def test_the_accumulation_delay_sends_close_requests_as_one_message():
         tree.place(service, "poa")
         tree.run(0.00004)
     tree.run()
-    assert tree.network.links["poa"]["root"].frames == 1  # both offers, and the claims behind them
+    assert tree.network.links["poa"]["root"].frames == 2  # both offers on Sfs, and both claims on Link
 
 
 def test_table_iii_sizes():

@@ -122,6 +122,7 @@ def test_a_rejection_says_why_at_each_level(grow):
     tree = grow("root:9 high<root:9 mid<high:9 low<mid:9 poa<low:0", {"any": [1, 1, 1, 1]})
     tree.call("low", "drain", True)
     tree.cut("low")
+    tree.run(2)  # until then, the link may be reconnecting
     tree.place("car", "poa")
     tree.run()
     assert [(why.datacenter, why.obstacle) for why in tree.status("car").why] == [

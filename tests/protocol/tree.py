@@ -6,9 +6,10 @@ from pathlib import Path
 
 from dasdec.check.promises import User, check_settled
 from dasdec.model.topology import Topology
-from dasdec.protocol.messages import Answer, Ask, Cause, Request, Verb
-from dasdec.protocol.output import Decided, Migrated, Status
-from dasdec.protocol.state.users import User as Record
+from dasdec.protocol.admission import Admission
+from dasdec.protocol.messages import Answer, Ask, Cause, Origin, Request, Verb
+from dasdec.protocol.output import Decided, Migrated, Status, Unlink, UserRow
+from dasdec.protocol.recovery.reconfigure import needs_reload
 from dasdec.sim.network import Network
 from dasdec.transcript import describe
 
@@ -33,7 +34,7 @@ class Tree:
         self.network = Network(topology, 0, self._on_notice)
         self.network.tap = self._on_send
         self.requests, self.answers = {}, {}
-        self.left_at_version = Counter()  # as the API asks, an id that comes back outranks its earlier stays
+        self.left_at_version = Counter()  # as the API asks, an id that comes back outranks its earlier attachments
 
     def __getitem__(self, name):
         return self.network.datacenters[name]
@@ -55,15 +56,15 @@ class Tree:
         getattr(self[name], method)(self.network.now, *arguments)
         self.network.flush(self[name])
 
-    def ask(self, door, verb, service, *fields, **named):
+    def ask(self, entry, verb, service, *fields, **named):
         """Returns the ticket under which `answers` will have the answer."""
         ticket = len(self.answers) + 1
         self.answers[ticket] = None
-        self.call(door, "call", Ask(ticket, verb, service, *fields, **named))
+        self.call(entry, "call", Ask(ticket, verb, service, *fields, **named))
         return ticket
 
-    def answer(self, door, verb, service, *fields, **named):
-        ticket = self.ask(door, verb, service, *fields, **named)
+    def answer(self, entry, verb, service, *fields, **named):
+        ticket = self.ask(entry, verb, service, *fields, **named)
         self.run(0.1)
         return self.answers[ticket]
 
@@ -75,7 +76,9 @@ class Tree:
     def given(self, service, poa, host, service_class=None, pinned=False):
         """Start from a service that is already placed."""
         request = self._request(service, poa, service_class, pinned)
-        self[poa].stays.begin(Record(request, self[poa].context.wall_s, chosen=False))
+        row = UserRow(request, "", 0, False, None, called_at=self[poa].context.wall_s)
+        self[poa].records.restore(row)
+        self[poa].leases.begin(service, Origin.ABOVE)
         self[poa].updates.tell_parent(present=[service])
         self.network.flush(self[poa])
         self[host].hosting.host(request, 1, Cause.REQUEST)
@@ -122,6 +125,15 @@ class Tree:
         self.call(parent, "link_up", child)
         self.call(child, "link_up", parent)
 
+    def change(self, topology, *names):
+        """Those datacenters take it in place, or all do. Returns the neighbours whose links they end."""
+        self.topology, seen = topology, len(self.notices)
+        for name in names or topology.level:
+            local = topology.local_config(name)
+            assert (needs_reload(self[name].local, local), self[name].objection(local)) == (False, "")
+            self.call(name, "reconfigure", local, Admission())
+        return [notice.neighbour for notice in self.notices[seen:] if isinstance(notice, Unlink)]
+
     def run(self, seconds=1):
         end = self.network.now + seconds
         self.network.run(until=end)
@@ -144,7 +156,7 @@ class Tree:
 
     def breaches(self):
         users = {service: User(request.poa, request.service_class) for service, request in self.requests.items()}
-        holdings = [datacenter.holdings() for datacenter in self.network.datacenters.values()]
+        holdings = [self[name].holdings() for name in self.topology.level]
         return list(check_settled(self.topology, holdings, users))
 
     def assert_transcript(self, name):

@@ -9,27 +9,27 @@ import pytest
 from tests.protocol.tree import topology_of
 
 from dasdec.protocol import Datacenter
-from dasdec.protocol.messages import Ask, Door, State, Verb
+from dasdec.protocol.attachment import departures
+from dasdec.protocol.attachment.arrivals import Arrivals
+from dasdec.protocol.attachment.health import HostHealth
+from dasdec.protocol.attachment.leases import Leases
+from dasdec.protocol.attachment.lifecycle import Lifecycle
+from dasdec.protocol.attachment.precedence import Ruling, rule
+from dasdec.protocol.attachment.seeking import HostFinder
+from dasdec.protocol.directory.updates import DirectoryUpdates
+from dasdec.protocol.messages import Ask, Origin, State, Verb
 from dasdec.protocol.output import Timer
 from dasdec.protocol.placing.eviction import Eviction
 from dasdec.protocol.placing.fullness import Fullness
 from dasdec.protocol.placing.push_up import PushUps
 from dasdec.protocol.placing.waiting import Waiting
-from dasdec.protocol.running.health import Health
+from dasdec.protocol.recovery.reconcile import Reconciler
+from dasdec.protocol.recovery.reconfigure import Reconfigurer
+from dasdec.protocol.requests.forwarding import Forwarding
 from dasdec.protocol.session import Sequencer
 from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.state.waiters import Waiters
-from dasdec.protocol.tracking import departures
-from dasdec.protocol.tracking.arrivals import Arrivals
-from dasdec.protocol.tracking.leases import Leases
-from dasdec.protocol.tracking.owner import Owner
-from dasdec.protocol.tracking.precedence import Ruling, rule
-from dasdec.protocol.tracking.recovery import Recovery
-from dasdec.protocol.tracking.relay import Relay
-from dasdec.protocol.tracking.reseating import Reseating
-from dasdec.protocol.tracking.stays import Stays
-from dasdec.protocol.tracking.updates import DirectoryUpdates
 from dasdec.sim.faults import RARE_PATHS, run_seed
 from dasdec.sim.faults.clock import Clock
 from dasdec.sim.faults.scenario import Weather
@@ -103,12 +103,12 @@ def never(ruling, instead):
     return lambda *arguments: instead if (true := rule(*arguments)) is ruling else true
 
 
-def forget_a_release(stays, user, version, called_at):
-    stays.strike_off(user, "")
+def forget_a_release(lifecycle, user, version):
+    lifecycle.strike_off(user, "")
 
 
 def end_a_lease_unasked(leases, service, on_run_out=Leases._on_run_out):
-    leases._users.attached[service].door = Door.HERE
+    leases._origins[service] = Origin.HERE
     on_run_out(leases, service)
 
 
@@ -124,8 +124,8 @@ def newest_first(waiters, request, generation, since, add=Waiters.add):
 BUGS = {
     "room is counted without reservations": (Ledger, "has_room", ignore_reservations, "capacity"),
     "a copy gives way to any other": (Ledger, "give_way", give_way_on_a_tie, "no victims"),
-    "a link that returns is not reconciled": (Recovery, "on_sync", lambda *_: None, ""),
-    "a request that times out is forgotten": (Owner, "_on_timeout", lambda *_: None, "an answer"),
+    "a link that returns is not reconciled": (Reconciler, "on_sync", lambda *_: None, ""),
+    "a request that times out is forgotten": (HostFinder, "on_timeout", lambda *_: None, "an answer"),
     "a reservation is never confirmed": (PushUps, "_confirm", lambda *_: None, ""),
     "frames are delivered as they come": (Sequencer, "accept", lambda _, __, frame: [frame], ""),
     "a fork is never challenged": (Arrivals, "on_challenge", lambda *_: None, "one user"),
@@ -137,17 +137,17 @@ BUGS = {
         never(Ruling.OUTBID, Ruling.YIELD),
         "one user",
     ),
-    "a release is not remembered": (Stays, "release", forget_a_release, "one user"),
+    "a release is not remembered": (Lifecycle, "release", forget_a_release, "one user"),
     "a lease ends though its renewals were cut off": (Leases, "_on_run_out", end_a_lease_unasked, "one user"),
-    "the old instance is not kept for a move that fails": (Health, "fallback", lambda *_: None, "health"),
+    "the old instance is not kept for a move that fails": (HostHealth, "fallback", lambda *_: None, "health"),
     "a service stays where it keeps failing": (Eviction, "move_away", lambda *_: None, "health"),
-    "a service that fails everywhere is moved for ever": (Health, "_is_hopeless", lambda *_: False, "health"),
+    "a service that fails everywhere is moved for ever": (HostHealth, "_is_hopeless", lambda *_: False, "health"),
     "a child's ids outlive its link": (DirectoryUpdates, "on_link_down", lambda *_: None, ""),
-    "a call that meets a broken link is not failed": (Relay, "on_link_down", lambda *_: None, ""),
+    "a call that meets a broken link is not failed": (Forwarding, "on_link_down", lambda *_: None, ""),
     "the newest waiter is served first": (Waiters, "add", newest_first, "an answer"),
     "waiters are not listed when a link returns": (Waiting, "on_link_up", lambda *_: None, "no leaks"),
     "a full subtree never reports a change": (Fullness, "_report", lambda *_: None, "an answer"),
-    "a change that strands users is taken": (Reseating, "objection", lambda *_: "", "no victims"),
+    "a change that strands users is taken": (Reconfigurer, "objection", lambda *_: "", "no victims"),
     "what the topology cannot explain is deleted": (Aside, "forget_replaced", Aside.discard, "no victims"),
 }
 

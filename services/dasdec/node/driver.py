@@ -24,7 +24,7 @@ from dasdec.protocol.admission import Admission
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message
 from dasdec.protocol.output import Notice, Row, Timer
-from dasdec.protocol.tracking.reseating import needs_reload
+from dasdec.protocol.recovery.reconfigure import needs_reload
 
 Arguments = ParamSpec("Arguments")
 

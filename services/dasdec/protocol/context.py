@@ -1,19 +1,21 @@
 """What the parts of one datacenter share: the time, the links, the output and the clockwork of waiting."""
 
-import heapq
 import math
 from collections import Counter, deque
 from collections.abc import Callable
+from heapq import heapify, heappop, heappush
 from itertools import compress
 from typing import Any, Generic, TypeVar
 
-from dasdec.model.local_config import LocalConfig
+from dasdec.model.local_config import LocalConfig, ServiceClass
+from dasdec.protocol.admission import Admission
 from dasdec.protocol.messages import Crowd, Message, Offer, Placed, PushUp, Refused, Report, Request, Seek
 from dasdec.protocol.output import Output, Timer
 from dasdec.protocol.variant import VARIANTS
 
 # Deadlines that fall close together share one sweep.
 _SWEEP_INTERVAL_S = 0.02
+_SPARE_ENTRIES = 64
 
 # A search does not depend on where the user was, so it need not wait behind what is held.
 _OVERTAKING = (Seek, Offer, Crowd)
@@ -32,37 +34,47 @@ class _Routes(dict[str, str]):
 
 
 class Context:
-    def __init__(self, local: LocalConfig, now: float, epoch_s: float, durable: bool) -> None:
-        self.local = local
+    def __init__(self, local: LocalConfig, admission: Admission, now: float, epoch_s: float, durable: bool) -> None:
         self.name = local.name
         self.level = local.level
         self.parent = local.parent or ""
+        self.classes: dict[str, ServiceClass] = {}
+        self._configure(local, admission)
         self.routes = local.routes
-        self.settings = local.settings
-        self.variant = VARIANTS[local.settings.algorithm]
         self.durable = durable
         self.now = now
         self.epoch_s = epoch_s
         self.output = Output()
-        self.events: deque[tuple[Any, ...]] = deque()
+        self.events: deque[Any] = deque()
         self.sender = ""  # of the message in hand
         self.linked: set[str] = set()
         self.held: dict[str, list[Message]] = {}  # by neighbour, until the accumulation delay ends
-        self.legacy: set[str] = set()  # neighbours that keep no directory, when last linked
-        self.height = {name: len(entry.cpu) for name, entry in local.classes.items()}
-        self.classes = local.classes
-        self.besides_cpu = {name: entry.resources for name, entry in local.classes.items() if entry.resources}
-        self.sfs_delay_s = (local.level + 1) * local.settings.sfs_delay_s
-        self.push_down_delay_s = (local.level + 1) * local.settings.push_down_delay_s
         self.counts: Counter[str] = Counter()
         self.feasibility_until = -math.inf
-        parent_level = local.ancestors.get(self.parent, math.inf)
-        self._fit_parent = {name for name, entry in local.classes.items() if parent_level < len(entry.cpu)}
         self._waits: list[Waits[Any]] = []
         self._deadlines: list[dict[Any, float]] = []  # of each of those; most are empty at any time
         self._sweeps: list[float] = []
         self.next_sweep = math.inf
         self.overslept_s = 0.0  # how late the sweep in hand is, as after a freeze
+
+    def _configure(self, local: LocalConfig, admission: Admission) -> None:
+        self.local, self.admission, self.settings = local, admission, local.settings
+        self.variant = VARIANTS[local.settings.algorithm]
+        self.sfs_delay_s = (local.level + 1) * local.settings.sfs_delay_s
+        self.push_down_delay_s = (local.level + 1) * local.settings.push_down_delay_s
+        # Work that is under way may name a class that has just been removed, or no longer comes this high. So that
+        # keeps its old entry here, though nothing of it is hosted any more. `local.classes` has only the present ones.
+        kept = self.classes
+        self.classes = kept | {n: c for n, c in local.classes.items() if local.level < len(c.cpu) or n not in kept}
+        self.height = {name: len(entry.cpu) for name, entry in self.classes.items()}
+        self.besides_cpu = {name: entry.resources for name, entry in self.classes.items() if entry.resources}
+        self.with_workload = {name for name, entry in local.classes.items() if entry.workload}
+        parent_level = local.ancestors.get(self.parent, math.inf)
+        self._fit_parent = {name for name, entry in local.classes.items() if parent_level < len(entry.cpu)}
+
+    def reconfigure(self, local: LocalConfig, admission: Admission) -> None:
+        self._configure(local, admission)
+        self.routes = _Routes(local.routes)
 
     @property
     def wall_s(self) -> float:
@@ -72,7 +84,7 @@ class Context:
     @property
     def is_top(self) -> bool:
         """Whether the directory ends here, for good or for now."""
-        return self.parent not in self.linked or self.parent in self.legacy
+        return self.parent not in self.linked
 
     def parent_fits(self, service_class: str) -> bool:
         return service_class in self._fit_parent and self.parent in self.linked
@@ -80,16 +92,6 @@ class Context:
     def can_rise(self, request: Request) -> bool:
         """Whether the parent is within the service's latency, and can be reached."""
         return request.service_class in self._fit_parent and self.parent in self.linked
-
-    def reconfigure(self, local: LocalConfig) -> None:
-        self.local, self.routes = local, _Routes(local.routes)
-
-    def link(self, neighbour: str, legacy: bool) -> None:
-        self.linked.add(neighbour)
-        if legacy:
-            self.legacy.add(neighbour)
-        else:
-            self.legacy.discard(neighbour)
 
     def unlink(self, neighbour: str) -> None:
         self.linked.remove(neighbour)
@@ -129,7 +131,7 @@ class Context:
     def _way_out(self, message: Message) -> str:
         return "" if type(message) in _ONLY_DOWNWARD else self.parent
 
-    def post(self, event: tuple[Any, ...]) -> None:
+    def post(self, event: object) -> None:
         self.events.append(event)
 
     def set_timer(self, timer: Timer, delay_s: float) -> None:
@@ -144,27 +146,30 @@ class Context:
     def sweep_by(self, deadline: float) -> None:
         if deadline + _SWEEP_INTERVAL_S < self.next_sweep:
             self.next_sweep = max(deadline, self.now + _SWEEP_INTERVAL_S)
-            heapq.heappush(self._sweeps, self.next_sweep)
+            heappush(self._sweeps, self.next_sweep)
             self.output.timers.append((self.next_sweep, Timer.DEADLINE))
 
     def sweep(self, after_each: Callable[[], None]) -> None:
         # A real timer may fire a little early, and will not fire again.
         self.overslept_s = self.now - self._sweeps[0]
-        due = max(self.now, heapq.heappop(self._sweeps))
+        due = max(self.now, heappop(self._sweeps))
         self.next_sweep = self._sweeps[0] if self._sweeps else math.inf
         for waits in compress(self._waits, self._deadlines):
             waits.expire(due, after_each)
 
 
 class Waits(Generic[Key]):
-    """Things that are waited for, each with a deadline. Cancelling one leaves nothing behind."""
+    """Things that are waited for, each with a deadline. A sweep visits only those that are due."""
 
-    __slots__ = ("_context", "_on_expiry", "deadlines")
+    __slots__ = ("_context", "_heap", "_on_expiry", "_started", "deadlines")
 
     def __init__(self, context: Context, on_expiry: Callable[[Key], None]) -> None:
         self.deadlines: dict[Key, float] = {}
         self._context = context
         self._on_expiry = on_expiry
+        # Cancelling or restarting a wait leaves its entry here, until that comes to the top or most entries are such.
+        self._heap: list[tuple[float, int, Key]] = []
+        self._started = 0
 
     def __contains__(self, key: Key) -> bool:
         return key in self.deadlines
@@ -173,20 +178,32 @@ class Waits(Generic[Key]):
         return len(self.deadlines)
 
     def start(self, key: Key, delay_s: float) -> None:
-        context = self._context
-        self.deadlines[key] = deadline = context.now + delay_s
+        context, deadlines, heap = self._context, self.deadlines, self._heap
+        if len(heap) > 2 * len(deadlines) + _SPARE_ENTRIES:
+            heap[:] = {entry[2]: entry for entry in heap if deadlines.get(entry[2]) == entry[0]}.values()
+            heapify(heap)
+        deadlines[key] = deadline = context.now + delay_s
+        self._started += 1
+        heappush(heap, (deadline, self._started, key))
         if deadline < context.next_sweep:
             context.sweep_by(deadline)
 
     def cancel(self, key: Key) -> bool:
-        return self.deadlines.pop(key, None) is not None
+        if self.deadlines.pop(key, None) is None:
+            return False
+        if not self.deadlines:
+            self._heap.clear()
+        return True
 
     def expire(self, now: float, after_each: Callable[[], None]) -> None:
-        for key, deadline in list(self.deadlines.items()):
-            # An earlier callback may have cancelled or restarted this one.
-            if deadline <= now and self.deadlines.get(key) == deadline:
-                del self.deadlines[key]
+        """What is started meanwhile is left for the next sweep."""
+        deadlines, heap, due = self.deadlines, self._heap, []
+        while heap and (heap[0][0] <= now or deadlines.get(heap[0][2]) != heap[0][0]):
+            due.append(heappop(heap))
+        for deadline, _, key in due:
+            if deadlines.get(key) == deadline:  # an earlier callback may have cancelled or restarted this one
+                del deadlines[key]
                 self._on_expiry(key)
                 after_each()
-        if self.deadlines:
-            self._context.sweep_by(min(self.deadlines.values()))
+        if deadlines:
+            self._context.sweep_by(heap[0][0])

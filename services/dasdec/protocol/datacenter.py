@@ -10,7 +10,23 @@ from dasdec.model.amounts import CPU
 from dasdec.model.local_config import LocalConfig
 from dasdec.protocol import events, messages
 from dasdec.protocol.admission import Admission
+from dasdec.protocol.attachment.arrivals import Arrivals
+from dasdec.protocol.attachment.departures import Departures
+from dasdec.protocol.attachment.handler import RequestHandler
+from dasdec.protocol.attachment.health import HostHealth
+from dasdec.protocol.attachment.leases import Leases
+from dasdec.protocol.attachment.lifecycle import Lifecycle
+from dasdec.protocol.attachment.seeking import HostFinder
+from dasdec.protocol.attachment.serving import Serving
+from dasdec.protocol.attachment.transitions import Records
+from dasdec.protocol.attachment.withdrawals import Withdrawals
 from dasdec.protocol.context import Context
+from dasdec.protocol.directory.batcher import Batcher
+from dasdec.protocol.directory.claims import Claims
+from dasdec.protocol.directory.clocks import Clocks
+from dasdec.protocol.directory.handover import Handovers
+from dasdec.protocol.directory.table import Directory
+from dasdec.protocol.directory.updates import DirectoryUpdates
 from dasdec.protocol.messages import Ask, Message, Request, RunState, State, Status, Verb
 from dasdec.protocol.output import DrainRow, Output, Row, Timer, Unlink
 from dasdec.protocol.placing.cooldown import Cooldown
@@ -25,36 +41,20 @@ from dasdec.protocol.placing.push_up import PushUps
 from dasdec.protocol.placing.room import Room
 from dasdec.protocol.placing.seek import Seeker
 from dasdec.protocol.placing.waiting import Waiting
+from dasdec.protocol.recovery.reconcile import Reconciler
+from dasdec.protocol.recovery.reconfigure import Reconfigurer
+from dasdec.protocol.recovery.restore import Restorer
 from dasdec.protocol.requests.admission_control import AdmissionControl
 from dasdec.protocol.requests.backpressure import Backpressure
+from dasdec.protocol.requests.forwarding import Forwarding
 from dasdec.protocol.requests.pending import PendingCalls
-from dasdec.protocol.running.health import Health
 from dasdec.protocol.running.recovery_actions import RecoveryActions
-from dasdec.protocol.running.serving import Serving
 from dasdec.protocol.running.workloads import Workloads
 from dasdec.protocol.state.aside import Aside
-from dasdec.protocol.state.directory import Directory
 from dasdec.protocol.state.hints import Hints
-from dasdec.protocol.state.history import Account
+from dasdec.protocol.state.history import History
 from dasdec.protocol.state.ledger import Ledger
-from dasdec.protocol.state.users import Users
 from dasdec.protocol.state.waiters import Waiters
-from dasdec.protocol.tracking.arrivals import Arrivals
-from dasdec.protocol.tracking.claims import Claims
-from dasdec.protocol.tracking.courier import Courier
-from dasdec.protocol.tracking.departures import Departures
-from dasdec.protocol.tracking.desk import Desk
-from dasdec.protocol.tracking.handover import Handovers
-from dasdec.protocol.tracking.leases import Leases
-from dasdec.protocol.tracking.legacy import NamedClaims
-from dasdec.protocol.tracking.owner import Owner
-from dasdec.protocol.tracking.recovery import Recovery
-from dasdec.protocol.tracking.relay import Relay
-from dasdec.protocol.tracking.reseating import Reseating
-from dasdec.protocol.tracking.restore import restore
-from dasdec.protocol.tracking.stays import Stays
-from dasdec.protocol.tracking.updates import DirectoryUpdates
-from dasdec.protocol.tracking.withdrawals import Withdrawals
 from dasdec.protocol.trading.prices import PriceBook
 from dasdec.protocol.trading.trade import Trader
 
@@ -82,14 +82,13 @@ class Datacenter:
     ) -> None:
         """Each part is given only those that are made before it."""
         self.local = local
-        self.context = context = Context(local, now, epoch_s, durable)
+        self.context = context = Context(local, admission, now, epoch_s, durable)
         self.counts = context.counts
 
         self.ledger = ledger = Ledger(context)
         self.hints = hints = Hints(context)
         self.directory = directory = Directory(local.children)
-        self.users = users = Users(context)
-        self.account = account = Account(context)
+        self.history = history = History(context)
         self.waiters = waiters = Waiters(context)
         self.aside = aside = Aside(context)
 
@@ -110,32 +109,41 @@ class Datacenter:
         self.trader = Trader(context, ledger, hints, self.prices, hosting, room)
 
         self.workloads = workloads = Workloads(context, ledger)
-        self.recovery_actions = RecoveryActions(context, ledger, hosting, self.eviction, workloads)
-        self.serving = serving = Serving(context, users, workloads, Health(context, users, self.recovery_actions))
+        self.recovery_actions = recovery_actions = RecoveryActions(context, ledger, hosting, self.eviction, workloads)
 
-        self.replies = replies = PendingCalls(context, admission)
-        courier = Courier(context, gathering)
-        self.updates = updates = DirectoryUpdates(context, directory, users, courier)
-        self.named_claims = named = NamedClaims(context, users)
-        self.handovers = handovers = Handovers(context, ledger, hints, directory, courier, updates, workloads)
-        self.claims = claims = Claims(context, ledger, hints, directory, gathering, courier, updates, named)
-        self.leases = leases = Leases(context, users, updates)
-        self.owner = owner = Owner(context, ledger, users, aside, gathering, hosting, waiting, serving, replies)
-        self.recovery = Recovery(context, ledger, hints, hosting, lifts, push_ups, leases, owner)
-        self.stays = stays = Stays(context, admission, users, serving, replies, updates, leases, owner)
-        self.arrivals = Arrivals(context, users, serving, replies, updates, named, claims, handovers, owner, stays)
-        self.departures = Departures(context, users, handovers, stays, self.arrivals)
-        self.desk = Desk(context, admission, users, replies, leases, stays, self.arrivals)
-        self.relay = Relay(context, admission, directory, users, account, replies, updates, self.desk)
+        self.records = records = Records(context, waiting)
+        batcher = Batcher(context, gathering)
+        self.clocks = Clocks(context)
+        self.updates = updates = DirectoryUpdates(context, directory, batcher, records.services)
+        self.handovers = handovers = Handovers(context, ledger, hints, directory, batcher, updates, workloads)
+        self.claims = Claims(context, ledger, hints, directory, gathering, batcher, updates, self.clocks)
+
+        self.pending = pending = PendingCalls(context)
         self.backpressure = Backpressure(context)
-        self.admission_control = AdmissionControl(context, admission, replies, self.backpressure)
-        self.withdrawals = Withdrawals(context, users, replies, self.admission_control, stays, self.relay)
-        self.reseating = Reseating(context, ledger, hints, directory, users, aside)
+        self.admission_control = AdmissionControl(context, pending, self.backpressure)
+
+        self.serving = serving = Serving(context, records, workloads, HostHealth(context, records, recovery_actions))
+        self.leases = leases = Leases(context, records, pending, updates)
+        self.finder = finder = HostFinder(
+            context, ledger, records, aside, gathering, hosting, waiting, serving, pending
+        )
+        self.lifecycle = lifecycle = Lifecycle(context, records, serving, pending, updates, leases, finder)
+        self.arrivals = arrivals = Arrivals(context, records, pending, self.claims, handovers, finder, lifecycle)
+        self.departures = Departures(context, records, handovers, lifecycle, arrivals)
+        self.withdrawals = Withdrawals(context, records, pending, lifecycle)
+        self.handler = RequestHandler(context, records, pending, leases, lifecycle, arrivals)
+        self.forwarding = Forwarding(context, directory, history, pending, updates, self.handler.serve)
+
+        self.reconciler = reconciler = Reconciler(context, ledger, hints, hosting, lifts, push_ups, leases, finder)
+        restorer = Restorer(context, ledger, aside, workloads, records, leases, finder, lifecycle)
+        self.reconfigurer = Reconfigurer(
+            context, ledger, hints, waiters, aside, waiting, directory, updates, records, reconciler, restorer
+        )
 
         self._on_message, self._on_event = self._message_handlers(), self._event_handlers()
-        restore(rows, context, ledger, aside, workloads, named, owner, stays, self.arrivals)
+        restorer.restore(rows)
         self._hand_on_events()
-        account.restore(self.statuses())
+        history.restore(self.statuses())
 
     def _message_handlers(self) -> Handlers:
         return {
@@ -163,37 +171,40 @@ class Datacenter:
             messages.ClaimFailed: self.claims.on_claim_failed,
             messages.Handover: self.handovers.on_handover,
             messages.Listing: self._on_listing,
-            messages.Coverage: self.updates.on_coverage,
+            messages.Coverage: self._on_coverage,
             messages.Challenge: self.updates.on_challenge,
             messages.Ping: self.updates.on_ping,
-            messages.ClockProbe: lambda _: None,
-            messages.Dropped: lambda _: None,
+            messages.ClockProbe: self.clocks.on_probe,
+            messages.Dropped: self._on_dropped,
             messages.Sync: self._on_sync,
-            messages.Inventory: self.recovery.on_inventory,
-            messages.CutOff: self.recovery.on_cut_off,
+            messages.Inventory: self.reconciler.on_inventory,
+            messages.CutOff: self.reconciler.on_cut_off,
             messages.Ask: self._on_ask,
-            messages.Answer: self.relay.on_answer,
+            messages.Answer: self.forwarding.on_answer,
             messages.GiveWay: self.backpressure.on_give_way,
         }
 
     def _event_handlers(self) -> Handlers:
         return {
-            events.Call: self.relay.route,
+            events.Call: self.forwarding.route,
             events.AwaitsAdmission: self.admission_control.on_arrival,
             events.Done: self.admission_control.on_done,
+            events.CallerGone: self._on_caller_gone,
+            events.ClaimTimedOut: self.arrivals.on_timeout,
+            events.PlacementTimedOut: self.finder.on_timeout,
             events.Unwanted: self.withdrawals.on_unwanted,
-            events.LookedUp: self.desk.on_looked_up,
+            events.LookedUp: self.handler.on_looked_up,
             events.Freed: self.workloads.on_freed,
-            events.Stray: self.reseating.on_stray,
+            events.Stray: self.reconfigurer.on_stray,
             events.SearchEnded: self.room.on_search_ended,
             events.Invalidated: self.waiting.on_invalidated,
             events.MoveRefused: self._on_move_refused,
-            events.LeaseEnded: self.stays.on_lease_end,
+            events.LeaseEnded: self.lifecycle.on_lease_end,
             # Messages that have reached their PoA
-            messages.PushUp: self.owner.on_offer_returned,
-            messages.Placed: self.owner.on_placed,
-            messages.Refused: self.owner.on_refused,
-            messages.Inventory: self.owner.on_inventory,
+            messages.PushUp: self.finder.on_offer_returned,
+            messages.Placed: self.finder.on_placed,
+            messages.Refused: self.finder.on_refused,
+            messages.Inventory: self.finder.on_inventory,
             messages.Report: self.serving.on_report,
             messages.Claim: self.departures.on_claim,
             messages.ClaimFailed: self.arrivals.on_claim_failed,
@@ -207,11 +218,30 @@ class Datacenter:
         self.claims.on_claim(claim)
 
     def _on_ask(self, ask: Ask) -> None:
-        call = self.replies.relayed(ask)
         if ask.verb is Verb.CANCEL:
-            self.withdrawals.cancel(call)
+            self.pending.cancel(self.context.sender, ask.ticket)
         else:
-            self.relay.route(call)
+            self.forwarding.route(self.pending.relayed(ask))
+
+    def _on_caller_gone(self, gone: events.CallerGone) -> None:
+        call = gone.call
+        if call.caller:
+            self.admission_control.withdraw(call.ask.ticket)
+        if gone.cancelled:  # a deadline travels with its call, so each datacenter sees that pass by itself
+            self.forwarding.pass_on_cancel(call)
+            self.withdrawals.on_cancelled(call.ask.service)
+
+    def _on_coverage(self, coverage: messages.Coverage) -> None:
+        self.updates.on_coverage(coverage)
+        self.claims.on_coverage_change()
+
+    def _on_dropped(self, _: messages.Dropped) -> None:
+        if self.reconfigurer.on_dropped(self.context.sender):
+            self._end_link(self.context.sender)
+
+    def _end_link(self, neighbour: str) -> None:
+        self.link_down(self.context.now, neighbour)
+        self.context.output.notices.append(Unlink(neighbour))
 
     def _on_move_refused(self, refused: events.MoveRefused) -> None:
         self.eviction.on_refused(refused.request)
@@ -219,25 +249,25 @@ class Datacenter:
 
     def _on_release(self, release: messages.Release) -> None:
         if release.stray and release.copy.host == self.local.name:
-            self.reseating.on_unreached(release.copy.request)
+            self.reconfigurer.on_unreached(release.copy.request)
         else:
             self.hosting.on_release(release)
 
     def _on_sync(self, sync: messages.Sync) -> None:
-        self.reseating.on_sync(sync)
-        self.recovery.on_sync(sync)
+        self.reconfigurer.on_sync(sync)
+        self.reconciler.on_sync(sync)
 
     def _on_listing(self, listing: messages.Listing) -> None:
-        self.account.on_listing(listing)
+        self.history.on_listing(listing)
         self.updates.on_listing(listing)
 
     def _on_handover(self, handover: messages.Handover) -> None:
-        self.account.on_handover(handover)
+        self.history.on_handover(handover)
         self.arrivals.on_handover(handover)
 
-    def _on_ping(self, echo: messages.Ping) -> None:
-        self.leases.on_ping(echo)
-        self.stays.on_ping(echo)
+    def _on_ping(self, ping: messages.Ping) -> None:
+        self.leases.on_ping(ping)
+        self.lifecycle.on_ping(ping)
 
     def _hand_on_events(self) -> None:
         queue = self.context.events
@@ -246,19 +276,19 @@ class Datacenter:
             self._on_event[type(event)](event)
 
     def fork(self) -> "Datacenter":
-        """An independent copy with an empty output and account, on which to try what an event would do."""
+        """An independent copy with an empty output and history, on which to try what an event would do."""
         return deepcopy(self, {id(self.local): self.local, id(self.context.output): Output()})
 
     def call(self, now: float, ask: Ask, caller: str = "") -> None:
         """About any user. One `Answer` with its ticket will be among the notices. With no `caller` it is never shed."""
         self.context.now, self.context.sender = now, ""
-        self.replies.enter(ask, caller)
+        self.pending.enter(ask, caller)
         self._hand_on_events()
 
-    def cancel(self, now: float, ticket: int, service: str) -> None:
+    def cancel(self, now: float, ticket: int) -> None:
         """The caller has gone. Its call still gets its one answer."""
         self.context.now, self.context.sender = now, ""
-        self.withdrawals.cancel(events.Call(Ask(ticket, Verb.CANCEL, service)))
+        self.pending.cancel("", ticket)
         self._hand_on_events()
 
     def drain(self, now: float, on: bool) -> None:
@@ -268,36 +298,44 @@ class Datacenter:
         self.ledger.drain(on)
 
     def objection(self, local: LocalConfig) -> str:
-        """Why it must not take that seat now, or nothing."""
-        return self.reseating.objection(local)
+        """Why it must not take that configuration now, or nothing."""
+        return self.reconfigurer.objection(local)
 
     def reconfigure(self, now: float, local: LocalConfig, admission: Admission) -> None:
-        """For a seat that meets no `objection` and `needs_reload` passes. An `Unlink` names each session to end."""
-        context = self.context
+        """For one that meets no `objection`, and that `needs_reload` passes. An `Unlink` names each session to end."""
+        context, old = self.context, self.local
         context.now, context.sender = now, ""
-        for neighbour in self.reseating.links_to_end(local):
-            self.link_down(now, neighbour)
-            context.output.notices.append(Unlink(neighbour))
-        self.local, self.desk.admission = local, admission
-        context.reconfigure(local)
-        self.ledger.take_config()
-        self.hints.reconfigure(local)
+        for neighbour in self.reconfigurer.links_to_end(local):
+            self._end_link(neighbour)
+        self.reconfigurer.prepare(local)
+        self.local = local
+        context.reconfigure(local, admission)
         self.directory.reconfigure(local.children)
-        self.intakes.take_config()
-        self.prices.take_config()
-        self.updates.on_reconfigure()
-        self.backpressure.on_reconfigure()
-        self.reseating.sort_copies()
+        hinted = self.hints.take_config()
+        for part in (self.ledger, self.intakes, self.trader, self.workloads, self.updates, self.backpressure):
+            part.take_config()
+        for copy in hinted or [user.copy for user in self.records.attached.values()]:
+            self.hints.note(copy)
+        self.leases.take_config()
+        self.serving.take_config()
+        self.fullness.on_change_beneath(local.name)
+        self.claims.on_coverage_change()
+        self.reconfigurer.finish(old)
         self._hand_on_events()
 
     def on_invalid_message(self, now: float, neighbour: str, message: Message) -> None:
         """The driver has refused that message, or a part of it."""
-        self.context.now = now
-        self.reseating.misheard.add(neighbour)
-        if type(message) is messages.Sync:
-            self.recovery.on_unknown_branch(neighbour, message)
+        self.context.now, self.context.sender = now, neighbour
+        self.reconfigurer.on_invalid_message(neighbour, message)
+        if type(message) is messages.Answer:
+            self.forwarding.on_invalid_answer(message)
+        elif type(message) is Ask and message.verb is not Verb.CANCEL:
+            self.context.send(neighbour, messages.Answer(message.ticket, messages.Outcome.INVALID))
+        elif type(message) is messages.Sync:
+            self.reconciler.on_unknown_branch(neighbour, message)
         elif neighbour == self.context.parent:
-            self.recovery.report_strays(message)
+            self.reconciler.report_strays(message)
+        self._hand_on_events()
 
     def discard(self, now: float) -> None:
         """Delete for good what is kept aside."""
@@ -315,21 +353,24 @@ class Datacenter:
         context = self.context
         context.now, context.sender = now, neighbour
         for message in batch:
+            if neighbour not in context.linked:
+                break  # one of them has ended the session
             self._on_message[type(message)](message)
             if context.events:
                 self._hand_on_events()
 
-    def link_up(self, now: float, neighbour: str, legacy: bool = False) -> None:
-        """A `legacy` neighbour keeps no directory, and is sent no kind of message that came with it."""
+    def link_up(self, now: float, neighbour: str) -> None:
         context = self.context
         context.now = now
-        context.link(neighbour, legacy)
+        context.linked.add(neighbour)
+        self.clocks.on_link_up(neighbour)
         self.workloads.on_link_up(neighbour)
         self.trader.on_link_change(neighbour)
         self.intakes.on_link_change(neighbour)
         self.updates.on_link_up(neighbour)
+        self.claims.on_coverage_change()
         if neighbour == context.parent:
-            self.recovery.ask_for_inventory()
+            self.reconciler.ask_for_inventory()
         self.waiting.on_link_up(neighbour)
         self.fullness.on_link_change(neighbour)
         self._hand_on_events()
@@ -340,10 +381,10 @@ class Datacenter:
         if neighbour not in context.linked:
             return
         context.unlink(neighbour)
-        self.reseating.misheard.discard(neighbour)
-        self.replies.on_link_down(neighbour)
+        self.reconfigurer.on_link_down(neighbour)
+        self.pending.on_link_down(neighbour)
         self.updates.on_link_down(neighbour)
-        self.relay.on_link_down(neighbour)
+        self.forwarding.on_link_down(neighbour)
         self.trader.on_link_change(neighbour)
         self.intakes.on_link_change(neighbour)
         self.waiting.on_link_down(neighbour)
@@ -351,7 +392,7 @@ class Datacenter:
         self.searcher.on_link_down(neighbour)
         self.gathering.stop_waiting_for(neighbour)
         if neighbour == context.parent:
-            self.recovery.on_cut_off(messages.CutOff(context.level))
+            self.reconciler.on_cut_off(messages.CutOff(context.level))
         self._hand_on_events()
 
     def fire(self, now: float, timer: Timer) -> None:
@@ -373,9 +414,9 @@ class Datacenter:
         """Finish the batch, and hand over all that has gathered."""
         self.finish_batch()
         if self.aside.rows and self.aside.forget_replaced():
-            self.recovery.ask_for_inventory()  # a host on the old topology may still hold that user's service
+            self.reconciler.ask_for_inventory()  # a host on the old topology may still hold that user's service
         if self.context.output.notices and self.context.durable:
-            self.account.read_notices()
+            self.history.read_notices()
         output, self.context.output = self.context.output, Output({}, {}, [], [])
         return output
 
@@ -422,26 +463,18 @@ class Datacenter:
 
     @property
     def user_count(self) -> int:
-        return len(self.users.attached)
+        return len(self.records.attached)
 
     def waiter_counts(self) -> Counter[str]:
         """This PoA's users that wait for room, by class."""
         return Counter(request.service_class for request in self.waiters.by_request if request.poa == self.local.name)
 
     @property
-    def claim_count(self) -> int:
-        return len(self.named_claims.open)
-
-    @property
     def idle(self) -> bool:
         """Nothing is under way here, long timers aside."""
-        parts = self.gathering, self.push_ups, self.room, self.eviction, self.owner, self.arrivals, self.updates
+        parts = self.gathering, self.push_ups, self.room, self.eviction, self.records, self.updates
         busy = self.searcher.search or self.admission_control
         return not busy and all(part.idle for part in parts) and self.waiting.idle and self.trader.idle
-
-    @property
-    def has_legacy_beneath(self) -> bool:
-        return self.updates.coverage.mixed
 
     def in_feasibility_mode(self, now: float) -> bool:
         return now < self.context.feasibility_until
@@ -450,11 +483,11 @@ class Datacenter:
         return neighbour in self.context.linked
 
     def status(self, service: str) -> Status | None:
-        user = self.users.attached.get(service)
+        user = self.records.attached.get(service)
         return user.status() if user else None
 
     def statuses(self) -> Iterator[Status]:
-        return (user.status() for user in self.users.attached.values())
+        return (user.status() for user in self.records.attached.values())
 
     def copies(self) -> Iterator[tuple[Request, bool]]:
         """Each request held here, and whether it is only reserved."""
@@ -472,5 +505,7 @@ class Datacenter:
 
     def holdings(self) -> Holdings:
         held = [Held(r.service, User(r.poa, r.service_class), reserved) for r, reserved in self.copies()]
-        attached = [Attached(service, u.host, u.state is State.REJECTED) for service, u in self.users.attached.items()]
+        attached = [
+            Attached(service, u.host, u.state is State.REJECTED) for service, u in self.records.attached.items()
+        ]
         return Holdings(self.local.name, self.available_cpu, held, attached, self.available_resources)

@@ -3,27 +3,45 @@
 A message that has reached its PoA is queued in the same way, as it is.
 """
 
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 from dasdec.protocol.messages import Answer, Ask, Request
 
 
-class Call(NamedTuple):
-    """An ask, and who waits for its answer. Queued, it is one to be routed, perhaps not for the first time."""
+class Stage(Enum):
+    """Where a pending call waits."""
+
+    QUEUED = auto()  # for its service's turn
+    ENTERING = auto()  # for admission, if it needs that
+    ROUTING = auto()  # nowhere, or for a lookup of its class
+    FORWARDED = auto()  # for a neighbour's answer
+    DEFERRED = auto()  # for its id's record to settle
+    AWAITING = auto()  # for the outcome of that record's claim and search
+    ANSWERED = auto()
+
+
+@dataclass(slots=True, eq=False)
+class Call:
+    """An entry in the table of pending calls, which `requests.pending` describes. Queued, it is one to be routed."""
 
     ask: Ask
-    sender: str = ""  # the neighbour that relayed it, if it did not come in here
-    session: int = 0  # of the link to that neighbour
-    move: "Call | None" = None  # the move that this get is to learn a class for
-    misses: int = 0
+    sender: str = ""  # the neighbour that forwarded it, if it did not come in here
     caller: str = ""  # whose share it takes, if it came in here
+    move: "Call | None" = None  # the move that this get is to learn a class for
+    wanted_until: float = math.inf  # minus infinity once its caller has gone
+    deadline: float = math.inf
+    stage: Stage = Stage.ENTERING
+    holder: str = ""  # the neighbour that it was last forwarded to,
+    forwarded_as: int = 0  # and under which ticket
+    misses: int = 0
 
-    @property
-    def key(self) -> "CallKey":
-        return self.sender, self.session, self.ask.ticket
 
-
-CallKey = tuple[str, int, int]
+class CallerGone(NamedTuple):
+    call: Call
+    cancelled: bool  # otherwise its time has run out
 
 
 class AwaitsAdmission(NamedTuple):
@@ -74,4 +92,12 @@ class MoveRefused(NamedTuple):
 
 
 class LeaseEnded(NamedTuple):
+    service: str
+
+
+class ClaimTimedOut(NamedTuple):
+    service: str
+
+
+class PlacementTimedOut(NamedTuple):
     service: str

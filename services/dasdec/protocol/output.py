@@ -21,7 +21,7 @@ class HostedRow(NamedTuple):
 class UserRow(NamedTuple):
     """A user attached to this PoA. It has no host if `host` is empty, and is still waiting unless `rejected`.
 
-    `User` describes the other fields.
+    `attachment.states` describes the other fields.
     """
 
     request: Request
@@ -32,16 +32,9 @@ class UserRow(NamedTuple):
     cause: Motive = Motive.UNKNOWN
     called_at: float = 0.0
     chosen: bool = False
-    from_poa: str = ""
     released: bool = False
     lenient: bool = False
-
-
-class ClaimRow(NamedTuple):
-    """A claim by name that the old PoA has not answered."""
-
-    request: Request
-    old_poa: str
+    cut_off: bool = False  # it was rejected because a link was down
 
 
 class RunRow(NamedTuple):
@@ -57,15 +50,26 @@ class DrainRow(NamedTuple):
     """Present while a drain ordered by a call, not by the topology, is in force."""
 
 
-Row = HostedRow | UserRow | ClaimRow | RunRow | DrainRow
+Row = HostedRow | UserRow | RunRow | DrainRow
 RowKey = tuple[type[Row], tuple[str | int, ...]]
+
+
+def key_of(row: Row) -> RowKey:
+    match row:
+        case HostedRow():
+            return HostedRow, row.request
+        case UserRow():
+            return UserRow, (row.request.service,)
+        case RunRow():
+            return RunRow, (row.run,)
+    return DrainRow, ()
 
 
 # Notices
 
 
 class Decided(NamedTuple):
-    """A stay has its first host, or its rejection. `kept` says that the host stayed, so no search was needed."""
+    """An attachment has its first host, or its rejection. `kept` says that the host stayed, so no search was needed."""
 
     request: Request
     placed: bool
@@ -74,7 +78,7 @@ class Decided(NamedTuple):
 
 
 class Admitted(NamedTuple):
-    """A call that had to wait at the gate has been let in."""
+    """A call that had to wait for admission has been let in."""
 
     waited_s: float
 
@@ -93,7 +97,7 @@ class Migrated(NamedTuple):
 
 
 class Rehosted(NamedTuple):
-    """The account's word of a change of host, with both hosts and the cause as the user is told it."""
+    """The history's word of a change of host, with both hosts and the cause as the user is told it."""
 
     status: Status
     old_host: str

@@ -24,17 +24,17 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x64\x61sdec/v1/request.proto\x12\tdasdec.v1\"_\n\x07Request\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x0b\n\x03poa\x18\x02 \x01(\t\x12\x15\n\rservice_class\x18\x03 \x01(\t\x12\x0f\n\x07version\x18\x04 \x01(\x04\x12\x0e\n\x06pinned\x18\x05 \x01(\x08\"M\n\x04\x43opy\x12#\n\x07request\x18\x01 \x01(\x0b\x32\x12.dasdec.v1.Request\x12\x0c\n\x04host\x18\x02 \x01(\t\x12\x12\n\ngeneration\x18\x03 \x01(\x04*e\n\x05\x43\x61use\x12\x15\n\x11\x43\x41USE_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x43\x41USE_PUSH_DOWN\x10\x01\x12\x0e\n\nCAUSE_LIFT\x10\x02\x12\x0f\n\x0b\x43\x41USE_TRADE\x10\x03\x12\x0f\n\x0b\x43\x41USE_DRAIN\x10\x04\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x64\x61sdec/v1/request.proto\x12\tdasdec.v1\"t\n\x07Request\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x0b\n\x03poa\x18\x02 \x01(\t\x12\x15\n\rservice_class\x18\x03 \x01(\t\x12\x0f\n\x07version\x18\x04 \x01(\x04\x12\x0e\n\x06pinned\x18\x05 \x01(\x08\x12\x13\n\x0bincarnation\x18\x06 \x01(\r\"M\n\x04\x43opy\x12#\n\x07request\x18\x01 \x01(\x0b\x32\x12.dasdec.v1.Request\x12\x0c\n\x04host\x18\x02 \x01(\t\x12\x12\n\ngeneration\x18\x03 \x01(\x04*e\n\x05\x43\x61use\x12\x15\n\x11\x43\x41USE_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x43\x41USE_PUSH_DOWN\x10\x01\x12\x0e\n\nCAUSE_LIFT\x10\x02\x12\x0f\n\x0b\x43\x41USE_TRADE\x10\x03\x12\x0f\n\x0b\x43\x41USE_DRAIN\x10\x04\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'dasdec.v1.request_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_CAUSE']._serialized_start=214
-  _globals['_CAUSE']._serialized_end=315
+  _globals['_CAUSE']._serialized_start=235
+  _globals['_CAUSE']._serialized_end=336
   _globals['_REQUEST']._serialized_start=38
-  _globals['_REQUEST']._serialized_end=133
-  _globals['_COPY']._serialized_start=135
-  _globals['_COPY']._serialized_end=212
+  _globals['_REQUEST']._serialized_end=154
+  _globals['_COPY']._serialized_start=156
+  _globals['_COPY']._serialized_end=233
 # @@protoc_insertion_point(module_scope)

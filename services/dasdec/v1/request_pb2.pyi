@@ -45,7 +45,7 @@ Global___Cause: _TypeAlias = Cause  # noqa: Y015
 
 @_typing.final
 class Request(_message.Message):
-    """One stay of a user at one point of access (PoA)."""
+    """One attachment of a user to one point of access (PoA)."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -54,6 +54,7 @@ class Request(_message.Message):
     SERVICE_CLASS_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     PINNED_FIELD_NUMBER: _builtins.int
+    INCARNATION_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     poa: _builtins.str
     service_class: _builtins.str
@@ -61,6 +62,8 @@ class Request(_message.Message):
     """Every move or change of class makes a request with a higher version."""
     pinned: _builtins.bool
     """Exempt from moves that only save cost."""
+    incarnation: _builtins.int
+    """Chosen by the PoA, to tell this attachment from an earlier one with the same version. A dry run may leave it out."""
     def __init__(
         self,
         *,
@@ -69,10 +72,11 @@ class Request(_message.Message):
         service_class: _builtins.str = ...,
         version: _builtins.int = ...,
         pinned: _builtins.bool = ...,
+        incarnation: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["pinned", b"pinned", "poa", b"poa", "service", b"service", "service_class", b"service_class", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["incarnation", b"incarnation", "pinned", b"pinned", "poa", b"poa", "service", b"service", "service_class", b"service_class", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

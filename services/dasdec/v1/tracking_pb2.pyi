@@ -23,47 +23,23 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
-class _Route:
+class _SearchStage:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
 
-class _RouteEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Route.ValueType], _builtins.type):
+class _SearchStageEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_SearchStage.ValueType], _builtins.type):
     DESCRIPTOR: _descriptor.EnumDescriptor
-    ROUTE_UNSPECIFIED: _Route.ValueType  # 0
-    """By the directory."""
-    ROUTE_NAMED: _Route.ValueType  # 1
-    """By `old_poa`, in case that is beyond the directory."""
-    ROUTE_FOREIGN: _Route.ValueType  # 2
-    """Likewise, and it has come through a legacy datacenter."""
+    SEARCH_STAGE_UNSPECIFIED: _SearchStage.ValueType  # 0
+    SEARCH_STAGE_WANTED: _SearchStage.ValueType  # 1
+    SEARCH_STAGE_BEGUN: _SearchStage.ValueType  # 2
 
-class Route(_Route, metaclass=_RouteEnumTypeWrapper):
-    """How a claim finds the earlier stay."""
-
-ROUTE_UNSPECIFIED: Route.ValueType  # 0
-"""By the directory."""
-ROUTE_NAMED: Route.ValueType  # 1
-"""By `old_poa`, in case that is beyond the directory."""
-ROUTE_FOREIGN: Route.ValueType  # 2
-"""Likewise, and it has come through a legacy datacenter."""
-Global___Route: _TypeAlias = Route  # noqa: Y015
-
-class _Search:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _SearchEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Search.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    SEARCH_UNSPECIFIED: _Search.ValueType  # 0
-    SEARCH_WANTED: _Search.ValueType  # 1
-    SEARCH_BEGUN: _Search.ValueType  # 2
-
-class Search(_Search, metaclass=_SearchEnumTypeWrapper):
+class SearchStage(_SearchStage, metaclass=_SearchStageEnumTypeWrapper):
     """How it stands with the search for a host that a claim carries."""
 
-SEARCH_UNSPECIFIED: Search.ValueType  # 0
-SEARCH_WANTED: Search.ValueType  # 1
-SEARCH_BEGUN: Search.ValueType  # 2
-Global___Search: _TypeAlias = Search  # noqa: Y015
+SEARCH_STAGE_UNSPECIFIED: SearchStage.ValueType  # 0
+SEARCH_STAGE_WANTED: SearchStage.ValueType  # 1
+SEARCH_STAGE_BEGUN: SearchStage.ValueType  # 2
+Global___SearchStage: _TypeAlias = SearchStage  # noqa: Y015
 
 class _ClaimProblem:
     ValueType = _typing.NewType("ValueType", _builtins.int)
@@ -75,11 +51,13 @@ class _ClaimProblemEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ClaimPro
     CLAIM_PROBLEM_UNKNOWN: _ClaimProblem.ValueType  # 1
     """There is nobody to take over from."""
     CLAIM_PROBLEM_SUPERSEDED: _ClaimProblem.ValueType  # 2
-    """Another stay has this version or a later one."""
+    """Another attachment has this version or a later one."""
     CLAIM_PROBLEM_UNREACHABLE: _ClaimProblem.ValueType  # 3
     """Nobody was found, but a part of the tree could not be asked."""
     CLAIM_PROBLEM_MISSED: _ClaimProblem.ValueType  # 4
     """The record that it followed has gone meanwhile."""
+    CLAIM_PROBLEM_UNTIMED: _ClaimProblem.ValueType  # 5
+    """There is too much doubt about when its call was made."""
 
 class ClaimProblem(_ClaimProblem, metaclass=_ClaimProblemEnumTypeWrapper): ...
 
@@ -87,11 +65,13 @@ CLAIM_PROBLEM_UNSPECIFIED: ClaimProblem.ValueType  # 0
 CLAIM_PROBLEM_UNKNOWN: ClaimProblem.ValueType  # 1
 """There is nobody to take over from."""
 CLAIM_PROBLEM_SUPERSEDED: ClaimProblem.ValueType  # 2
-"""Another stay has this version or a later one."""
+"""Another attachment has this version or a later one."""
 CLAIM_PROBLEM_UNREACHABLE: ClaimProblem.ValueType  # 3
 """Nobody was found, but a part of the tree could not be asked."""
 CLAIM_PROBLEM_MISSED: ClaimProblem.ValueType  # 4
 """The record that it followed has gone meanwhile."""
+CLAIM_PROBLEM_UNTIMED: ClaimProblem.ValueType  # 5
+"""There is too much doubt about when its call was made."""
 Global___ClaimProblem: _TypeAlias = ClaimProblem  # noqa: Y015
 
 class _Motive:
@@ -146,7 +126,7 @@ class _OrderEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Order.ValueType
     """Find this copy another host."""
 
 class Order(_Order, metaclass=_OrderEnumTypeWrapper):
-    """What a PoA wants of a host. A legacy one reads each as the first, which is harmless."""
+    """What a PoA wants of a host."""
 
 ORDER_UNSPECIFIED: Order.ValueType  # 0
 """Run the workload for this copy, and report on it."""
@@ -194,7 +174,7 @@ class _VerbEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Verb.ValueType],
     VERB_BAR: _Verb.ValueType  # 5
     """A release that found nobody, and whose version some PoA must remember."""
     VERB_RECALL: _Verb.ValueType  # 6
-    """Asks `poa` for the steps of the stay of `version`. With neither, it asks the id's last PoA for its last stay."""
+    """Asks `poa` for the steps of the attachment of `version`. With neither, it asks the id's last PoA for its last."""
     VERB_CANCEL: _Verb.ValueType  # 7
     """The caller has given up the call that has this ticket. Only that call is answered."""
 
@@ -209,32 +189,32 @@ VERB_RENEW: Verb.ValueType  # 4
 VERB_BAR: Verb.ValueType  # 5
 """A release that found nobody, and whose version some PoA must remember."""
 VERB_RECALL: Verb.ValueType  # 6
-"""Asks `poa` for the steps of the stay of `version`. With neither, it asks the id's last PoA for its last stay."""
+"""Asks `poa` for the steps of the attachment of `version`. With neither, it asks the id's last PoA for its last."""
 VERB_CANCEL: Verb.ValueType  # 7
 """The caller has given up the call that has this ticket. Only that call is answered."""
 Global___Verb: _TypeAlias = Verb  # noqa: Y015
 
-class _Door:
+class _Origin:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
 
-class _DoorEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Door.ValueType], _builtins.type):
+class _OriginEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Origin.ValueType], _builtins.type):
     DESCRIPTOR: _descriptor.EnumDescriptor
-    DOOR_UNSPECIFIED: _Door.ValueType  # 0
+    ORIGIN_UNSPECIFIED: _Origin.ValueType  # 0
     """Here."""
-    DOOR_ABOVE: _Door.ValueType  # 1
-    DOOR_ASIDE: _Door.ValueType  # 2
+    ORIGIN_ABOVE: _Origin.ValueType  # 1
+    ORIGIN_ASIDE: _Origin.ValueType  # 2
     """It has had to climb."""
 
-class Door(_Door, metaclass=_DoorEnumTypeWrapper):
+class Origin(_Origin, metaclass=_OriginEnumTypeWrapper):
     """Where a call came into the tree, as seen from where it is now."""
 
-DOOR_UNSPECIFIED: Door.ValueType  # 0
+ORIGIN_UNSPECIFIED: Origin.ValueType  # 0
 """Here."""
-DOOR_ABOVE: Door.ValueType  # 1
-DOOR_ASIDE: Door.ValueType  # 2
+ORIGIN_ABOVE: Origin.ValueType  # 1
+ORIGIN_ASIDE: Origin.ValueType  # 2
 """It has had to climb."""
-Global___Door: _TypeAlias = Door  # noqa: Y015
+Global___Origin: _TypeAlias = Origin  # noqa: Y015
 
 class _State:
     ValueType = _typing.NewType("ValueType", _builtins.int)
@@ -358,17 +338,17 @@ class Claim(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     REQUEST_FIELD_NUMBER: _builtins.int
-    OLD_POA_FIELD_NUMBER: _builtins.int
-    ROUTE_FIELD_NUMBER: _builtins.int
     SEARCH_FIELD_NUMBER: _builtins.int
     ROOMY_LEVELS_FIELD_NUMBER: _builtins.int
     CHOSEN_FIELD_NUMBER: _builtins.int
     PLACING_FIELD_NUMBER: _builtins.int
     RELEASED_FIELD_NUMBER: _builtins.int
-    AGE_S_FIELD_NUMBER: _builtins.int
-    old_poa: _builtins.str
-    route: Global___Route.ValueType
-    search: Global___Search.ValueType
+    SETTLED_FIELD_NUMBER: _builtins.int
+    CALLED_AT_FIELD_NUMBER: _builtins.int
+    OFFSET_S_FIELD_NUMBER: _builtins.int
+    DOUBT_S_FIELD_NUMBER: _builtins.int
+    TRIES_FIELD_NUMBER: _builtins.int
+    search: Global___SearchStage.ValueType
     roomy_levels: _builtins.int
     """One more than the highest level passed that had room."""
     chosen: _builtins.bool
@@ -377,28 +357,36 @@ class Claim(_message.Message):
     """The call was a place: its search goes ahead, and it inherits no pin."""
     released: _builtins.bool
     """It is the release that claims, and no user."""
-    age_s: _builtins.float
-    """Seconds since the call was made. Zero while that call waits for this claim."""
+    settled: _builtins.bool
+    """Its record does not wait for the answer, having been challenged."""
+    called_at: _builtins.float
+    """When the call was made, in seconds by its PoA's clock. It is left out if the call gave its version and still waits."""
+    offset_s: _builtins.float
+    """What to add to that for the sender's monotonic clock."""
+    doubt_s: _builtins.float
+    """The most by which the sum is wrong. Zero if the call is not timed."""
+    tries: _builtins.int
+    """How often it has been found too doubtful."""
     @_builtins.property
-    def request(self) -> _request_pb2.Request:
-        """In a claim by name, its class is empty if it is to stay as it was."""
-
+    def request(self) -> _request_pb2.Request: ...
     def __init__(
         self,
         *,
         request: _request_pb2.Request | None = ...,
-        old_poa: _builtins.str = ...,
-        route: Global___Route.ValueType = ...,
-        search: Global___Search.ValueType = ...,
+        search: Global___SearchStage.ValueType = ...,
         roomy_levels: _builtins.int = ...,
         chosen: _builtins.bool = ...,
         placing: _builtins.bool = ...,
         released: _builtins.bool = ...,
-        age_s: _builtins.float = ...,
+        settled: _builtins.bool = ...,
+        called_at: _builtins.float = ...,
+        offset_s: _builtins.float = ...,
+        doubt_s: _builtins.float = ...,
+        tries: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_s", b"age_s", "chosen", b"chosen", "old_poa", b"old_poa", "placing", b"placing", "released", b"released", "request", b"request", "roomy_levels", b"roomy_levels", "route", b"route", "search", b"search"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["called_at", b"called_at", "chosen", b"chosen", "doubt_s", b"doubt_s", "offset_s", b"offset_s", "placing", b"placing", "released", b"released", "request", b"request", "roomy_levels", b"roomy_levels", "search", b"search", "settled", b"settled", "tries", b"tries"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -418,7 +406,7 @@ class Tombstone(_message.Message):
     age_s: _builtins.float
     """Seconds since the release."""
     chosen: _builtins.bool
-    """The PoA chose the version of the stay that was released."""
+    """The PoA chose the version of the attachment that was released."""
     lenient: _builtins.bool
     """The release carried no version."""
     def __init__(
@@ -579,20 +567,16 @@ class Coverage(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     GAP_FIELD_NUMBER: _builtins.int
-    MIXED_FIELD_NUMBER: _builtins.int
     gap: _builtins.str
     """A datacenter beneath whose link is down or not yet listed, if there is one."""
-    mixed: _builtins.bool
-    """Some link beneath leads to a legacy datacenter."""
     def __init__(
         self,
         *,
         gap: _builtins.str = ...,
-        mixed: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gap", b"gap", "mixed", b"mixed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gap", b"gap"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -807,7 +791,7 @@ class Retire(_message.Message):
     keep: _builtins.str
     """The run that serves the user, which is spared."""
     version: _builtins.int
-    """The instances of later stays are spared too."""
+    """The instances of later attachments are spared too."""
     def __init__(
         self,
         *,
@@ -836,10 +820,9 @@ class Ask(_message.Message):
     POA_FIELD_NUMBER: _builtins.int
     SERVICE_CLASS_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
-    FROM_POA_FIELD_NUMBER: _builtins.int
     PINNED_FIELD_NUMBER: _builtins.int
     WAIT_S_FIELD_NUMBER: _builtins.int
-    DOOR_FIELD_NUMBER: _builtins.int
+    ORIGIN_FIELD_NUMBER: _builtins.int
     TIME_LEFT_S_FIELD_NUMBER: _builtins.int
     ticket: _builtins.int
     """Chosen by the sender, and returned in the answer."""
@@ -848,11 +831,10 @@ class Ask(_message.Message):
     poa: _builtins.str
     service_class: _builtins.str
     version: _builtins.int
-    from_poa: _builtins.str
     pinned: _builtins.bool
     wait_s: _builtins.float
     """How many seconds to wait for room."""
-    door: Global___Door.ValueType
+    origin: Global___Origin.ValueType
     time_left_s: _builtins.float
     """How many seconds its caller will still wait. With 0, there is no deadline."""
     def __init__(
@@ -864,15 +846,14 @@ class Ask(_message.Message):
         poa: _builtins.str = ...,
         service_class: _builtins.str = ...,
         version: _builtins.int = ...,
-        from_poa: _builtins.str = ...,
         pinned: _builtins.bool = ...,
         wait_s: _builtins.float = ...,
-        door: Global___Door.ValueType = ...,
+        origin: Global___Origin.ValueType = ...,
         time_left_s: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["door", b"door", "from_poa", b"from_poa", "pinned", b"pinned", "poa", b"poa", "service", b"service", "service_class", b"service_class", "ticket", b"ticket", "time_left_s", b"time_left_s", "verb", b"verb", "version", b"version", "wait_s", b"wait_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["origin", b"origin", "pinned", b"pinned", "poa", b"poa", "service", b"service", "service_class", b"service_class", "ticket", b"ticket", "time_left_s", b"time_left_s", "verb", b"verb", "version", b"version", "wait_s", b"wait_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -951,14 +932,14 @@ Global___Status: _TypeAlias = Status  # noqa: Y015
 
 @_typing.final
 class HistoryStep(_message.Message):
-    """A change in a user's stay at a PoA."""
+    """A change in a user's attachment to a PoA."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     AT_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
     at: _builtins.float
-    """Seconds since 1970, by that PoA's clock. Zero marks the stay before, as its handover described it."""
+    """Seconds since 1970, by that PoA's clock. Zero marks the attachment before, as its handover described it."""
     @_builtins.property
     def status(self) -> Global___Status: ...
     def __init__(
@@ -992,7 +973,7 @@ class Answer(_message.Message):
     detail: _builtins.str
     """What went wrong."""
     retry_s: _builtins.float
-    """If the call was shed, how many seconds to wait before calling again."""
+    """If the call was shed, how many seconds to wait before calling again. If it waits for room, for how many it may."""
     @_builtins.property
     def status(self) -> Global___Status: ...
     @_builtins.property
@@ -1049,7 +1030,7 @@ class ClockProbe(_message.Message):
     ANSWERED_AT_FIELD_NUMBER: _builtins.int
     ANSWER_FIELD_NUMBER: _builtins.int
     asked_at: _builtins.float
-    """In seconds, by the asker's clock."""
+    """In seconds, by the asker's monotonic clock."""
     answered_at: _builtins.float
     """By the other's."""
     answer: _builtins.bool

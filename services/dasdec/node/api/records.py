@@ -26,7 +26,7 @@ _UNFITTING = StatusCode.INTERNAL, "{service}: the tree answered {outcome}, which
 
 
 def placement(status: Status) -> pb.Placement:
-    (service, poa, service_class, version, pinned), state, host, endpoint, reason, why, cause = status
+    (service, poa, service_class, version, pinned, _), state, host, endpoint, reason, why, cause = status
     record = pb.Placement(
         service=service,
         poa=poa,

@@ -64,8 +64,8 @@ class Router:
 
     def cancel(self, ticket: int) -> None:
         """The command is still answered."""
-        if waiting := self._open.get(ticket):
-            self._driver.apply(Datacenter.cancel, ticket, waiting[0])
+        if ticket in self._open:
+            self._driver.apply(Datacenter.cancel, ticket)
 
     def _on_notices(self, notices: list[Notice]) -> None:
         for notice in notices:

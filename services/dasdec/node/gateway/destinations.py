@@ -43,12 +43,12 @@ class Destinations:
 
     def move_of(self, service: str) -> Move | None:
         """While one instance serves, and another is starting."""
-        user = self._driver.core.users.attached.get(service)
+        user = self._driver.core.records.attached.get(service)
         return Move(user.serving, user.host) if user and user.serving and user.state is State.STARTING else None
 
     def is_paused(self, service: str) -> bool:
         return service in self.paused and self.paused[service] == self.move_of(service)
 
     def _endpoint(self, service: str) -> Endpoint | None:
-        user = self._driver.core.users.attached.get(service)
+        user = self._driver.core.records.attached.get(service)
         return user.serving if user else None

@@ -24,6 +24,7 @@ _MAX_GENERATION = 2**62  # so that the next one still fits on the wire
 _MAX_COUNT = 10**9
 _MAX_RUN_BYTES = 64
 _MAX_LEVELS = 32
+_MAX_TRIES = 64  # each doubles the doubt that is borne, so a claim has its ruling well before this
 _LONGEST_GIVING_WAY_S = 60
 _LATEST_S = 2e11  # a protobuf Timestamp ends with the year 9999
 
@@ -72,7 +73,7 @@ class Vetter:
         if self._from_parent:
             return []
         with suppress(InputError):
-            if type(refused) is m.Claim and not (refused.route or refused.old_poa):
+            if type(refused) is m.Claim:
                 check_service_id(refused.request.service)
                 return [m.Listing(present=(m.Name(refused.request.service),))]
             if type(refused) is m.Handover and not (refused.still_listed or refused.new.poa in self._beneath):
@@ -126,25 +127,25 @@ class Vetter:
 
     def _request(self, request: m.Request, level: int, generation: int = 0) -> None:
         """Of a PoA beneath the link, and of a class that may go as high as `level`."""
-        service, poa, service_class, version, _ = request
+        service, poa, service_class, version, _, incarnation = request
         check_service_id(service)
         if not (poa in self._local.poa_set and poa in self._beneath):
             raise InputError(f"{quote(poa)} is not a PoA beneath the link")
         self._class(service_class, level)
-        if version > MAX_VERSION or generation > _MAX_GENERATION:
-            raise InputError("a version or a generation is too high")
+        if version > MAX_VERSION or generation > _MAX_GENERATION or incarnation >= m.INCARNATIONS:
+            raise InputError("a version, an incarnation or a generation is too high")
 
     def _any_request(self, request: m.Request) -> None:
         """Of any PoA and class, of which this datacenter may know nothing. Its class may be left open."""
         local = self._local
-        service, poa, service_class, version, _ = request
+        service, poa, service_class, version, _, incarnation = request
         check_service_id(service)
         if poa not in local.poa_set and (poa == local.name or poa in local.routes or not is_name(poa)):
             raise InputError(f"{quote(poa)} is not a PoA")
         if service_class not in local.classes and service_class and not is_name(service_class):
             raise InputError(f"there is no class {quote(service_class)}")
-        if version > MAX_VERSION:
-            raise InputError("a version is too high")
+        if version > MAX_VERSION or incarnation >= m.INCARNATIONS:
+            raise InputError("a version or an incarnation is too high")
 
     def _copy_above(self, copy: m.Copy) -> None:
         """Only its host judges its level. Word of a copy that was dropped for that would leave it with no owner."""
@@ -153,12 +154,13 @@ class Vetter:
 
     def _existing_copy(self, copy: m.Copy) -> None:
         """Whoever lies between a host and a PoA must let them list it and release it, whatever its class."""
-        (service, poa, service_class, version, _), host, generation = copy
+        (service, poa, service_class, version, _, incarnation), host, generation = copy
         check_service_id(service)
         self._host_above(host)
         _require(poa in self._local.poa_set and poa in self._beneath, f"{quote(poa)} is not a PoA beneath the link")
         _require(is_name(service_class), "the class is not a name")
-        _require(version <= MAX_VERSION and generation <= _MAX_GENERATION, "a version or a generation is too high")
+        in_range = version <= MAX_VERSION and generation <= _MAX_GENERATION and incarnation < m.INCARNATIONS
+        _require(in_range, "a version, an incarnation or a generation is too high")
 
     def _entries(self, entries: tuple[m.Entry, ...], level: int) -> None:
         for entry in entries:
@@ -186,21 +188,18 @@ class Vetter:
         _require(len(text.encode()) <= MAX_TEXT_BYTES and text.isprintable(), "a text is too long or not printable")
 
     def _crossing(self, claim: m.Claim, *, returning: bool) -> None:
-        """A claim goes away from its PoA, and one by name crosses only links that lie between that and the old one."""
-        request, old_poa, route, search, roomy_levels = claim[:5]
+        """A claim goes away from its PoA, and its answer comes back."""
+        request, search, roomy_levels = claim[:3]
         self._any_request(request)
         new_is_beneath = self._from_parent == returning
-        crosses = (request.poa in self._beneath) == new_is_beneath
-        if route or old_poa:
-            _require(old_poa in self._beneath or is_name(old_poa), "the old PoA is not a name")
-            crosses = crosses and (old_poa in self._beneath) != new_is_beneath
-        else:
-            _require(request.service_class or claim.released, "the claim has no class")
-        _require(crosses, "the claim has no reason to cross the link that way")
-        if search is m.Search.WANTED:
+        _require(request.service_class or claim.released, "the claim has no class")
+        _require((request.poa in self._beneath) == new_is_beneath, "the claim has no reason to cross the link that way")
+        if search is m.SearchStage.WANTED:
             _require(new_is_beneath and not returning, "a search is carried only upward")
             self._class(request.service_class, self._level)
-        _require(roomy_levels <= self._level and 0 <= claim.age_s < inf, "a level or an age is out of range")
+        _require(roomy_levels <= self._level and claim.tries <= _MAX_TRIES, "a level or a count is out of range")
+        timed = abs(claim.called_at) <= _LATEST_S and isfinite(claim.offset_s) and 0 <= claim.doubt_s <= m.MAX_DOUBT_S
+        _require(timed, "a time is out of range")
 
     # The messages
 
@@ -298,11 +297,11 @@ class Vetter:
     def _challenge(self, challenge: m.Challenge) -> None:
         check_service_id(challenge.service)
 
-    def _echo(self, echo: m.Ping) -> None:
+    def _ping(self, ping: m.Ping) -> None:
         _require(
-            echo.poa in self._local.poa_set and echo.poa in self._beneath, "the echo's PoA is not beneath the link"
+            ping.poa in self._local.poa_set and ping.poa in self._beneath, "the ping's PoA is not beneath the link"
         )
-        _require(isfinite(echo.sent_at) and isfinite(echo.whole_s), "a time is not finite")
+        _require(isfinite(ping.sent_at) and isfinite(ping.whole_s), "a time is not finite")
 
     def _clock_probe(self, probe: m.ClockProbe) -> None:
         _require(abs(probe.asked_at) <= _LATEST_S and abs(probe.answered_at) <= _LATEST_S, "a time is out of range")
@@ -313,7 +312,7 @@ class Vetter:
     def _ask(self, ask: m.Ask) -> None:
         """An unknown PoA or class passes, since only an answer ends the sender's wait."""
         check_service_id(ask.service)
-        _require(all(is_name(name) for name in (ask.poa, ask.from_poa) if name), "a PoA is not a name")
+        _require(not ask.poa or is_name(ask.poa), "the PoA is not a name")
         self._text(ask.service_class)
         _require(ask.version <= MAX_VERSION, "a version is too high")
         _require(ask.version or ask.verb is not m.Verb.BAR, "there is no version to bar")
@@ -425,7 +424,7 @@ _RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
     m.Listing: Vetter._listing,
     m.Coverage: Vetter._coverage,
     m.Challenge: Vetter._challenge,
-    m.Ping: Vetter._echo,
+    m.Ping: Vetter._ping,
     m.ClockProbe: Vetter._clock_probe,
     m.Dropped: Vetter._dropped,
     m.Ask: Vetter._ask,

@@ -19,7 +19,7 @@ from dasdec.node.probe import limits
 from dasdec.node.probe.budget import Budget
 from dasdec.node.probe.steps import UPWARD, message_step, room_step, values_of
 from dasdec.protocol.datacenter import Datacenter
-from dasdec.protocol.messages import Message
+from dasdec.protocol.messages import Message, Request
 from dasdec.protocol.output import Timer
 from dasdec.v1 import probe_pb2 as pb
 from dasdec.wire.convert import decoder
@@ -80,8 +80,10 @@ def _check_size(core: Datacenter) -> None:
 
 def _run(fork: Datacenter, received: list[tuple[str, Message]]) -> Iterator[pb.Step]:
     name, now, before = fork.local.name, monotonic(), set(fork.copies())
+    requests = (*(request for request, _ in before), *(status.request for status in fork.statuses()))
+    known = {request._replace(incarnation=0): request for request in requests}
     for sender, message in received:
-        fork.receive(now, sender, [message])
+        fork.receive(now, sender, [incarnated(message, known)])
         yield message_step(name, pb.ACTION_RECEIVE, sender, message)
     sent = list(_wait_out_delays(fork))
     after = set(fork.copies())
@@ -89,6 +91,15 @@ def _run(fork: Datacenter, received: list[tuple[str, Message]]) -> Iterator[pb.S
     changes += [(pb.ACTION_RESERVE if held else pb.ACTION_PLACE, request) for request, held in sorted(after - before)]
     yield from (room_step(name, action, request) for action, request in changes)
     yield from (message_step(name, pb.ACTION_SEND, neighbour, message) for neighbour, message in sent)
+
+
+def incarnated(value: Any, known: dict[Request, Request]) -> Any:
+    """A request that is given with no incarnation means the one that the datacenter has."""
+    if type(value) is Request:
+        return known.get(value, value)
+    if not isinstance(value, tuple):
+        return value
+    return tuple.__new__(type(value), [incarnated(item, known) for item in value])
 
 
 def _wait_out_delays(fork: Datacenter) -> Iterator[tuple[str, Message]]:

@@ -12,10 +12,10 @@ from zlib import crc32
 
 from dasdec.model.errors import InputError
 from dasdec.model.wording import counted
-from dasdec.node.storage.rows import KIND_OF, from_text, to_text
-from dasdec.protocol.output import HostedRow, Row, RowKey, UserRow
+from dasdec.node.storage.rows import KIND_OF, from_format_1, from_text, to_text
+from dasdec.protocol.output import HostedRow, Row, RowKey, UserRow, key_of
 
-FORMAT = 1
+FORMAT = 2
 FILE_NAME = "state.db"
 APPLICATION_ID = int.from_bytes(b"DSDC")
 
@@ -74,15 +74,7 @@ class Store:
         try:
             if several := len(writes) > 1:
                 connection.execute("BEGIN")
-            for (row_type, key_parts), row in writes.items():
-                kind, key = KIND_OF[row_type], to_text(key_parts)
-                if row is None:
-                    connection.execute("DELETE FROM rows WHERE kind = ? AND key = ?", (kind, key))
-                else:
-                    value = to_text(row)
-                    connection.execute(
-                        "REPLACE INTO rows VALUES (?, ?, ?, ?)", (kind, key, value, _checksum(kind, key, value))
-                    )
+            _write(connection, writes)
             if several:
                 connection.execute("COMMIT")
         except sqlite3.Error as error:
@@ -115,6 +107,7 @@ class Store:
             # A disk with room for one page would have the datacenter come and go with every request.
             connection.execute("INSERT INTO rows VALUES ('probe', '', zeroblob(?), 0)", (_PROBE_BYTES,))
             connection.execute("DELETE FROM rows WHERE kind = 'probe'")
+            _migrate(connection)
         connection.execute("COMMIT")
 
     def _disconnect(self) -> None:
@@ -209,12 +202,32 @@ def _is_same(first: Owner, second: Owner) -> bool:
 
 
 def _rows(connection: sqlite3.Connection) -> list[Row]:
-    rows = []
+    rows, read = [], from_format_1 if _pragma(connection, "user_version") == 1 else from_text
     for kind, key, value, checksum in connection.execute("SELECT kind, key, value, checksum FROM rows"):
         if checksum != _checksum(kind, key, value):
             raise ValueError("a row does not match its checksum")
-        rows.append(from_text(kind, value))
+        if (row := read(kind, value)) is not None:
+            rows.append(row)
     return rows
+
+
+def _write(connection: sqlite3.Connection, writes: Mapping[RowKey, Row | None]) -> None:
+    for (row_type, key_parts), row in writes.items():
+        kind, key = KIND_OF[row_type], to_text(key_parts)
+        if row is None:
+            connection.execute("DELETE FROM rows WHERE kind = ? AND key = ?", (kind, key))
+        else:
+            value = to_text(row)
+            connection.execute("REPLACE INTO rows VALUES (?, ?, ?, ?)", (kind, key, value, _checksum(kind, key, value)))
+
+
+def _migrate(connection: sqlite3.Connection) -> None:
+    """Within a transaction, so a crash leaves the store whole in one format or the other."""
+    if _pragma(connection, "user_version") != FORMAT:
+        rows = _rows(connection)
+        connection.execute("DELETE FROM rows")
+        _write(connection, {key_of(row): row for row in rows})
+        connection.execute(f"PRAGMA user_version = {FORMAT}")
 
 
 def _checksum(kind: str, key: str, value: str) -> int:

@@ -4,16 +4,21 @@ from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 MAX_VERSION = 2**63 - 1
+INCARNATIONS = 2**28  # so that one takes four bytes on the wire
 
 
 class Request(NamedTuple):
-    """One stay of a user at one PoA. Every move or change of class makes a new request, with a higher `version`."""
+    """One attachment of a user to one PoA. Every move or change of class makes a new request, with a higher `version`.
+
+    A repeated call may bring a version back after its attachment has gone. The PoA's `incarnation` tells the two apart.
+    """
 
     service: str
     poa: str
     service_class: str
     version: int
     pinned: bool = False
+    incarnation: int = 0
 
 
 class Cause(IntEnum):

@@ -13,11 +13,14 @@ class Verb(IntEnum):
     RELEASE = 3
     RENEW = 4
     BAR = 5  # a release that found nobody, and whose version some PoA must remember
-    RECALL = 6  # the steps of the stay of `version` at `poa`, or with neither of the id's last stay
+    RECALL = 6  # the steps of the attachment of `version` at `poa`, or with neither of the id's last one
     CANCEL = 7  # the caller has given up the call that has this ticket. Only that call is answered.
 
 
-class Door(IntEnum):
+ARRIVING = (Verb.PLACE, Verb.MOVE)
+
+
+class Origin(IntEnum):
     """Where a call came into the tree, as seen from where it is now."""
 
     HERE = 0
@@ -34,10 +37,9 @@ class Ask(NamedTuple):
     poa: str = ""
     service_class: str = ""
     version: int = 0
-    from_poa: str = ""
     pinned: bool = False
     wait_s: float = 0.0
-    door: Door = Door.HERE
+    origin: Origin = Origin.HERE
     time_left_s: float = 0.0  # until its caller gives up; with 0, it never does
 
 
@@ -81,7 +83,7 @@ class Status(NamedTuple):
 
 
 class HistoryStep(NamedTuple):
-    """A change in a stay. `at` is its PoA's time of day, or zero for the stay before, as its handover described it."""
+    """A change in an attachment. `at` is its PoA's time of day, or zero for the one before, as its handover had it."""
 
     at: float
     status: Status
@@ -113,7 +115,7 @@ class Answer(NamedTuple):
     status: Status | None = None
     detail: str = ""
     steps: tuple[HistoryStep, ...] = ()
-    retry_s: float = 0.0  # if it was shed, how long to wait before calling again
+    retry_s: float = 0.0  # if it was shed, how long to wait before calling again; if it waits, for how long it may
 
 
 class GiveWay(NamedTuple):

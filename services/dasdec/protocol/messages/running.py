@@ -13,7 +13,7 @@ class RunState(IntEnum):
 
 
 class Order(IntEnum):
-    """What a PoA wants of a host. A legacy one reads each as RUN, which is harmless."""
+    """What a PoA wants of a host."""
 
     RUN = 0  # run the workload for this copy, and report on it
     KEEP = 1  # let the predecessor, which is here, linger for another overlap, and report on it

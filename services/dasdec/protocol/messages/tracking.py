@@ -8,13 +8,10 @@ from dasdec.protocol.messages.base import Copy, Endpoint, Motive, Request
 # Claims
 
 
-class Route(IntEnum):
-    DIRECTORY = 0
-    NAMED = 1  # to `old_poa`, in case that is beyond the directory
-    FOREIGN = 2  # likewise, and it has come through a datacenter that keeps none
+MAX_DOUBT_S = 1e9  # of a time that has crossed a link whose clocks have not been compared
 
 
-class Search(IntEnum):
+class SearchStage(IntEnum):
     """How it stands with the search for a host that a claim carries."""
 
     NONE = 0
@@ -26,14 +23,17 @@ class Claim(NamedTuple):
     """From a PoA: the user is here. It climbs until it meets a way to another record of the id, and follows that."""
 
     request: Request
-    old_poa: str = ""  # read only if the route is not the directory's; the class may then be empty, and is to stay
-    route: Route = Route.DIRECTORY
-    search: Search = Search.NONE
+    search: SearchStage = SearchStage.NONE
     roomy_levels: int = 0  # one more than the highest level passed that had room
     chosen: bool = False  # the PoA chose the version, and may raise it
     placing: bool = False  # the call was a place: its search goes ahead, and it inherits no pin
     released: bool = False  # it is the release that claims, and no user
-    age_s: float = 0.0  # since the call was made; zero while that call waits for this claim
+    settled: bool = False  # its record does not wait for the answer, having been challenged
+    # The rest time the call, unless it gave its version and still waits.
+    called_at: float = 0.0  # by its PoA's time of day
+    offset_s: float = 0.0  # what to add to that for the sender's `now`
+    doubt_s: float = 0.0  # the most by which the sum is wrong; zero if the call is not timed
+    tries: int = 0  # how often it has been found too doubtful
 
 
 class ClaimProblem(IntEnum):
@@ -41,6 +41,7 @@ class ClaimProblem(IntEnum):
     SUPERSEDED = 1
     UNREACHABLE = 2  # nobody was found, but a part of the tree could not be asked
     MISSED = 3  # the record that it followed has gone meanwhile
+    UNTIMED = 4  # there is too much doubt about when its call was made
 
 
 class Tombstone(NamedTuple):
@@ -87,7 +88,10 @@ class Name(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """Up, one hop: ids of which the subtree now has a record, and those of which it now has none."""
+    """Up, one hop: ids of which the subtree now has a record, and those of which it now has none.
+
+    An id that is listed already is listed again when a fork in it has ended.
+    """
 
     present: tuple[Name, ...] = ()
     gone: tuple[Name, ...] = ()
@@ -97,7 +101,6 @@ class Coverage(NamedTuple):
     """Up, one hop: how much of the subtree its listings cover."""
 
     gap: str = ""  # a datacenter beneath whose link is down or not yet listed, if there is one
-    mixed: bool = False  # some link beneath leads to a legacy datacenter
 
 
 class Challenge(NamedTuple):

@@ -34,15 +34,12 @@ class _Lane:
 
 
 class AdmissionControl:
-    def __init__(
-        self, context: Context, admission: Admission, pending: PendingCalls, backpressure: Backpressure
-    ) -> None:
+    def __init__(self, context: Context, pending: PendingCalls, backpressure: Backpressure) -> None:
         self._context = context
         self.complaint = f"{context.name} is overloaded"
-        self._admission = admission
         self._pending = pending
         self._backpressure = backpressure
-        self._lanes: defaultdict[str, _Lane] = defaultdict(partial(_Lane, admission))
+        self._lanes: defaultdict[str, _Lane] = defaultdict(partial(_Lane, context.admission))
         self._inside: dict[int, tuple[_Lane, float, bool, float]] = {}  # by ticket, with what its window is to be told
         self._queued: dict[int, tuple[_Lane, Queued]] = {}
         self._lines = 0
@@ -77,7 +74,7 @@ class AdmissionControl:
         # A burst that has only just come is given its chance. Only a queue that has stood turns calls away.
         stood_s = now - oldest(line).since
         if stood_s > _patience_s(time_left_s) / 2 or (
-            min(len(self._queued), len(line) * self._lines) >= self._admission.max_queued
+            min(len(self._queued), len(line) * self._lines) >= self._context.admission.max_queued
         ):
             return self._count_shed(verb, stood_s)
         return 0.0
@@ -111,7 +108,7 @@ class AdmissionControl:
         else:
             window.measure(now, entered_at, had_few, min(_SLACK_S, patience_s / 4))
             # A queue that is longer than a burst is a flood, and is to be shed.
-            if window.taken_s > _SLACK_S and lane.queue and len(self._queued) <= self._admission.burst_window:
+            if window.taken_s > _SLACK_S and lane.queue and len(self._queued) <= self._context.admission.burst_window:
                 window.widen_for_a_burst(patience_s)
         window.leave()
         while lane.queue and window.has_room:

@@ -33,7 +33,7 @@ class Backpressure:
         self._told_at: dict[str, float] = {}
         self._until = -math.inf
 
-    def on_reconfigure(self) -> None:
+    def take_config(self) -> None:
         self._children = {name: self._children.get(name) or _Child() for name in self._context.local.children}
 
     @property

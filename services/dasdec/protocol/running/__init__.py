@@ -1,1 +1,1 @@
-"""Workload instances, which follow the copies. No decision waits for them."""
+"""The host's side of workloads: instances follow the copies, and no decision waits for them."""

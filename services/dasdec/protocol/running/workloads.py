@@ -52,12 +52,19 @@ class Workloads:
             else:
                 self._lingering.start(row.run, self._context.settings.overlap_s)
 
+    def can_run(self, service_class: str) -> bool:
+        return service_class in self._ledger.offered and service_class in self._context.with_workload
+
+    def take_config(self) -> None:
+        for run in [run for run in self.runs.values() if not self.can_run(run.row.service_class)]:
+            self._halt(run.row.run)
+
     def on_start(self, start: Start) -> None:
         context, request = self._context, start.copy.request
         if start.copy.host != context.name:
             context.send(context.parent, start)
             return
-        if request not in self._ledger.placed or not context.local.classes[request.service_class].workload:
+        if request not in self._ledger.placed or request.service_class not in context.with_workload:
             return
         run = self._reusable(start)
         if run is None:

@@ -3,13 +3,13 @@
 from dasdec.model.local_config import LocalConfig
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Request
-from dasdec.protocol.output import ClaimRow, HostedRow, RowKey, UserRow
+from dasdec.protocol.output import HostedRow, RowKey, UserRow, key_of
 
-AsideRow = HostedRow | UserRow | ClaimRow
+AsideRow = HostedRow | UserRow
 
 
 def missing_for_user(local: LocalConfig, request: Request) -> str:
-    """What that seat lacks for the user to be attached there, or nothing."""
+    """What that configuration lacks for the user to be attached there, or nothing."""
     if request.poa not in local.poa_set:
         return f"the PoA {request.poa}"
     if request.service_class and request.service_class not in local.classes:
@@ -54,14 +54,14 @@ class Aside:
         return row is not None and row.request == request
 
     def keep(self, row: AsideRow) -> None:
-        self.rows[_key_of(row)] = row
+        self.rows[key_of(row)] = row
 
-    def take_explained(self) -> list[HostedRow]:
-        """The copies whose PoA has returned. Any other row can come back only by a change that reloads the store."""
+    def take_explained(self) -> list[AsideRow]:
+        """Those that the configuration now explains."""
         local = self._context.local
-        back = [row for row in self.rows.values() if isinstance(row, HostedRow) and not missing_for(local, row)]
+        back = [row for row in self.rows.values() if not missing_for(local, row)]
         for row in back:
-            del self.rows[_key_of(row)]
+            del self.rows[key_of(row)]
         return back
 
     def forget_replaced(self) -> bool:
@@ -73,10 +73,3 @@ class Aside:
     def discard(self) -> None:
         """They go from here with the next output."""
         self._context.output.writes.update(dict.fromkeys(self.rows))
-
-
-def _key_of(row: AsideRow) -> RowKey:
-    request = row.request
-    if isinstance(row, HostedRow):
-        return HostedRow, request
-    return (UserRow, (request.service,)) if isinstance(row, UserRow) else (ClaimRow, (request.service, request.version))

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
-from dasdec.model.local_config import LocalConfig
 from dasdec.protocol.context import Context
-from dasdec.protocol.messages import Copy, Request
+from dasdec.protocol.messages import INCARNATIONS, Copy, Request
 
 # A copy of this generation is not traded again until its user moves, so trading ends even if prices mislead it.
 MAX_GENERATION = 8
@@ -12,14 +11,20 @@ MAX_GENERATION = 8
 Shelf = tuple[str, int]  # a class, and the level of its host
 
 # There may be one for every user beneath, so each is packed into an integer. From the lowest bits up: its shelf,
-# whether it is pinned, its generation (capped), its PoA, and its version.
-_PINNED, _GENERATION_AT, _POA_AT, _VERSION_AT = 1 << 16, 17, 21, 45
+# whether it is pinned, its generation (capped), its PoA, its incarnation, and its version.
+_PINNED, _GENERATION_AT, _POA_AT, _INCARNATION_AT = 1 << 16, 17, 21, 45
+_VERSION_AT = _INCARNATION_AT + (INCARNATIONS - 1).bit_length()
 _SHELF_MASK, _GENERATION_MASK, _POA_MASK = _PINNED - 1, 0xF, 0xFFFFFF
 _UNTRADABLE = _PINNED | MAX_GENERATION << _GENERATION_AT
 
 
 class Hints:
     def __init__(self, context: Context) -> None:
+        self._context = context
+        self._index()
+
+    def _index(self) -> None:
+        context = self._context
         local = self._local = context.local
         self._hosts = [(name, host) for name in local.classes for host in local.ancestors]
         self._shelf_of = {pair: index for index, pair in enumerate(self._hosts)}
@@ -34,13 +39,11 @@ class Hints:
     def __len__(self) -> int:
         return len(self._hints)
 
-    def reconfigure(self, local: LocalConfig) -> None:
-        """The PoAs are numbered anew, so each hint is packed again."""
-        copies = [copy for copy in self.copies() if copy.request.poa in local.poa_set]
-        self._forget_where(lambda _: True)
-        self._local, self._poa_index = local, {poa: index for index, poa in enumerate(local.poas)}
-        for copy in copies:
-            self.note(copy)
+    def take_config(self) -> list[Copy]:
+        """Shelves and PoAs are numbered anew, so it forgets every hint. Returns those that are to be noted again."""
+        copies = [copy for copy in self.copies() if copy.request.poa in self._context.local.poa_set]
+        self._index()
+        return copies
 
     def copies(self) -> Iterator[Copy]:
         return (self._unpack(service, hint) for service, hint in self._hints.items())
@@ -63,22 +66,24 @@ class Hints:
     def note(self, copy: Copy) -> None:
         if not (self._for_claims or self._priced):
             return
-        (service, poa, service_class, version, pinned), host, generation = copy
+        (service, poa, service_class, version, pinned, incarnation), host, generation = copy
         generation = min(generation, MAX_GENERATION)
         if (old := self._hints.get(service)) is not None:
             # The generation is compared uncapped, or a hint at the cap would never follow its service again.
-            if (old >> _VERSION_AT, old >> _GENERATION_AT & _GENERATION_MASK) >= (version, copy.generation):
+            if old >> _VERSION_AT > version or (
+                _is_of(old, copy.request) and old >> _GENERATION_AT & _GENERATION_MASK >= copy.generation
+            ):
                 return
             self._drop(service)
         index = self._shelf_of.get((service_class, host))  # an inventory may list a class that only others have
         if index is not None and (self._for_claims or index in self._priced):
             hint = index | pinned * _PINNED | generation << _GENERATION_AT | self._poa_index[poa] << _POA_AT
-            self._hints[service] = hint | version << _VERSION_AT
+            self._hints[service] = hint | incarnation << _INCARNATION_AT | version << _VERSION_AT
             self._count(hint, 1)
 
     def forget(self, request: Request) -> None:
         hint = self._hints.get(request.service)
-        if hint is not None and hint >> _VERSION_AT == request.version:
+        if hint is not None and _is_of(hint, request):
             self._drop(request.service)
 
     def forget_copy(self, copy: Copy) -> None:
@@ -117,5 +122,10 @@ class Hints:
     def _unpack(self, service: str, hint: int) -> Copy:
         service_class, host = self._hosts[hint & _SHELF_MASK]
         poa = self._local.poas[hint >> _POA_AT & _POA_MASK]
-        request = Request(service, poa, service_class, hint >> _VERSION_AT, bool(hint & _PINNED))
+        version, incarnation = divmod(hint >> _INCARNATION_AT, INCARNATIONS)
+        request = Request(service, poa, service_class, version, bool(hint & _PINNED), incarnation)
         return Copy(request, host, hint >> _GENERATION_AT & _GENERATION_MASK)
+
+
+def _is_of(hint: int, request: Request) -> bool:
+    return hint >> _INCARNATION_AT == request.version * INCARNATIONS + request.incarnation

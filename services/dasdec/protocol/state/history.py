@@ -1,7 +1,7 @@
 """What has happened to users, for whoever asks why a service is where it is. It is bounded, and lives in memory.
 
-A PoA keeps the steps of its own stays, and for each the stay that it took over from. So a history is a chain from PoA
-to PoA, and a handover carries none of it. No decision reads any of this.
+A PoA keeps the steps of its own attachments, and for each the one that it took over from. So a history is a chain from
+PoA to PoA, and a handover carries none of it. No decision reads any of this.
 """
 
 from collections import OrderedDict
@@ -14,42 +14,42 @@ from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Handover, HistoryStep, Listing, Motive, Request, State, Status
 from dasdec.protocol.output import Rehosted
 
-MAX_STAYS = 8192  # at a PoA; the one that changed longest ago goes first
-MAX_STEPS = 32  # of one stay
+MAX_ATTACHMENTS = 8192  # at a PoA; the one that changed longest ago goes first
+MAX_STEPS = 32  # of one attachment
 MAX_GONE = 16_384  # ids that have left the directory
 
 _ENDED = (State.RELEASED, State.MOVED)
 
 
 @dataclass(slots=True)
-class _Stay:
+class _Entry:
     steps: list[tuple[float, Status]]
     gap: str = ""  # why its first steps are missing, if they are
-    origin: tuple[Request, str] | None = None  # the stay before it, and that one's last host
+    origin: tuple[Request, str] | None = None  # the attachment before it, and that one's last host
     last_host: str = ""
 
 
-class Account:
+class History:
     """A datacenter that is not `durable`, as in a simulation, keeps none."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._stays: OrderedDict[tuple[str, int], _Stay] = OrderedDict()  # by id and version
+        self._entries: OrderedDict[tuple[str, int], _Entry] = OrderedDict()  # by id and version
         self._last_ways: OrderedDict[str, str] = OrderedDict()
         self._bound_reached = f"{context.name} keeps only its latest changes"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Account":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "History":
         """A dry run has no use for the past, and copying it would hold the datacenter up."""
-        return Account(deepcopy(self._context, memo))
+        return History(deepcopy(self._context, memo))
 
     # Writing
 
     def restore(self, statuses: Iterable[Status]) -> None:
         """These users came from the store, which has no history."""
         for status in statuses:
-            stay = self._open(status.request, f"{self._context.name} has restarted, and kept no history")
-            stay.steps.append((self._context.wall_s, status))
-            stay.last_host = status.host
+            entry = self._open(status.request, f"{self._context.name} has restarted, and kept no history")
+            entry.steps.append((self._context.wall_s, status))
+            entry.last_host = status.host
 
     def read_notices(self) -> None:
         """Call it once for each output, just before that is handed over."""
@@ -60,35 +60,35 @@ class Account:
     def _note(self, at: float, status: Status) -> None:
         request, state, host = status[:3]
         key = request.service, request.version
-        stay = self._stays.get(key)
-        if stay is None or (stay.steps and stay.steps[-1][1].state in _ENDED):
-            stay = self._open(request, "" if state is State.PENDING else self._bound_reached)
+        entry = self._entries.get(key)
+        if entry is None or (entry.steps and entry.steps[-1][1].state in _ENDED):
+            entry = self._open(request, "" if state is State.PENDING else self._bound_reached)
         else:
-            self._stays.move_to_end(key)
-        steps = stay.steps
+            self._entries.move_to_end(key)
+        steps = entry.steps
         if steps and (last := steps[-1][1]).state is state and last.host == host and last.reason == status.reason:
             steps[-1] = steps[-1][0], status
         else:
             steps.append((at, status))
             if len(steps) > MAX_STEPS:
                 del steps[0]
-                stay.gap, stay.origin = self._bound_reached, None
-        if host and host != stay.last_host:
-            if stay.last_host:
-                self._tell(status, stay.last_host)
-            stay.last_host = host
+                entry.gap, entry.origin = self._bound_reached, None
+        if host and host != entry.last_host:
+            if entry.last_host:
+                self._tell(status, entry.last_host)
+            entry.last_host = host
 
     def on_handover(self, handover: Handover) -> None:
-        """At the new PoA. The stay may have found its host first."""
+        """At the new PoA. The attachment may have found its host first."""
         if not self._context.durable:
             return
         old, new, old_host = handover[:3]
-        stay = self._stays.get((new.service, new.version)) or self._open(new, "")
-        stay.origin = old, old_host
-        if not stay.last_host:
-            stay.last_host = old_host
-        elif old_host and old_host != stay.last_host and stay.steps and stay.steps[-1][1].host:
-            self._tell(stay.steps[-1][1], old_host)
+        entry = self._entries.get((new.service, new.version)) or self._open(new, "")
+        entry.origin = old, old_host
+        if not entry.last_host:
+            entry.last_host = old_host
+        elif old_host and old_host != entry.last_host and entry.steps and entry.steps[-1][1].host:
+            self._tell(entry.steps[-1][1], old_host)
 
     def on_listing(self, listing: Listing) -> None:
         """The directory forgets an id that has gone. The way that it led is kept, so that its end can be told."""
@@ -99,13 +99,13 @@ class Account:
                 if len(self._last_ways) > MAX_GONE:
                     self._last_ways.popitem(last=False)
 
-    def _open(self, request: Request, gap: str) -> _Stay:
+    def _open(self, request: Request, gap: str) -> _Entry:
         key = request.service, request.version
-        self._stays.pop(key, None)
-        stay = self._stays[key] = _Stay([], gap)
-        if len(self._stays) > MAX_STAYS:
-            self._stays.popitem(last=False)
-        return stay
+        self._entries.pop(key, None)
+        entry = self._entries[key] = _Entry([], gap)
+        if len(self._entries) > MAX_ATTACHMENTS:
+            self._entries.popitem(last=False)
+        return entry
 
     def _tell(self, status: Status, old_host: str) -> None:
         if status.cause is Motive.ARRIVAL:  # a place, which has turned out to be a move
@@ -118,14 +118,14 @@ class Account:
         return self._last_ways.get(service, "")
 
     def recall(self, service: str, version: int) -> tuple[tuple[HistoryStep, ...], str]:
-        """The steps of that stay, or with no version of the id's latest, and why the first are missing if they are."""
+        """The steps of that attachment, or with no version of the id's latest, and why any first ones are missing."""
         if not version:
-            version = next((known for name, known in reversed(self._stays) if name == service), 0)
-        stay = self._stays.get((service, version))
-        if stay is None or not stay.steps:
+            version = next((known for name, known in reversed(self._entries) if name == service), 0)
+        entry = self._entries.get((service, version))
+        if entry is None or not entry.steps:
             return (), f"{self._context.name} has no history of it, having restarted or seen many users since"
-        steps = [HistoryStep(*step) for step in stay.steps]
-        if stay.origin:
-            old, old_host = stay.origin
+        steps = [HistoryStep(*step) for step in entry.steps]
+        if entry.origin:
+            old, old_host = entry.origin
             steps.insert(0, HistoryStep(0.0, Status(old, State.MOVED, old_host, reason=self._context.name)))
-        return tuple(steps), stay.gap
+        return tuple(steps), entry.gap

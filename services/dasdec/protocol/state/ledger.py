@@ -15,38 +15,38 @@ class Ledger:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        local, level = context.local, context.level
-        self.capacity = Amounts()
         self.available = Amounts()  # changed in place, so read it afresh
-        self.needs = {name: entry.needs(level) for name, entry in local.classes.items() if level < len(entry.cpu)}
-        self.cpu = {name: need[CPU] for name, need in self.needs.items()}
-        self._needing_more = {name for name in self.needs if local.classes[name].resources}
-        self._lacking: dict[str, Amounts] = {}  # by class, for as long as `available` stays as it is
-        self._least_cpu = min(self.cpu.values(), default=0)
-        needed = {resource for need in self.needs.values() for resource in need}
-        # The classes that do without a resource which others need, and so may be lifted into a vacancy here.
-        self.frugal = [name for name, need in self.needs.items() if needed - need.keys() and context.routes]
         self._drain_called = False
-        self.take_config()
         self.avoided: set[str] = set()  # classes whose instances have lately failed here
         self.placed: dict[Request, int] = {}
         self.reserved: dict[Request, int] = {}
-        self.placed_by_class: dict[str, dict[Request, None]] = {name: {} for name in self.cpu}
+        self.placed_by_class: dict[str, dict[Request, None]] = {}
         self.changed = False
         self.held_for = ""  # the class of a waiter whose room only a higher priority may take
-        self._copies_of: dict[str, int] = {}  # how many of each service are placed, of whatever stay
-        self._has_workloads = any(entry.workload for entry in context.local.classes.values())
+        self._copies_of: dict[str, int] = {}  # how many of each service are placed, of whatever attachment
         # Services of one class at one PoA can go to the same places, so a search need list only a few of each.
         self._alike: dict[tuple[str, str], dict[Request, None]] = {}
+        self.take_config()
 
     def take_config(self) -> None:
         """What is held stays, even if it no longer fits."""
-        local, held = self._context.local, (self.capacity - self.available).beyond(Amounts())
+        context = self._context
+        local, level = context.local, context.level
+        self.needs = {name: entry.needs(level) for name, entry in context.classes.items() if level < len(entry.cpu)}
+        self.cpu = {name: need[CPU] for name, need in self.needs.items()}
+        self.placed_by_class = {name: self.placed_by_class.get(name, {}) for name in self.needs}
+        # A class that has been taken away keeps its entries above, for the work that is under way.
+        self.offered = {name for name, entry in local.classes.items() if level < len(entry.cpu)}
+        self._least_cpu = min((self.cpu[name] for name in self.offered), default=0)
+        needed = {resource for name in self.offered for resource in self.needs[name]}
+        # The classes that do without a resource which others need, and so may be lifted into a vacancy here.
+        self.frugal = [name for name, need in self.needs.items() if needed - need.keys() and context.routes]
         self.capacity = Amounts({CPU: local.capacity, **local.resources})
+        held = Amounts.total(self.needs[request.service_class] for request in (*self.placed, *self.reserved))
         self.available.clear()
         self.available.update(self.capacity - held)
-        self._lacking = {}
-        self._hostable = {name for name, need in self.needs.items() if self.capacity.covers(need)}  # if it were empty
+        self._lacking: dict[str, Amounts] = {}  # by class, for as long as `available` stays as it is
+        self._hostable = {name for name in self.offered if self.capacity.covers(self.needs[name])}  # if it were empty
         self.size = {name: self._size(need) for name, need in self.needs.items()}
         self.draining = self._drain_called or local.draining
         self.changed = True
@@ -81,15 +81,17 @@ class Ledger:
         """CPU is tried by itself first, since this is asked more than anything else, and CPU mostly decides it."""
         if self.available[CPU] < self.cpu[service_class] or self.draining or service_class in self.avoided:
             return False
+        if service_class not in self.offered:
+            return False
         if self.held_for and not even_if_held:
-            classes = self._context.local.classes
+            classes = self._context.classes
             if classes[service_class].priority <= classes[self.held_for].priority:
                 return (self.available - self.needs[self.held_for]).covers(self.needs[service_class])
-        return service_class not in self._needing_more or self.available.covers(self.needs[service_class])
+        return service_class not in self._context.besides_cpu or self.available.covers(self.needs[service_class])
 
     def fits(self, service_class: str) -> bool:
         """Whether there would be room for one more, were it welcome."""
-        return self.available.covers(self.needs[service_class])
+        return service_class in self.offered and self.available.covers(self.needs[service_class])
 
     def avoid(self, service_class: str) -> None:
         self.avoided.add(service_class)
@@ -118,6 +120,10 @@ class Ledger:
     def holds(self, request: Request) -> bool:
         return request in self.placed or request in self.reserved
 
+    def explains(self, request: Request) -> bool:
+        """Whether the configuration allows a copy for it here."""
+        return request.poa in self._context.local.poa_set and request.service_class in self.offered
+
     def hosts(self, service: str) -> bool:
         return service in self._copies_of
 
@@ -142,7 +148,7 @@ class Ledger:
             self.placed_by_class[service_class][request] = None
             self._copies_of[request.service] = self._copies_of.get(request.service, 0) + 1
             self._alike.setdefault((request.poa, service_class), {})[request] = None
-            if request.poa not in self._context.local.poa_set:
+            if not self.explains(request):
                 self._context.post(Stray(request))
         if held is not None and held > generation:
             generation = held
@@ -168,7 +174,7 @@ class Ledger:
             del self._alike[request.poa, service_class]
         if self._context.durable:
             self._context.output.writes[HostedRow, request] = None
-        if self._has_workloads:
+        if self._context.with_workload:
             self._context.post(Freed(request))
 
     def give_way(self, request: Request, generation: int) -> None:

@@ -19,7 +19,7 @@ class Waiter(NamedTuple):
 
 class Waiters:
     def __init__(self, context: Context) -> None:
-        self._classes = context.local.classes
+        self._context = context
         self._arrivals = 0
         self.by_request: dict[Request, Waiter] = {}
         self.by_class: dict[str, list[Waiter]] = {}  # each is sorted, and none is empty
@@ -40,4 +40,5 @@ class Waiters:
     def heads(self) -> Iterator[Waiter]:
         """The first of each class, in the order of service."""
         heads = (line[0] for line in self.by_class.values())
-        return iter(sorted(heads, key=lambda head: (-self._classes[head.request.service_class].priority, head)))
+        classes = self._context.classes
+        return iter(sorted(heads, key=lambda head: (-classes[head.request.service_class].priority, head)))

@@ -23,32 +23,32 @@ class PriceBook:
         self._context = context
         self._ledger = ledger
         self._hints = hints
-        local, horizon_s = context.local, context.settings.trade_horizon_s
-        self.enabled = context.variant.trade and horizon_s > 0
-        self._rent = {name: local.classes[name].cost[local.level] for name in ledger.cpu}
+        self._of_child: dict[str, Prices] = {}
+        self._bids = context.waits(self._on_bid_lost)
+        self.take_config()
+
+    def take_config(self) -> None:
+        context, ledger = self._context, self._ledger
+        local, ancestors = context.local, context.local.ancestors.values()
+        self.enabled = context.variant.trade and context.settings.trade_horizon_s > 0
+        self._rent = {name: context.classes[name].cost[local.level] for name in ledger.cpu}
         self.cost = {name: self._cost_at(local.level, name) for name in ledger.cpu}
-        ancestors = local.ancestors.values()
         self._cheapest_above = {
             name: min(self._cost_at(level, name) for level in ancestors if level < len(entry.cost))
             for name, entry in local.classes.items()
             if any(level < len(entry.cost) for level in ancestors)
         }
-        self.take_config()
-        self._of_child: dict[str, Prices] = {}
+        self._equipped = {name for name in ledger.offered if ledger.capacity.covers(local.classes[name].resources)}
         self._savings_below: dict[str, Quote] = {}
         self._charges_below: dict[tuple[str, int], Quote] = {}
-        self._bids = context.waits(self._on_bid_lost)
         self._own_charge = dict(self._useful_charges()) if self.enabled else {}
-        hints.price(self._own_charge)
+        self._hints.price(self._own_charge)
         self._chargeable = sorted(self._own_charge)  # the classes and levels that the parent may be quoted a charge for
         # For each class, what hosting the best service from beneath would save, and which child has it.
         self.gains: list[tuple[str, float, str]] = []
         self._best_gain = 0.0
         self.changed = False
-
-    def take_config(self) -> None:
-        ledger, classes = self._ledger, self._context.local.classes
-        self._equipped = {name for name in ledger.needs if ledger.capacity.covers(classes[name].resources)}
+        self._merge_quotes()
 
     def horizon_s(self, level: int) -> float:
         """How long a move to that level should last. A higher host covers more ground, so users outrun it later."""
@@ -56,10 +56,9 @@ class PriceBook:
 
     def _cost_at(self, level: int, service_class: str) -> float:
         """Per second, with the move there."""
-        local = self._context.local
-        return local.classes[service_class].cost[level] + (
-            local.migration_cost / self.horizon_s(level) if self.enabled else 0
-        )
+        context = self._context
+        move = context.local.migration_cost / self.horizon_s(level) if self.enabled else 0
+        return context.classes[service_class].cost[level] + move
 
     def _useful_charges(self) -> Iterator[tuple[tuple[str, int], float]]:
         """A charge that no saving could repay is never quoted, which keeps most PoAs silent."""
@@ -103,14 +102,23 @@ class PriceBook:
     def on_prices(self, child: str, prices: Prices) -> bool:
         """Says whether the best quotes have changed."""
         self._of_child[child] = prices
+        return self._merge_quotes()
+
+    def _merge_quotes(self) -> bool:
+        """A child's prices may date from before a class was changed."""
+        classes = self._context.local.classes
         savings: dict[str, Quote] = {}
         charges: dict[tuple[str, int], Quote] = {}
         for source, (child_savings, child_charges) in self._of_child.items():
             for service_class, saving in child_savings:
-                if service_class in self.cost and (service_class not in savings or saving > savings[service_class][0]):
+                if service_class in self._ledger.offered and (
+                    service_class not in savings or saving > savings[service_class][0]
+                ):
                     savings[service_class] = Quote(saving, source)
             for service_class, level, charge in child_charges:
                 key = service_class, level
+                if service_class not in classes or level >= len(classes[service_class].cpu):
+                    continue
                 if key not in charges or charge < charges[key][0]:
                     charges[key] = Quote(charge, source)
         if savings == self._savings_below and charges == self._charges_below:

@@ -105,6 +105,12 @@ class Trader:
         else:
             self._take_prices(neighbour, Prices())
 
+    def take_config(self) -> None:
+        """The parent must hear of prices that have changed, even if trading has been turned off."""
+        self._prices.take_config()
+        if self._published != Prices():
+            self.review_soon()
+
     def _publish(self) -> None:
         if (prices := self._unpublished()) is not None:
             self._published = prices

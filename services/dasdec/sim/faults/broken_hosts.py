@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from functools import partial
 
 from dasdec.check.promises import Breach, User, check_leaves, check_rests, check_still_served, in_reach
+from dasdec.protocol.attachment.health import HOPELESS
 from dasdec.protocol.messages import Motive, State, Status
 from dasdec.protocol.output import Notice
-from dasdec.protocol.running.health import HOPELESS
 from dasdec.sim.faults.instances import NEVER_READY
 from dasdec.sim.faults.users import Users
 from dasdec.sim.faults.world import World, demand
@@ -26,7 +26,7 @@ def break_hosts_and_serve(world: World, users: Users) -> None:
         if emptying or rng.random() < 0.5:
             served.pop(person.service, None)
             poa = "" if emptying else rng.choice(("", rng.choice(topology.poas)))
-            users.want(person, poa, poa and rng.choice(with_workload), door=topology.root)
+            users.want(person, poa, poa and rng.choice(with_workload), entry=topology.root)
     if emptying:
         clock.after(1, partial(_arrive_at_a_broken_host, world, users, rng.choice(with_workload)))
     if served and rng.random() < 0.6:
@@ -47,7 +47,7 @@ def _arrive_at_a_broken_host(world: World, users: Users, service_class: str) -> 
     roomy = [name for name in topology.reach(poa, service_class) if world.running[name].ledger.has_room(service_class)]
     if roomy:
         world.instances.break_hosts([roomy[-1]], NEVER_READY)
-    users.want(users.add_person(), poa, service_class, door=poa)
+    users.want(users.add_person(), poa, service_class, entry=poa)
 
 
 def _statuses(world: World) -> Iterator[Status]:

@@ -8,7 +8,7 @@ from dasdec.model.topology import Topology
 from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Request
 from dasdec.protocol.output import UserRow
-from dasdec.protocol.tracking.reseating import needs_reload
+from dasdec.protocol.recovery.reconfigure import needs_reload
 from dasdec.sim.faults import edits
 from dasdec.sim.faults.clock import BreachError
 from dasdec.sim.faults.users import Users
@@ -77,7 +77,7 @@ def start_wrong_and_put_back(world: World, users: Users) -> set[Request]:
 def _plan(world: World, users: Users, target: Topology) -> None:
     world.clock.log("the topology becomes", target.spec.model_dump_json(by_alias=True, exclude_defaults=True))
     world.make_way_for(target)
-    users.avoid_doors_outside(target)
+    users.avoid_entries_outside(target)
 
 
 def _tell(world: World, users: Users, name: str, target: Topology) -> None:
@@ -124,8 +124,8 @@ def _vacate(world: World, users: Users, target: Topology, *, release: bool) -> N
         if name not in target.level and (release or not any(poa.user_count for poa in _poas_beneath(world, name))):
             users.on_crash(name, world.retire(name))
     for service, poa in sorted(in_the_way.items()):
-        if release and poa in world.running:  # the change may have cut it off from every other door
-            users.want(users.people[service], door=poa)
+        if release and poa in world.running:  # the change may have cut it off from every other datacenter
+            users.want(users.people[service], entry=poa)
         elif release or rng.random() < 0.3:
             users.want(users.people[service])
         else:

@@ -66,6 +66,11 @@ def _change_class(rng: Random, _: Topology, spec: Spec) -> None:
     entry |= {"cpu": [rng.choice((1, 2))] * levels, "cost": sorted(rng.sample(range(1000), levels), reverse=True)}
 
 
+def _change_workload(rng: Random, _: Topology, spec: Spec) -> None:
+    entry = rng.choice(spec["serviceClasses"])
+    entry["workload"] = None if entry.get("workload") else {"command": ["serve"]}
+
+
 def _change_settings(rng: Random, _: Topology, spec: Spec) -> None:
     spec["migrationCost"] = rng.choice((0, 60, 600))
     spec["protocol"] |= {"algorithm": rng.choice(("dasdec", "dasdec-paper")), "hostGrace": rng.choice(("500ms", "3s"))}
@@ -79,4 +84,5 @@ def make_roomy(_: Random, topology: Topology, spec: Spec) -> None:
 
 
 _OF_THE_TREE = (_add_branch, remove_branch, _resize)
-EDITS = (*_OF_THE_TREE, *_OF_THE_TREE, _move_branch, _drain, _add_class, rename_class, _change_class, _change_settings)
+_OF_CLASSES = (_add_class, rename_class, _change_class, _change_workload)
+EDITS = (*_OF_THE_TREE, *_OF_THE_TREE, _move_branch, _drain, *_OF_CLASSES, _change_settings)

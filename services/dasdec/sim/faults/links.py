@@ -1,6 +1,5 @@
 """A link at its worst: frames overtake each other and repeat, and one that is lost ends the session.
 
-Frames overtake on the numbered streams of an earlier release. One stream is the case in which none does.
 Each end learns of the end of a session in its own time. The child then dials again.
 """
 
@@ -11,13 +10,14 @@ from itertools import groupby
 from typing import Protocol
 
 from dasdec.protocol import Datacenter
-from dasdec.protocol.messages import RPC_OF, Message
+from dasdec.protocol.messages import Message
 from dasdec.protocol.session import Sequencer
 from dasdec.sim.faults.clock import Clock
 from dasdec.sim.faults.scenario import Weather
+from dasdec.wire.schema import STREAM_OF
 
 MAX_NOTICE_S = 1.5  # for an end to learn that its session is over
-_REDIAL_S = 0.2
+REDIAL_S = 0.2
 _STALL_S = 4.0
 
 Step = Callable[[Datacenter, float], None]
@@ -27,7 +27,6 @@ class Surroundings(Protocol):
     clock: Clock
     weather: Weather
     calm: bool
-    stalled: bool
 
     @property
     def running(self) -> Mapping[str, Datacenter]: ...
@@ -61,7 +60,7 @@ class FaultyLink:
     def dial_soon(self) -> None:
         if not self._dialling:
             self._dialling = True
-            self._clock.after(self._clock.rng.uniform(0, _REDIAL_S), self._dial)
+            self._clock.after(self._clock.rng.uniform(0, REDIAL_S), self._dial)
 
     def _dial(self) -> None:
         self._dialling = False
@@ -81,7 +80,7 @@ class FaultyLink:
         self._world.step(name, lambda datacenter, now: datacenter.link_up(now, self._other[name]))
 
     def send(self, sender: str, batch: list[Message]) -> None:
-        for _, frame in groupby(batch, key=lambda message: RPC_OF[type(message)]):
+        for _, frame in groupby(batch, key=lambda message: STREAM_OF[type(message)]):
             self._transmit(sender, list(frame))
 
     def _transmit(self, sender: str, frame: list[Message]) -> None:
@@ -96,7 +95,7 @@ class FaultyLink:
         for _ in range(2 if rng.random() < weather.duplicate_chance else 1):
             stalls = rng.random() < weather.stall_chance
             if stalls:
-                self._world.calm, self._world.stalled = False, True
+                self._world.calm = False
             delay_s = rng.uniform(0, _STALL_S if stalls else 2 * weather.link_delay_s)
             deliver = partial(self._deliver, self._other[sender], end.session, end.sent, frame)
             clock.after(delay_s, partial(self._world.take_in, self._other[sender], len(frame), deliver))

@@ -25,7 +25,7 @@ class Person:
     service: str
     counts: bool  # its calls carry versions
     careless: bool  # it calls without waiting for answers, late, and more than once
-    door: str  # where it calls and renews; if empty, it calls anywhere and renews at its PoA
+    entry: str  # where it calls and renews; if empty, it calls anywhere and renews at its PoA
     wish: Wish = field(default_factory=lambda: Wish(0))
     been_at: list[str] = field(default_factory=list)
     attempts: list[Attempt] = field(default_factory=list)  # those that may be the one that wins

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from dasdec.check.promises import Breach, Promise
 from dasdec.protocol import Datacenter
+from dasdec.protocol.attachment.states import Waiting
 from dasdec.protocol.messages import Request
 from dasdec.protocol.output import Migrated, Notice
 from dasdec.protocol.placing.holdback import LEAST_SPELL_S
@@ -37,7 +38,7 @@ def _wait_and_leave(world: World, users: Users) -> None:
     poas = rng.choices(topology.poas, k=2)
     for _ in range(_WAITERS):
         poa = rng.choice(poas)
-        users.want(users.add_person(), poa, rng.choice(list(topology.classes)), door=poa, wait_s=_WAIT_S)
+        users.want(users.add_person(), poa, rng.choice(list(topology.classes)), entry=poa, wait_s=_WAIT_S)
         clock.run_for(_APART_S)
     if rng.random() < 0.5:
         name = rng.choice([name for name in topology.level if name not in topology.poas])
@@ -58,7 +59,9 @@ def _wait_and_leave(world: World, users: Users) -> None:
 
 def _waiting(world: World) -> list[Request]:
     """Oldest first, as the people are numbered."""
-    found = [u.request for dc in world.running.values() for u in dc.users.attached.values() if u.queued]
+    found = [
+        u.request for dc in world.running.values() for u in dc.records.attached.values() if type(u.placement) is Waiting
+    ]
     return sorted(found, key=lambda request: int(request.service[1:]))
 
 

@@ -7,7 +7,7 @@ from functools import partial
 
 from dasdec.check.promises import Breach, Promise, User, check_settled
 from dasdec.protocol import Datacenter
-from dasdec.protocol.output import State
+from dasdec.protocol.messages import Obstacle, State
 from dasdec.protocol.placing.gathering import CROWD_SIZE
 from dasdec.sim.faults.broken_hosts import break_hosts_and_serve
 from dasdec.sim.faults.changes import change_while_serving, give_room, start_wrong_and_put_back
@@ -15,7 +15,7 @@ from dasdec.sim.faults.clock import BreachError, Clock
 from dasdec.sim.faults.instances import FAULTS
 from dasdec.sim.faults.queueing import queue_up
 from dasdec.sim.faults.scenario import Weather, draw_topology, draw_weather
-from dasdec.sim.faults.sides import split_and_serve
+from dasdec.sim.faults.sides import cross_a_long_queue, split_and_serve
 from dasdec.sim.faults.users import Users
 from dasdec.sim.faults.world import World, demand
 
@@ -26,19 +26,19 @@ _SETTLE_S = 40  # past a stall, a lease, every retry and an overlap, one after a
 
 RARE_PATHS = (
     "answer_without_reservation", "backlog", "bid_declined", "broken_host", "call_deferred", "call_dropped",
-    "call_missed", "call_queued", "call_repeated", "call_too_late", "call_undone", "claim_by_name", "claim_missed",
-    "claim_outbid", "claim_queued", "claim_superseded", "claim_unknown", "claim_unreachable", "class_looked_up",
-    "copy_lost", "crash", "crowd_awaited", "drain", "eviction", "eviction_refused", "failed_everywhere", "failed_start",
-    "fork_challenged", "frame_dropped", "frame_from_old_session", "frame_overtook", "frame_repeated",
-    "handover_during_push_up", "handover_missed_host", "handover_timed_out", "host_avoided", "host_condemned",
-    "host_grace_expired", "instance_reused", "intake_closed", "late_handover", "lease_expired", "lease_spared", "lift",
-    "lift_kept",
-    "lift_refused", "lost_disk", "move_shed", "move_undone", "orphan_released", "overlap_expired", "partition",
-    "place_shed", "placed_as_last_resort", "push_down_joined", "push_down_queued", "push_down_refused",
-    "push_down_repeated", "push_down_skipped_child", "push_down_started", "release_came_first", "release_forgotten",
-    "request_timed_out", "reservation_cut_off", "reservation_timed_out", "room_came_by_itself", "room_held",
-    "room_let_go", "search_climbed_again", "seek_met_its_copy", "served_during_fault", "shed", "slow_start",
-    "stale_ack", "stale_push_down_reply", "stale_refusal", "stay_came_again", "invalidated_child", "invalidated_parent",
+    "call_missed", "call_queued", "call_repeated", "call_too_late", "call_undone", "claim_held", "claim_missed",
+    "claim_outbid", "claim_queued", "claim_superseded", "claim_unknown", "claim_unreachable", "claim_untimed",
+    "class_looked_up", "clocks_measured_again", "copy_lost", "crash", "crowd_awaited", "drain", "eviction",
+    "eviction_refused", "failed_everywhere", "failed_start", "fork_challenged", "frame_dropped",
+    "frame_from_old_session", "frame_overtook", "frame_repeated", "handover_during_push_up", "handover_missed_host",
+    "handover_timed_out", "host_avoided", "host_condemned", "host_grace_expired", "instance_reused", "intake_closed",
+    "invalidated_child", "invalidated_parent", "late_handover", "lease_expired", "lease_spared", "lift", "lift_kept",
+    "lift_refused", "long_queue", "lost_disk", "move_shed", "move_undone", "orphan_released", "overlap_expired",
+    "partition", "place_shed", "placed_as_last_resort", "push_down_joined", "push_down_queued", "push_down_refused",
+    "push_down_repeated", "push_down_skipped_child", "push_down_started", "refusal_doubted", "rejection_retried",
+    "release_came_first", "release_forgotten", "request_timed_out", "reservation_cut_off", "reservation_timed_out",
+    "room_came_by_itself", "room_held", "room_let_go", "search_climbed_again", "seek_met_its_copy",
+    "served_during_fault", "shed", "slow_start", "stale_ack", "stale_push_down_reply", "stale_refusal", "three_way_cut",
     "trade", "trade_timed_out", "undo_found_no_room", "version_raised", "waited_for_room", "waiter_served",
     "waiters_woken",
     # While the topology changes
@@ -88,7 +88,7 @@ def _play(world: World, users: Users) -> None:
     clock.run_for(rng.choice((0, 4)))
     users.start_afresh(_settle(world, users))
     clock.run_for(8)
-    split_and_serve(world, users)
+    (cross_a_long_queue if rng.random() < 0.25 else split_and_serve)(world, users)
     _settle(world, users)
     if has_workloads:
         break_hosts_and_serve(world, users)
@@ -147,7 +147,7 @@ def _settle(world: World, users: Users) -> dict[str, str]:
     world.clock.run_for(_SETTLE_S)
     if any(datacenter.counts["host_avoided"] for datacenter in world.running.values()):
         world.clock.run_for(_SETTLE_S)  # trades follow the end of an avoidance
-    world.stalled = world.instances.flawless = False
+    world.instances.flawless = False
     found = [status.request for datacenter in world.running.values() for status in datacenter.statuses()]
     found_at = {request.service: request.poa for request in found}
     demand(_check_settled(world, {request.service: User(request.poa, request.service_class) for request in found}))
@@ -166,6 +166,8 @@ def _strike(world: World, users: Users, mishap: str) -> None:
         draining = not world.running[name].draining
         clock.log(name, "drains" if draining else "stops draining")
         world.step(name, lambda datacenter, now: datacenter.drain(now, draining))
+    elif mishap == "long queue":
+        world.hold_up(name, duration_s)
     elif mishap == "partition":
         link = world.links[name]
         world.cut(name)
@@ -186,9 +188,13 @@ def _check_settled(world: World, users: dict[str, User]) -> Iterator[Breach]:
     for name, datacenter in world.running.items():
         if not datacenter.idle:
             yield Breach(Promise.AN_ANSWER, f"{name} is still busy")
+        if datacenter.counts["call_timed_out"]:
+            yield Breach(Promise.AN_ANSWER, f"a call at {name} heard nothing until its deadline")
         if datacenter.waiters.by_request or datacenter.ledger.held_for:
             yield Breach(Promise.NO_LEAKS, f"{name} keeps a place for a waiter whose time is up")
         for status in datacenter.statuses():
+            if any(why.obstacle is Obstacle.UNREACHABLE for why in status.why):
+                yield Breach(Promise.NO_LEAKS, f"{status.request.service} stays rejected by a cut that has healed")
             if status.host and world.topology.classes[status.request.service_class].workload:
                 serving.add(status.endpoint)
                 if status.state is not State.READY or not status.endpoint.startswith(f"{status.host}/"):
@@ -200,7 +206,7 @@ def _check_settled(world: World, users: dict[str, User]) -> Iterator[Breach]:
 
 def _check_empty(world: World) -> Iterator[Breach]:
     for name, datacenter in world.running.items():
-        if world.disks[name] or len(datacenter.hints) or len(datacenter.directory):
+        if world.disks[name] or len(datacenter.hints) or len(datacenter.directory) or len(datacenter.pending):
             yield Breach(Promise.NO_LEAKS, f"{name} still remembers users who have left")
     if not world.clock.silent:
         yield Breach(Promise.NO_LEAKS, "the empty tree has not fallen silent")

@@ -22,8 +22,13 @@ class Weather:
     mishaps: tuple[str, ...]
     skew_s: float  # the most by which a datacenter's time of day is wrong
     messages_a_second: float  # the speed of the slowest datacenter
-    narrow_gates: bool  # a few calls fill them
+    tight_limits: bool  # a few users reach those on calls and on remembered releases
     impatience: float  # the chance that a call has a short deadline, or is cancelled
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a frame may take seconds."""
+        return bool(self.stall_chance) or "long queue" in self.mishaps
 
 
 def draw_weather(rng: Random) -> Weather:
@@ -33,10 +38,12 @@ def draw_weather(rng: Random) -> Weather:
         drop_chance=rng.choice((0, 0, 0.003, 0.02)),
         duplicate_chance=rng.choice((0, 0.05)),
         stall_chance=rng.choice((0, 0, 0.01)),
-        mishaps=tuple(kind for kind in ("partition", "crash", "lost disk", "drain") if rng.random() < 0.45),
+        mishaps=tuple(
+            kind for kind in ("partition", "crash", "lost disk", "drain", "long queue") if rng.random() < 0.45
+        ),
         skew_s=rng.choice((0, 0.25, 3600)),
         messages_a_second=rng.choice((math.inf, math.inf, 2000, 200)),
-        narrow_gates=rng.random() < 0.4,
+        tight_limits=rng.random() < 0.4,
         impatience=rng.choice((0, 0.1, 0.4)),
     )
 
@@ -67,7 +74,7 @@ def draw_topology(rng: Random, weather: Weather) -> Topology:
                 "requestTimeout": "1s",
                 "handoverTimeout": "300ms",
                 "hostGrace": rng.choice(("500ms", "3s")),
-                "lease": rng.choice(("0s", "0s", "0s", "20s" if weather.stall_chance else "4s")),
+                "lease": rng.choice(("0s", "0s", "0s", "20s" if weather.is_slow else "4s")),
                 "overlap": rng.choice(("1s", "5s")),
             },
         }

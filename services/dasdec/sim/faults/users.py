@@ -6,10 +6,10 @@ from functools import partial
 
 from dasdec.check.promises import Breach, Promise
 from dasdec.model.topology import Topology
+from dasdec.protocol.admission import MAX_TIMEOUTS
+from dasdec.protocol.attachment.lifecycle import RELEASE_MEMORY
 from dasdec.protocol.messages import Answer, Ask, Outcome, State, Status, Verb
 from dasdec.protocol.output import Notice, Row, UserRow
-from dasdec.protocol.tracking.owner import MAX_TIMEOUTS
-from dasdec.protocol.tracking.stays import RELEASE_MEMORY
 from dasdec.sim.faults.calls import Calls
 from dasdec.sim.faults.clock import BreachError
 from dasdec.sim.faults.people import Attempt, Person, Wish
@@ -17,13 +17,17 @@ from dasdec.sim.faults.world import World
 
 _CALL_AGAIN_S = 0.3
 _CALLERS = ("one", "another")
-# Across a cut the later call wins, to within the time that a claim takes. With no stalls, that is less than this.
-_CLAIM_TIME_S = 1.0
+# The later call wins, to within how well clocks have been compared. However claims queue, that is less than this.
+_CLOCK_DOUBT_S = 1.0
 _GRANTED = (Outcome.FOUND, Outcome.RELEASED, Outcome.NOT_RELEASED)
 
 
 def _one_user(detail: str) -> BreachError:
     return BreachError(Breach(Promise.ONE_USER, detail))
+
+
+def _on_renewed(person: Person, answer: Answer) -> None:
+    person.doubtful |= answer.outcome is Outcome.EXHAUSTED  # a limit refused it, so its lease may rightly end
 
 
 class Users:
@@ -41,8 +45,8 @@ class Users:
 
     def add_person(self) -> Person:
         rng, service = self._rng, f"u{len(self.people)}"
-        door = rng.choice(list(self._world.topology.level)) if rng.random() < 0.3 else ""
-        person = self.people[service] = Person(service, rng.random() < 0.5, rng.random() < 0.6, door)
+        entry = rng.choice(list(self._world.topology.level)) if rng.random() < 0.3 else ""
+        person = self.people[service] = Person(service, rng.random() < 0.5, rng.random() < 0.6, entry)
         return person
 
     def follow(self, topology: Topology) -> None:
@@ -50,12 +54,12 @@ class Users:
         self._world.topology = topology
         if self._favourite_poa not in topology.poas:
             self._favourite_poa = topology.poas[0]
-        self.avoid_doors_outside(topology)
+        self.avoid_entries_outside(topology)
 
-    def avoid_doors_outside(self, topology: Topology) -> None:
+    def avoid_entries_outside(self, topology: Topology) -> None:
         for person in self.people.values():
-            if person.door not in topology.level:
-                person.door = ""
+            if person.entry not in topology.level:
+                person.entry = ""
 
     def may_have(self, wish: Wish) -> bool:
         topology = self._world.topology
@@ -86,9 +90,9 @@ class Users:
             self.want(self.add_person(), self._favourite_poa, service_class)
 
     def want(
-        self, person: Person, poa: str = "", service_class: str = "", *, door: str = "", wait_s: float = 0
+        self, person: Person, poa: str = "", service_class: str = "", *, entry: str = "", wait_s: float = 0
     ) -> None:
-        """With `door`, the person calls there, once, and says all that it knows."""
+        """With `entry`, the person calls there, once, and says all that it knows."""
         rng, before = self._rng, person.wish
         wish = person.wish = Wish(before.number + 1, poa, service_class)
         person.granted = person.vanished = False
@@ -96,41 +100,41 @@ class Users:
         hint = rng.choice(("", before.poa, before.poa, rng.choice(person.been_at or ["nowhere"])))
         if not poa:
             ask = Ask(0, Verb.RELEASE, person.service, hint, version=version)
-        elif not door and rng.random() < (0.1 if before.poa else 0.8):
+        elif not entry and rng.random() < (0.1 if before.poa else 0.8):
             ask = Ask(0, Verb.PLACE, person.service, poa, service_class, version, pinned=rng.random() < 0.1)
         else:
-            terse = not door and service_class == before.service_class and rng.random() < 0.25
-            ask = Ask(0, Verb.MOVE, person.service, poa, "" if terse else service_class, version, hint)
+            terse = not entry and service_class == before.service_class and rng.random() < 0.25
+            ask = Ask(0, Verb.MOVE, person.service, poa, "" if terse else service_class, version)
         if poa:
             person.been_at.append(poa)
-            ask = ask._replace(wait_s=wait_s or rng.choice((0, 0, 0.5, 0.5 if door else 3)))
+            ask = ask._replace(wait_s=wait_s or rng.choice((0, 0, 0.5, 0.5 if entry else 3)))
             self._clock.after(self._settings.lease_s / 3, partial(self._renew, person, wish))
-        if door or not person.careless:
-            self._call(person, wish, ask, door)
+        if entry or not person.careless:
+            self._call(person, wish, ask, entry)
             return
         for _ in range(rng.choice((1, 1, 1, 2))):
             person.open_calls += 1
             late_s = rng.choice((0, 0, 0, 0.002, 0.05, 1)) * rng.random()
             self._clock.after(late_s, partial(self._call_now, person, wish, ask, ""))
 
-    def _call(self, person: Person, wish: Wish, ask: Ask, door: str) -> None:
+    def _call(self, person: Person, wish: Wish, ask: Ask, entry: str) -> None:
         person.open_calls += 1
-        self._call_now(person, wish, ask, door)
+        self._call_now(person, wish, ask, entry)
 
-    def _call_now(self, person: Person, wish: Wish, ask: Ask, door: str) -> None:
-        door = door or self._door(person, ask.poa if wish.poa else "")
+    def _call_now(self, person: Person, wish: Wish, ask: Ask, entry: str) -> None:
+        entry = entry or self._entry(person, ask.poa if wish.poa else "")
         settings, attempt = self._settings, Attempt(wish, self._clock.now)
         person.attempts.append(attempt)
         too_late = person.counts and person.granted and wish != person.wish and not person.doubtful
         within_s = None
-        if door == ask.poa and ask.service_class and not self.calls.about(person.service):
+        if entry == ask.poa and ask.service_class and not self.calls.about(person.service):
             within_s = ask.wait_s + MAX_TIMEOUTS * (settings.handover_timeout_s + settings.request_timeout_s) + 1
         on_answer = partial(self._on_answer, person, attempt, ask, too_late)
-        self.calls.make(door, ask, on_answer, within_s=within_s, caller=self._rng.choice(_CALLERS))
+        self.calls.make(entry, ask, on_answer, within_s=within_s, caller=self._rng.choice(_CALLERS))
 
-    def _door(self, person: Person, poa: str) -> str:
+    def _entry(self, person: Person, poa: str) -> str:
         anywhere = self._rng.choice(list(self._world.topology.level))
-        return person.door or (poa if poa and self._rng.random() < 0.7 else anywhere)
+        return person.entry or (poa if poa and self._rng.random() < 0.7 else anywhere)
 
     def _on_answer(self, person: Person, attempt: Attempt, ask: Ask, too_late: bool, answer: Answer) -> None:
         world, now, outcome = self._world, self._clock.now, answer.outcome
@@ -139,7 +143,7 @@ class Users:
             person.doubtful = True
         if outcome is not Outcome.UNREACHABLE:
             attempt.ended = now
-        elif world.weather.stall_chance:
+        elif world.weather.is_slow:
             person.doubtful = True  # the call may live on for longer than a release is remembered
         cancelled_unheard = outcome is Outcome.UNREACHABLE and answer.ticket in self.calls.cancelled
         if (outcome is Outcome.EXPIRED or cancelled_unheard) and ask.wait_s and not person.counts:
@@ -151,7 +155,7 @@ class Users:
         if outcome is Outcome.OVERTAKEN and world.calm and not (person.careless or person.doubtful):
             raise _one_user(f"a call about {person.service} lost, though every earlier one had ended")
         if outcome in _GRANTED:
-            margin_s = 0 if world.calm else math.inf if world.stalled else _CLAIM_TIME_S
+            margin_s = 0 if world.calm else math.inf if world.has_changed else _CLOCK_DOUBT_S
             person.note_success(attempt, margin_s)
             if attempt.wish == person.wish:
                 person.granted, person.granted_version = True, answer.status.request.version if answer.status else 0
@@ -174,11 +178,11 @@ class Users:
             if certain and self._world.calm and person.certain and person.wish == wish and found_at != wish.poa:
                 raise _one_user(f"a get found {person.service} at {found_at!r}, and it is at {wish.poa!r}")
 
-        self.calls.make(self._door(person, ""), Ask(0, Verb.GET, person.service), check)
+        self.calls.make(self._entry(person, ""), Ask(0, Verb.GET, person.service), check)
 
     def _renew(self, person: Person, wish: Wish) -> None:
         if self._settings.lease_s and person.wish == wish and not person.vanished:
-            self.calls.make(person.door or wish.poa, Ask(0, Verb.RENEW, person.service), lambda _: None)
+            self.calls.make(person.entry or wish.poa, Ask(0, Verb.RENEW, person.service), partial(_on_renewed, person))
             self._clock.after(self._settings.lease_s / 3, partial(self._renew, person, wish))
 
     # What befalls them
@@ -204,7 +208,7 @@ class Users:
                     raise _one_user(f"the lease of {person.service} ended, though it was being renewed")
                 person.doubtful = True
             elif in_force and person.counts and request.version == person.wish.number:
-                raise _one_user(f"{person.service} lost its stay of the highest version")
+                raise _one_user(f"{person.service} lost its attachment of the highest version")
 
     def check(self, found_at: dict[str, str]) -> Iterator[Breach]:
         """Once all is still. `found_at` has the PoA of each attached user."""
@@ -225,4 +229,4 @@ class Users:
             if person.wish.poa or person.service in found_at:
                 service_class = person.wish.service_class or next(iter(self._world.topology.classes))
                 poa = self._rng.choice(self._world.topology.poas)
-                self.want(person, poa, service_class, door=self._door(person, poa))
+                self.want(person, poa, service_class, entry=self._entry(person, poa))

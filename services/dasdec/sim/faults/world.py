@@ -21,7 +21,9 @@ from dasdec.sim.faults.scenario import Weather
 from dasdec.sim.processor import Processor
 
 _EPOCH_S = 1.8e9
-_NARROW_GATE = Admission(max_queued=8, least_window=1, burst_window=2)
+_TIGHT_LIMITS = Admission(
+    max_relayed=8, max_calls_a_service=4, max_queued=8, least_window=1, burst_window=2, max_released=3
+)
 _HELD_UP_S = 0.02
 
 
@@ -46,17 +48,17 @@ class World:
             name: {topology.parent[c] if c == name else c: self.links[c] for c in (name, *below) if c in self.links}
             for name, below in topology.children.items()
         }
-        self._admission = _NARROW_GATE if weather.narrow_gates else Admission()
+        self._admission = _TIGHT_LIMITS if weather.tight_limits else Admission()
         self.instances = Instances(clock, topology.settings.handover_timeout_s, self._later)
         self.on_notice: Callable[[Notice], None] = lambda _: None
         self.on_forgotten: Callable[[str], None] = lambda _: None
         self.calm = False  # the tree has been whole, and no frame has been held up, since people began to call
-        self.stalled = False
         self._promised: dict[tuple[str, str], Request] = {}  # by PoA and service: placed, so never to be without a copy
         # Each has a time of day that is wrong in its own way, and a clock that starts anew with its process.
         self._skew_s = {name: clock.rng.uniform(-weather.skew_s, weather.skew_s) for name in topology.level}
         speed = weather.messages_a_second
         self._processors = {name: Processor(speed * clock.rng.choice((1, 4))) for name in topology.level}
+        self._queued_until: dict[str, float] = {}
         self._started_at: dict[str, float] = {}
         self.excused: set[Request] = set()  # a lost disk took the record of it
         self._stored_at: defaultdict[Request, list[str]] = defaultdict(list)
@@ -107,7 +109,7 @@ class World:
 
     def make_way_for(self, target: Topology) -> None:
         """Provides the machines and the links that it adds. From now on, neighbours may disagree."""
-        self.has_changed, self.calm, self.stalled = True, False, True
+        self.has_changed, self.calm = True, False
         for name, parent in target.parent.items():
             if name not in self.disks:
                 self.disks[name], self._links_of[name], self._skew_s[name] = {}, {}, 0.0
@@ -142,6 +144,11 @@ class World:
         self.clock.log(child, "is cut off from its parent")
         self.links[child].cut = True
         self.links[child].break_session()
+
+    def hold_up(self, name: str, duration_s: float) -> None:
+        """Its links stay up, but whatever comes over them queues for so long."""
+        self.clock.log(name, "reads nothing for", duration_s)
+        self._queued_until[name] = self.clock.now + duration_s
 
     def sides(self) -> list[list[str]]:
         """The running datacenters, in groups that can reach each other."""
@@ -178,10 +185,10 @@ class World:
     def take_in(self, name: str, messages: int, deliver: Callable[[], None]) -> None:
         """A frame waits behind those that its receiver has not got to yet."""
         clock = self.clock
-        delay_s = self._processors[name].finish(clock.now, messages) - clock.now
+        delay_s = self._processors[name].finish(max(clock.now, self._queued_until.get(name, 0.0)), messages) - clock.now
         if delay_s > _HELD_UP_S:
             clock.counts["backlog"] += 1
-            self.calm, self.stalled = False, True
+            self.calm = False
         if delay_s:
             clock.after(delay_s, deliver)
         else:
@@ -239,8 +246,10 @@ class World:
             self.disks[name][key] = row
         if isinstance(row, UserRow) and row.released:  # no status tells of it if the user was kept aside
             self._promised.pop((name, row.request.service), None)
-        elif isinstance(old, UserRow) and old.released and row is None and self._is_unseen(old.request.service):
-            self.on_forgotten(old.request.service)
+        elif isinstance(old, UserRow) and old.released and row is None:
+            is_full = len(self.running[name].records.released) >= self._admission.max_released
+            if is_full or self._is_unseen(old.request.service):
+                self.on_forgotten(old.request.service)
         elif isinstance(row, HostedRow) and old is None:
             self._stored_at[row.request].append(name)
         elif isinstance(old, HostedRow) and row is None:

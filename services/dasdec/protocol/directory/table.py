@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 
 class Directory:
-    """An id has one way, but for a moment during a handover, and after a cut until one of its stays has won."""
+    """An id has one way, but for a moment during a handover, and after a cut until one of its records has won."""
 
     def __init__(self, children: Iterable[str]) -> None:
         self._ways: dict[str, tuple[str, ...]] = {}  # the oldest way first

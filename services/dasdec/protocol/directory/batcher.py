@@ -8,15 +8,15 @@ from dasdec.protocol.messages import Message
 from dasdec.protocol.placing.gathering import Gathering
 
 
-class Courier:
+class Batcher:
     def __init__(self, context: Context, gathering: Gathering) -> None:
         self._context = context
         self._gathering = gathering
-        self._gathers = context.variant.search_with_claim and bool(context.local.children)
 
     def send(self, neighbour: str, message: Message) -> None:
         context = self._context
-        if self._gathers and context.sender != context.parent:  # what comes from the parent is in company already
+        # What comes from the parent is in company already.
+        if context.routes and context.sender != context.parent and context.variant.search_with_claim:
             context.hold(neighbour, message)
             self._gathering.wake()
         else:

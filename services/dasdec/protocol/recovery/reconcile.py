@@ -1,6 +1,9 @@
 """Tells a subtree how high it can reach and, when a link returns, what is held for it."""
 
+from dasdec.protocol.attachment.leases import Leases
+from dasdec.protocol.attachment.seeking import HostFinder
 from dasdec.protocol.context import Context
+from dasdec.protocol.directory.handover import kept_copy
 from dasdec.protocol.messages import Copy, CutOff, Handover, Inventory, Message, Placed, PushUp, Release, Sync
 from dasdec.protocol.placing.hosting import Hosting
 from dasdec.protocol.placing.lifts import Lifts
@@ -8,12 +11,9 @@ from dasdec.protocol.placing.push_up import PushUps
 from dasdec.protocol.state.aside import missing_for_user
 from dasdec.protocol.state.hints import Hints
 from dasdec.protocol.state.ledger import Ledger
-from dasdec.protocol.tracking.handover import kept_copy
-from dasdec.protocol.tracking.leases import Leases
-from dasdec.protocol.tracking.owner import Owner
 
 
-class Recovery:
+class Reconciler:
     def __init__(
         self,
         context: Context,
@@ -23,7 +23,7 @@ class Recovery:
         lifts: Lifts,
         push_ups: PushUps,
         leases: Leases,
-        owner: Owner,
+        finder: HostFinder,
     ) -> None:
         self._context = context
         self._ledger = ledger
@@ -32,10 +32,10 @@ class Recovery:
         self._lifts = lifts
         self._push_ups = push_ups
         self._leases = leases
-        self._owner = owner
+        self._finder = finder
 
     def ask_for_inventory(self) -> None:
-        self._context.send(self._context.parent, Sync(self._context.name))
+        self.on_sync(Sync(self._context.name))
 
     def on_sync(self, sync: Sync) -> None:
         context = self._context
@@ -88,7 +88,7 @@ class Recovery:
         for child in context.local.children:
             context.send(child, cut_off)
         if not context.local.children:
-            self._owner.on_reach(cut_off.reach_level)
+            self._finder.on_reach(cut_off.reach_level)
 
     def _stop_waiting(self) -> None:
         self._push_ups.stop_waiting()

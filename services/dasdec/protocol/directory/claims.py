@@ -5,15 +5,15 @@ is seen to be out of reach: at the common ancestor, or at the class's highest le
 """
 
 from dasdec.protocol.context import Context
-from dasdec.protocol.messages import Claim, ClaimFailed, ClaimProblem, Offer, Request, Search, Seek
+from dasdec.protocol.directory.batcher import Batcher
+from dasdec.protocol.directory.clocks import Clocks
+from dasdec.protocol.directory.handover import KEPT_GENERATION
+from dasdec.protocol.directory.table import Directory
+from dasdec.protocol.directory.updates import DirectoryUpdates
+from dasdec.protocol.messages import Claim, ClaimFailed, ClaimProblem, Offer, Request, SearchStage, Seek
 from dasdec.protocol.placing.gathering import Gathering
-from dasdec.protocol.state.directory import Directory
 from dasdec.protocol.state.hints import Hints
 from dasdec.protocol.state.ledger import Ledger
-from dasdec.protocol.tracking.courier import Courier
-from dasdec.protocol.tracking.handover import KEPT_GENERATION
-from dasdec.protocol.tracking.legacy import NamedClaims
-from dasdec.protocol.tracking.updates import DirectoryUpdates
 
 RIDING_GENERATION = KEPT_GENERATION + 1
 
@@ -26,62 +26,62 @@ class Claims:
         hints: Hints,
         directory: Directory,
         gathering: Gathering,
-        courier: Courier,
+        batcher: Batcher,
         updates: DirectoryUpdates,
-        named: NamedClaims,
+        clocks: Clocks,
     ) -> None:
         self._context = context
         self._ledger = ledger
         self._hints = hints
         self._directory = directory
         self._gathering = gathering
-        self._courier = courier
+        self._batcher = batcher
         self._updates = updates
-        self._named = named
+        self._clocks = clocks
+        self._held: list[Claim] = []  # for a link that may be reconnecting
+        self._holding = context.waits(self._on_cut_lasted)
 
     def on_claim(self, claim: Claim) -> None:
         context = self._context
         sender = context.sender
-        if claim.route or sender in context.legacy:
-            self._named.on_claim(claim)
-        elif sender != context.parent:
+        if claim.doubt_s:
+            claim = self._clocks.translate(claim)
+        if sender != context.parent:
             ways = self._updates.add(claim.request.service, sender)
             self.climb(claim, next((way for way in ways if way != sender), "") if ways else "")
         elif not context.routes:
             context.post(claim)
         elif ways := self._directory.ways(claim.request.service):
-            self._courier.send(ways[0], claim)
+            self._batcher.send(ways[0], claim)
         else:
             self._fail(claim, ClaimProblem.MISSED)
 
     def climb(self, claim: Claim, rival: str = "") -> None:
         """`rival` is the child that leads to another record of the id, if there is one."""
         context = self._context
-        if claim.search is Search.WANTED:
+        if claim.search is SearchStage.WANTED:
             claim = self._carry_search(claim, rival)
         if rival:
-            self._courier.send(rival, claim)
+            self._batcher.send(rival, claim)
         elif context.is_top:
-            self._fail(claim, ClaimProblem.UNREACHABLE if self._updates.gap else ClaimProblem.UNKNOWN)
+            self._on_nobody(claim)
         elif claim.placing:
-            self._courier.send_behind_search(claim)
+            self._batcher.send_behind_search(claim)
         else:
-            self._courier.send(context.parent, claim)
+            self._batcher.send(context.parent, claim)
 
     def _carry_search(self, claim: Claim, rival: str) -> Claim:
         context, request = self._context, claim.request
-        may_rise = context.can_rise(request)
-        # Beyond a legacy parent there is no telling whether the host stays, so the search waits for the handover.
-        if self._keeps_its_host(request) if rival else may_rise and context.is_top:
-            return claim._replace(search=Search.NONE, roomy_levels=0)
-        if may_rise and not rival:
+        if rival and self._keeps_its_host(request):
+            return claim._replace(search=SearchStage.NONE, roomy_levels=0)
+        if not rival and context.can_rise(request):
             has_room = self._ledger.has_room(request.service_class)
             return claim._replace(roomy_levels=context.level + 1) if has_room else claim
         if claim.roomy_levels:
             self._gathering.on_offer(Offer(request, RIDING_GENERATION, request.poa, claim.roomy_levels - 1))
         else:
             self._gathering.on_seek(Seek(request, RIDING_GENERATION))
-        return claim._replace(search=Search.BEGUN, roomy_levels=0)
+        return claim._replace(search=SearchStage.BEGUN, roomy_levels=0)
 
     def _keeps_its_host(self, request: Request) -> bool:
         """If this is wrong, the search is only made later, or made in vain."""
@@ -90,10 +90,39 @@ class Claims:
         level = self._hints.level_of(request.service)
         return level is not None and level < self._context.height[request.service_class]
 
+    # At the top
+
+    def _on_nobody(self, claim: Claim) -> None:
+        """A link that has only just gone down may be reconnecting, and a user's state is worth waiting for."""
+        context, updates = self._context, self._updates
+        if not updates.gap:
+            self._fail(claim, ClaimProblem.UNKNOWN)
+            return
+        left_s = updates.broken_at + context.settings.handover_timeout_s - context.now
+        if left_s <= 0 or claim.settled or claim.request.service_class not in context.with_workload:
+            self._fail(claim, ClaimProblem.UNREACHABLE)
+            return
+        context.counts["claim_held"] += 1
+        self._held.append(claim)
+        if not self._holding:
+            self._holding.start(None, left_s)
+
+    def on_coverage_change(self) -> None:
+        """The claims start again from their PoAs, since the record may have come back anywhere on their way."""
+        if self._held and not (self._context.is_top and self._updates.gap):
+            self._holding.cancel(None)
+            self._fail_held(ClaimProblem.MISSED)
+
+    def _on_cut_lasted(self, _: None) -> None:
+        self._fail_held(ClaimProblem.UNREACHABLE)
+
+    def _fail_held(self, problem: ClaimProblem) -> None:
+        held, self._held = self._held, []
+        for claim in held:
+            self._fail(claim, problem)
+
     def _fail(self, claim: Claim, problem: ClaimProblem) -> None:
-        self._courier.deliver(claim.request.poa, ClaimFailed(claim, problem))
+        self._batcher.deliver(claim.request.poa, ClaimFailed(claim, problem))
 
     def on_claim_failed(self, failed: ClaimFailed) -> None:
-        if self._context.sender in self._context.legacy:
-            failed = self._named.as_foreign(failed)
-        self._courier.deliver(failed.claim.request.poa, failed)
+        self._batcher.deliver(failed.claim.request.poa, failed)

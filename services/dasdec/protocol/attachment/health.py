@@ -6,10 +6,11 @@ The PoA judges, since only it knows which instance serves and where else the ser
 
 from dataclasses import dataclass, field
 
+from dasdec.protocol.attachment.states import Attachment
+from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Copy, Endpoint, Motive, Order, Report, RunState, Start, State
 from dasdec.protocol.running.recovery_actions import RecoveryActions
-from dasdec.protocol.state.users import User, Users
 
 MAX_FAILURES = 3
 TRIES_A_HOST = 2  # on average, since a search that finds the others full may go back to one
@@ -28,23 +29,23 @@ class Case:
     failed_on: list[str] = field(default_factory=list)
 
 
-class Health:
-    def __init__(self, context: Context, users: Users, recovery_actions: RecoveryActions) -> None:
+class HostHealth:
+    def __init__(self, context: Context, records: Records, recovery_actions: RecoveryActions) -> None:
         self._context = context
-        self._users = users
+        self._records = records
         self._recovery_actions = recovery_actions
         self._cases: dict[str, Case] = {}
         self._patience = context.waits(self._on_patience_end)
         self._reminders = context.waits(self._remind)
         self._recoveries = context.waits(self.forget)
 
-    def fallback(self, user: User) -> Endpoint | None:
+    def fallback(self, user: Attachment) -> Endpoint | None:
         """The old instance, if it still serves and the service could have stayed with it."""
         old = user.serving
         left_behind = old and old.host != user.host and old.host in self._hosts_in_reach(user)
         return old if left_behind and user.cause is not Motive.CLASS_CHANGE else None
 
-    def follow(self, user: User) -> None:
+    def follow(self, user: Attachment) -> None:
         """The user has a new copy, whose instance is yet to be heard of."""
         service, fallback = user.request.service, self.fallback(user)
         if not (fallback or service in self._cases):
@@ -54,16 +55,16 @@ class Health:
             return
         if case.condemned and user.cause is Motive.DRAIN:
             if user.serving and user.serving.host == user.host:
-                user.cause = Motive.UNDO
+                self._records.set_cause(user, Motive.UNDO)
             elif not self._is_hopeless(user, case):
-                user.cause = Motive.FAILURE
+                self._records.set_cause(user, Motive.FAILURE)
         case.host, case.condemned = user.host, False
         self._stop_timers(service)
         if fallback:
             self._patience.start(service, self._context.settings.overlap_s)
             self._remind(service)
 
-    def on_report(self, user: User, report: Report) -> None:
+    def on_report(self, user: Attachment, report: Report) -> None:
         """About its own copy, and already in its state."""
         service, grace_s = user.request.service, self._context.settings.host_grace_s
         if report.state is RunState.READY:
@@ -87,27 +88,27 @@ class Health:
         for timers in (self._patience, self._reminders, self._recoveries):
             timers.cancel(service)
 
-    def _is_trial(self, user: User) -> bool:
+    def _is_trial(self, user: Attachment) -> bool:
         return user.cause is Motive.TRADE and bool(self.fallback(user))
 
-    def _hosts_in_reach(self, user: User) -> list[str]:
+    def _hosts_in_reach(self, user: Attachment) -> list[str]:
         context = self._context
         height = context.height[user.request.service_class]
         return [context.name, *(name for name, level in context.local.ancestors.items() if level < height)]
 
-    def _is_hopeless(self, user: User, case: Case) -> bool:
+    def _is_hopeless(self, user: Attachment, case: Case) -> bool:
         hosts = self._hosts_in_reach(user)
         return set(case.failed_on).issuperset(hosts) or len(case.failed_on) >= TRIES_A_HOST * len(hosts)
 
     def _on_patience_end(self, service: str) -> None:
-        user = self._users.attached[service]
+        user = self._records.attached[service]
         if user.host:
-            before = user.reason
+            before = user.instance.reason
             self._condemn(user, self._cases[service])
-            if user.reason != before:
-                self._users.publish(user)
+            if user.instance.reason != before:
+                self._records.publish(user)
 
-    def _condemn(self, user: User, case: Case) -> None:
+    def _condemn(self, user: Attachment, case: Case) -> None:
         service, counts, fallback = user.request.service, self._context.counts, self.fallback(user)
         self._patience.cancel(service)
         is_news = not case.condemned
@@ -116,8 +117,9 @@ class Health:
             case.failed_on.append(user.host)
         hopeless = not fallback and self._is_hopeless(user, case)
         if user.state is State.FAILED:
-            detail = user.reason.encode()[:_MAX_DETAIL_BYTES].decode(errors="ignore")
-            user.reason = f"{HOPELESS if hopeless else SEEKING}: {detail}"
+            detail = user.instance.reason.encode()[:_MAX_DETAIL_BYTES].decode(errors="ignore")
+            reason = f"{HOPELESS if hopeless else SEEKING}: {detail}"
+            self._records.set_instance(user, user.instance._replace(reason=reason))
         if is_news:
             counts["failed_everywhere" if hopeless else "host_condemned"] += 1
         if hopeless:
@@ -131,7 +133,7 @@ class Health:
             self._remind(service, first=True)
 
     def _remind(self, service: str, *, first: bool = False) -> None:
-        user, case, settings = self._users.attached[service], self._cases[service], self._context.settings
+        user, case, settings = self._records.attached[service], self._cases[service], self._context.settings
         fallback = self.fallback(user) if user.state is not State.REJECTED else None
         unfit = case.condemned and bool(user.host)
         moves_on = unfit and not self._is_hopeless(user, case)
@@ -144,6 +146,6 @@ class Health:
         elif moves_on:
             self._reminders.start(service, settings.handover_timeout_s)
 
-    def _order(self, user: User, order: Order, host: str) -> None:
+    def _order(self, user: Attachment, order: Order, host: str) -> None:
         generation = user.generation + (order is Order.TAKE_BACK)
         self._recovery_actions.on_start(Start(Copy(user.request, host, generation), user.serving, order))

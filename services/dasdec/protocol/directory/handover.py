@@ -1,13 +1,13 @@
 """Carries a user from its old PoA to its new one, by way of the host, which keeps the service or frees it."""
 
 from dasdec.protocol.context import Context
+from dasdec.protocol.directory.batcher import Batcher
+from dasdec.protocol.directory.table import Directory
+from dasdec.protocol.directory.updates import DirectoryUpdates
 from dasdec.protocol.messages import Copy, Handover, Request
 from dasdec.protocol.running.workloads import Workloads
-from dasdec.protocol.state.directory import Directory
 from dasdec.protocol.state.hints import Hints
 from dasdec.protocol.state.ledger import Ledger
-from dasdec.protocol.tracking.courier import Courier
-from dasdec.protocol.tracking.updates import DirectoryUpdates
 
 KEPT_GENERATION = 1
 
@@ -23,7 +23,7 @@ class Handovers:
         ledger: Ledger,
         hints: Hints,
         directory: Directory,
-        courier: Courier,
+        batcher: Batcher,
         updates: DirectoryUpdates,
         workloads: Workloads,
     ) -> None:
@@ -31,7 +31,7 @@ class Handovers:
         self._ledger = ledger
         self._hints = hints
         self._directory = directory
-        self._courier = courier
+        self._batcher = batcher
         self._updates = updates
         self._workloads = workloads
 
@@ -73,16 +73,16 @@ class Handovers:
         moved_up = old_host and not found and context.can_rise(old)
         # Its host may be out of the class's reach, if only that host has yet to take a new topology.
         if moved_up or (old_host in context.local.ancestors and context.parent in context.linked) or not shared:
-            self._courier.send(context.parent, handover)
+            self._batcher.send(context.parent, handover)
         else:
             self._descend(handover)
 
     def _can_keep(self, old: Request, new: Request) -> bool:
         ledger = self._ledger
-        return new.service_class in ledger.needs and ledger.has_room_instead(new.service_class, old.service_class)
+        return new.service_class in ledger.offered and ledger.has_room_instead(new.service_class, old.service_class)
 
     def _descend(self, handover: Handover) -> None:
         context, new = self._context, handover.new
         if handover.kept_by in context.local.ancestors:
             self._hints.note(kept_copy(handover))
-        self._courier.deliver(new.poa, handover)
+        self._batcher.deliver(new.poa, handover)

@@ -1,0 +1,353 @@
+"""The PoA as the owner of its users' requests: it seeks a host, keeps one copy, tries again, and answers."""
+
+from collections.abc import Iterator
+
+from dasdec.model.amounts import CPU
+from dasdec.protocol.admission import MAX_TIMEOUTS
+from dasdec.protocol.attachment.serving import Serving
+from dasdec.protocol.attachment.states import Attachment, Claiming, Hosted, Paused, Rejected, Seeking, Waiting
+from dasdec.protocol.attachment.transitions import PAUSED, SETTLED, Records
+from dasdec.protocol.context import Context
+from dasdec.protocol.directory.handover import KEPT_GENERATION
+from dasdec.protocol.events import PlacementTimedOut, Unwanted
+from dasdec.protocol.messages import (
+    Cause,
+    Copy,
+    Inventory,
+    Motive,
+    Obstacle,
+    Outcome,
+    Placed,
+    PushUp,
+    Refused,
+    Release,
+    Seek,
+    Wait,
+    Why,
+)
+from dasdec.protocol.output import Decided, Migrated, UserRow
+from dasdec.protocol.placing import waiting
+from dasdec.protocol.placing.gathering import Gathering
+from dasdec.protocol.placing.hosting import Hosting
+from dasdec.protocol.requests.pending import PendingCalls
+from dasdec.protocol.state.aside import Aside
+from dasdec.protocol.state.ledger import Ledger
+
+_MAX_NAMED = 3  # resources in a reason, whose length is limited
+_MOTIVES: dict[Cause, Motive] = {cause: Motive[cause.name] for cause in Cause if cause is not Cause.REQUEST}
+_SEEKING, _RIDING = Seeking(), Seeking(riding=True)
+
+
+class HostFinder:
+    def __init__(
+        self,
+        context: Context,
+        ledger: Ledger,
+        records: Records,
+        aside: Aside,
+        gathering: Gathering,
+        hosting: Hosting,
+        queue: waiting.Waiting,
+        serving: Serving,
+        pending: PendingCalls,
+    ) -> None:
+        self._context = context
+        self._ledger = ledger
+        self._records = records
+        self._aside = aside
+        self._gathering = gathering
+        self._hosting = hosting
+        self._queue = queue
+        self._serving = serving
+        self._pending = pending
+        self._reach_level = context.level
+        self._reach_changed_at = context.now
+
+    def restore(self, user: Attachment, row: UserRow) -> None:
+        context = self._context
+        if row.rejected:
+            reason = "it was rejected before its PoA restarted"
+            self._records.enter(user, Rejected(reason, cut_at_level=context.level if row.cut_off else None))
+        elif row.host == context.name or row.host in context.local.ancestors:
+            self._records.enter(user, Hosted(row.host), self._grace_s(row.host))
+            self._serving.follow(user)
+        else:
+            # Seeking at once, with the parent not yet linked, would find only this datacenter.
+            self._records.enter(user, PAUSED, context.settings.handover_timeout_s)
+
+    # Seeking
+
+    def seek(self, user: Attachment) -> None:
+        old = user.placement
+        if type(old) is Seeking:
+            self._records.enter(user, old._replace(riding=False))
+        else:
+            state = Seeking(host=old.host) if type(old) is Hosted else _SEEKING
+            self._records.enter(user, state, self._context.settings.request_timeout_s)
+        # A handover that is late may still bring a kept copy, which this one must outrank.
+        generation = max(user.generation, KEPT_GENERATION if user.last_host else 0) + 1
+        self._gathering.on_seek(Seek(user.request, generation))
+
+    def ride(self, user: Attachment) -> None:
+        """Its claim is to carry the search."""
+        self._records.enter(user, _RIDING, self._context.settings.request_timeout_s)
+
+    def stop_riding(self, user: Attachment) -> None:
+        """Its claim has begun no search, or is not going to be heard of."""
+        if _is_riding(user):
+            self._records.enter(user, PAUSED)
+
+    def forget_refusal(self, user: Attachment) -> None:
+        if type(user.placement) is Paused:
+            self._records.enter(user, PAUSED)
+
+    def try_again(self, user: Attachment) -> None:
+        if type(user.placement) is Rejected:
+            self._context.counts["rejection_retried"] += 1
+            self.seek(user)
+            self._records.publish(user)
+
+    def on_offer_returned(self, push_up: PushUp) -> None:
+        """No ancestor took the offer that a claim made, and it has no reservation to fall back on."""
+        request, ledger = push_up.request, self._ledger
+        user = self._records.attached.get(request.service)
+        if not (user and _is_riding(user) and user.request == request):
+            return
+        if ledger.has_room(request.service_class) or ledger.holds(request):
+            self._hosting.host(request, push_up.generation, Cause.REQUEST)
+        else:
+            self._context.counts["search_climbed_again"] += 1
+            self.seek(user)
+
+    def proceed(self, user: Attachment, old_host: str) -> None:
+        """The attachment has settled."""
+        if user.host:
+            self._serving.follow(user, old_host)
+            self._answer(user, kept=True)
+            return
+        if user.serving or self._context.durable:
+            self._serving.outlast(user)
+            self._records.publish(user)
+        if type(placement := user.placement) is Paused:
+            if placement.refusal:
+                self._on_no_room(user, placement.refusal)
+            else:
+                self.seek(user)
+
+    def _answer(self, user: Attachment, *, kept: bool = False) -> None:
+        context, records = self._context, self._records
+        status = records.publish(user)
+        if user.undecided:
+            elapsed_s = context.now - user.undecided.since
+            context.output.notices.append(Decided(user.request, bool(status.host), kept, elapsed_s))
+            records.decide(user)
+        service = user.request.service
+        if type(user.claim) is Claiming or not (calls := self._pending.awaiting(service)):
+            return
+        # While its claim is unanswered it may yet take the place of an attachment elsewhere, and so not be new.
+        is_new = user.newcomer and user.cause is Motive.ARRIVAL and user.claim == SETTLED
+        if is_new and not self._pending.is_wanted(service):
+            context.events.appendleft(Unwanted(user.request))  # before a deferred call can be told of it
+            return
+        records.set_newcomer(user, None)
+        for call in calls:
+            self._pending.reply(call, Outcome.FOUND, status)
+
+    # Copies
+
+    def on_placed(self, placed: Placed) -> None:
+        self.on_copy(*placed)
+
+    def on_copy(self, copy: Copy, cause: Cause, seller: str = "", *, kept: bool = False) -> None:
+        """Keep the copy of the highest generation, and release every other."""
+        context, user = self._context, self._records.attached.get(copy.request.service)
+        if user is None or user.request != copy.request:
+            context.counts["orphan_released"] += 1
+            self._hosting.on_release(Release(copy))
+        elif copy.generation > user.generation:
+            # A lower host gave way as word of this copy passed it, and a seller when it was told.
+            levels, host = context.local.ancestors, user.host
+            if levels.get(host, 0) > levels.get(copy.host, 0) and host != seller:
+                self.give_up_copy(user)
+            self._adopt(user, copy, cause, kept)
+        elif copy != user.copy:
+            context.counts["stale_ack"] += 1
+            self._hosting.on_release(Release(copy))
+
+    def _adopt(self, user: Attachment, copy: Copy, cause: Cause, kept: bool) -> None:
+        host, previous, motive = user.host, user.last_host, user.cause
+        if host != copy.host:
+            motive = _MOTIVES.get(cause, Motive.RECOVERY if host and not user.undecided else motive)
+        if previous and previous != copy.host:
+            self._context.output.notices.append(Migrated(copy, cause))
+        self._records.take_copy(user, copy, motive, self._grace_s(copy.host))
+        if not (kept and type(user.claim) is Claiming):
+            self._serving.follow(user, previous)
+            self._answer(user)
+
+    def give_up_copy(self, user: Attachment) -> None:
+        if user.host:
+            self._hosting.on_release(Release(user.copy))
+
+    def _grace_s(self, host: str) -> float | None:
+        """How long to wait for a host that cannot be reached."""
+        context = self._context
+        out_of_reach = context.local.ancestors.get(host, context.level) > self._reach_level
+        return context.settings.host_grace_s if out_of_reach else None
+
+    # Refusals and silence
+
+    def on_refused(self, refused: Refused) -> None:
+        seek = refused.seek
+        user = self._records.attached.get(seek.request.service)
+        is_seeking = user and type(user.placement) is Seeking and user.request == seek.request
+        if not (user and is_seeking and seek.generation > user.generation) or self._predates_reach(refused):
+            self._context.counts["stale_refusal"] += 1
+        elif user.host:
+            self._keep_host(user)
+        elif type(user.claim) is Claiming:
+            self._records.enter(user, Paused(refused))  # the handover may yet bring a host
+        else:
+            self._on_no_room(user, refused)
+
+    def _predates_reach(self, refused: Refused) -> bool:
+        """Whether a link that was down stopped it. The search was made again when that link came back."""
+        context = self._context
+        height = context.height[refused.seek.request.service_class]
+        highest = min(self._reach_level, height - 1)
+        return any(refused.reached_level < level <= highest for level in context.local.ancestors.values())
+
+    def _keep_host(self, user: Attachment) -> None:
+        """An unreachable host may return, and is better than none."""
+        self._records.enter(user, Hosted(user.host), self._grace_s(user.host))
+
+    def _on_no_room(self, user: Attachment, refused: Refused) -> None:
+        context, undecided, service = self._context, user.undecided, user.request.service
+        if undecided and context.now < undecided.patient_until and self._pending.is_wanted(service):
+            context.counts["waited_for_room"] += 1
+            # Its last try comes back behind any copy that a queue has made, and says what is in the way by then.
+            self._records.enter(user, Waiting(), wait_s := undecided.patient_until - context.now)
+            self._queue.on_wait(Wait(user.request, refused.seek.generation, context.now - undecided.since))
+            for call in self._pending.awaiting(service):
+                self._pending.reply(call, Outcome.WAITING, retry_s=wait_s)
+            return
+        why = (*self._explain(refused),)
+        cut_off = any(entry.obstacle is Obstacle.UNREACHABLE for entry in why)
+        if (pause_s := self._pause_s(user, cut_off)) > 0:
+            context.counts["refusal_doubted"] += 1
+            self._records.enter(user, PAUSED, pause_s)
+            return
+        reason = "no datacenter within its latency could take it"
+        if short := sorted({resource for _, resource in refused.shortages}):
+            reason += f", for lack of {' or '.join(short[:_MAX_NAMED])}"
+        self._reject(user, Rejected(reason, why, refused.reached_level if cut_off else None))
+
+    def _pause_s(self, user: Attachment, cut_off: bool) -> float:
+        """A refusal is not final for `handoverTimeout` after the way up has changed.
+
+        A link that has only just gone down may be reconnecting. When one has only just returned, the copies of users
+        who crossed the cut are still being freed, which a user whom no caller is waiting for can wait out.
+        """
+        timeout_s = self._context.settings.handover_timeout_s
+        until = self._reach_changed_at + timeout_s
+        if user.undecided:
+            until = min(until, user.undecided.since + MAX_TIMEOUTS * timeout_s) if cut_off else -float("inf")
+        return until - self._context.now
+
+    def _explain(self, refused: Refused) -> Iterator[Why]:
+        local, seek = self._context.local, refused.seek
+        service_class = local.classes[seek.request.service_class]
+        height, shortages = len(service_class.cpu), dict(refused.shortages)
+        for name, level in ((local.name, local.level), *local.ancestors.items()):
+            if level >= height:
+                yield Why(name, level, Obstacle.OUT_OF_RANGE)
+            elif level > refused.reached_level:
+                yield Why(name, level, Obstacle.UNREACHABLE)
+            elif seek.draining_levels >> level & 1:
+                yield Why(name, level, Obstacle.DRAINING)
+            else:
+                yield Why(name, level, Obstacle.FULL, shortages.get(level, "") if service_class.resources else CPU)
+
+    def _reject(self, user: Attachment, rejected: Rejected) -> None:
+        self._records.enter(user, rejected)
+        self._serving.retire_abandoned(user)
+        self._answer(user)
+
+    def on_timeout(self, timeout: PlacementTimedOut) -> None:
+        """A search has had no answer. Or a pause, a wait for room or the grace for a host has ended."""
+        context, user = self._context, self._records.attached[timeout.service]
+        placement = user.placement
+        if type(placement) is not Seeking:
+            context.counts["host_grace_expired"] += type(placement) is Hosted
+            self.seek(user)
+            return
+        context.counts["request_timed_out"] += 1
+        if placement.timeouts + 1 < MAX_TIMEOUTS:
+            again = placement._replace(timeouts=placement.timeouts + 1)
+            self._records.enter(user, again, context.settings.request_timeout_s)
+            self.seek(user)
+        elif placement.host:
+            self._keep_host(user)
+        elif type(user.claim) is Claiming:
+            self._records.enter(user, PAUSED)
+        else:
+            reason = f"the datacenters above did not answer {MAX_TIMEOUTS} requests"
+            self._reject(user, Rejected(reason, cut_at_level=context.level))
+
+    # Reconciling
+
+    def on_inventory(self, inventory: Inventory) -> None:
+        context, records, (_, reach_level, copies) = self._context, self._records, inventory
+        self._reach_level = reach_level
+        for copy in copies:
+            if user := self._who_wrote_off(copy):
+                self._adopt(user, copy, Cause.REQUEST, kept=False)
+            elif not self._aside.has_user(copy.request):
+                self.on_copy(copy, Cause.REQUEST)
+        held = set(copies)
+        listed = {copy.request for copy in copies}
+        for user in records.attached.values():
+            placement, host = user.placement, user.host
+            if type(placement) is Rejected:
+                healed = placement.cut_at_level is not None and placement.cut_at_level < reach_level
+                # One that is listed lost its host to a topology that has now been put back.
+                if healed or user.request in listed:
+                    context.counts["rejection_retried"] += 1
+                    self._start_over(user)
+            elif not host or context.local.ancestors.get(host, context.level) > reach_level:
+                continue
+            elif user.copy in held:
+                records.enter(user, Hosted(host))
+                self._serving.ask(user)
+            else:
+                context.counts["copy_lost"] += 1
+                records.set_cause(user, Motive.RECOVERY)
+                self._start_over(user)
+        self.on_reach(reach_level)
+
+    def _start_over(self, user: Attachment) -> None:
+        self._records.enter(user, PAUSED)
+        self._records.publish(user)
+
+    def _who_wrote_off(self, copy: Copy) -> Attachment | None:
+        """This PoA has started on a topology that lacks the host, but those above it have yet to take that."""
+        if copy.host in self._context.local.ancestors:
+            return None
+        user = self._records.attached.get(copy.request.service)
+        return user if user and not user.host and (user.request, user.last_host, user.generation) == copy else None
+
+    def on_reach(self, reach_level: int) -> None:
+        """A link above has changed, so a seek or its answer may have been lost."""
+        self._reach_level, self._reach_changed_at = reach_level, self._context.now
+        for user in self._records.attached.values():
+            placement = user.placement
+            if type(placement) is Seeking or (type(placement) is Paused and type(user.claim) is not Claiming):
+                self.seek(user)
+            elif type(placement) is Paused:
+                self.forget_refusal(user)
+            elif type(placement) is Hosted and not self._records.has_timer(user):
+                self._keep_host(user)
+
+
+def _is_riding(user: Attachment) -> bool:
+    return type(user.placement) is Seeking and user.placement.riding

@@ -1,0 +1,134 @@
+"""The PoA's side of workloads: the old instance serves until the new one is ready, and is then retired."""
+
+from dasdec.protocol.attachment.health import HostHealth
+from dasdec.protocol.attachment.states import Attachment, Claiming, Instance
+from dasdec.protocol.attachment.transitions import Records
+from dasdec.protocol.context import Context
+from dasdec.protocol.messages import Endpoint, Report, Retire, RunState, Start, State
+from dasdec.protocol.running.workloads import Workloads
+
+_PLACED = Instance(State.PLACED)
+
+
+class Serving:
+    def __init__(self, context: Context, records: Records, workloads: Workloads, health: HostHealth) -> None:
+        self._context = context
+        self._records = records
+        self._workloads = workloads
+        self._health = health
+        self._overlaps = context.waits(self._on_overlap_end)
+
+    def take_config(self) -> None:
+        """A class may have gained a workload, or lost it."""
+        for user in self._records.attached.values():
+            if user.host and (user.state is State.PLACED) == self._has_workload(user):
+                self._health.forget(user.request.service)
+                self.follow(user)
+                self._records.publish(user)
+
+    def _has_workload(self, user: Attachment) -> bool:
+        return user.request.service_class in self._context.with_workload
+
+    def follow(self, user: Attachment, previous_host: str = "") -> None:
+        """The user has a copy that is new to this PoA."""
+        if not (self._context.with_workload or user.serving):
+            self._records.set_instance(user, _PLACED)
+            return
+        self._add_former(user, previous_host)
+        state = State.STARTING if self._has_workload(user) else State.PLACED
+        self._records.set_instance(user, user.instance._replace(state=state, reason=""))
+        if state is State.PLACED:
+            self._switch(user, None)
+            return
+        self.outlast(user)
+        self._health.follow(user)
+        self.ask(user)
+
+    def outlast(self, user: Attachment) -> None:
+        """The old host stops the instance after the overlap, so its endpoint must be withdrawn by then."""
+        if user.serving and (user.request.service, user.serving) not in self._overlaps:
+            self._overlaps.start((user.request.service, user.serving), self._context.settings.overlap_s)
+
+    def ask(self, user: Attachment) -> None:
+        if self._has_workload(user) and type(user.claim) is not Claiming:
+            self._workloads.on_start(Start(user.copy, user.serving))
+
+    def on_report(self, report: Report) -> None:
+        copy, run, state, detail, _, key, site = report
+        user = self._records.attached.get(copy.request.service)
+        if user is None or user.request != copy.request or not self._has_workload(user):
+            return
+        if user.host != copy.host:
+            self._on_report_of_old(user, report)
+            return
+        before = user.status()
+        if state is RunState.READY:
+            self._switch(user, Endpoint(copy.host, run, detail, key, site))
+        elif user.serving and user.serving[:2] == (copy.host, run):
+            self._serve(user, None)
+        reason = detail if state is RunState.FAILED else ""
+        self._records.set_instance(user, user.instance._replace(state=State[state.name], reason=reason))
+        self._health.on_report(user, report)
+        if user.status() != before:
+            self._records.publish(user)
+
+    def _on_report_of_old(self, user: Attachment, report: Report) -> None:
+        """Its host has begun the overlap anew, so its endpoint holds for as long."""
+        old = self._health.fallback(user)
+        if old is None or old[:2] != (report.copy.host, report.run):
+            return
+        self._serve(user, old._replace(address=report.detail) if report.state is RunState.READY else None)
+        self._add_former(user, old.host)
+        self.outlast(user)
+        if user.serving != old:
+            self._records.publish(user)
+
+    def retire_all(self, user: Attachment) -> None:
+        if self._context.with_workload or user.serving:
+            self._health.forget(user.request.service)
+            self._add_former(user, user.last_host)
+            self._switch(user, None)
+
+    def hand_over(self, user: Attachment) -> None:
+        """The next PoA hears only of the host and the serving instance, so any other instance is retired now."""
+        if user.serving:
+            self._overlaps.cancel((user.request.service, user.serving))
+        self._health.forget(user.request.service)
+        self.retire_abandoned(user)
+
+    def retire_abandoned(self, user: Attachment) -> None:
+        if self._context.with_workload:
+            if not user.host:
+                self._add_former(user, user.last_host)
+            self._retire_former(user)
+
+    def _serve(self, user: Attachment, endpoint: Endpoint | None) -> None:
+        if user.serving:
+            self._overlaps.cancel((user.request.service, user.serving))
+        self._records.set_instance(user, user.instance._replace(serving=endpoint))
+
+    def _switch(self, user: Attachment, endpoint: Endpoint | None) -> None:
+        old = user.serving
+        self._serve(user, endpoint)
+        if old and (endpoint is None or old[:2] != endpoint[:2]):
+            self._add_former(user, old.host)
+        self._retire_former(user)
+
+    def _add_former(self, user: Attachment, host: str) -> None:
+        if host and host not in (instance := user.instance).former_hosts:
+            self._records.set_instance(user, instance._replace(former_hosts=(*instance.former_hosts, host)))
+
+    def _retire_former(self, user: Attachment) -> None:
+        # The serving instance is named, since it may have lost its copy to a move that this PoA has yet to hear of.
+        _, _, serving, hosts = user.instance
+        self._records.set_instance(user, user.instance._replace(former_hosts=()))
+        for host in hosts:
+            keep = serving.run if serving and serving.host == host else ""
+            self._workloads.on_retire(Retire(user.request.service, host, keep, user.request.version))
+
+    def _on_overlap_end(self, key: tuple[str, Endpoint]) -> None:
+        user = self._records.attached.get(key[0])
+        if user and user.serving == key[1] and user.state is not State.READY:
+            self._context.counts["overlap_expired"] += 1
+            self._serve(user, None)
+            self._records.publish(user)

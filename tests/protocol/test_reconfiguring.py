@@ -1,0 +1,96 @@
+"""A change of topology disturbs no link whose ends stay as they were, and nobody who is moving."""
+
+from copy import deepcopy
+
+import pytest
+from tests.protocol.tree import Tree
+
+from dasdec.model.topology import Topology
+from dasdec.protocol.messages import Dropped, Outcome, Request, Seek, State
+from dasdec.protocol.output import Halt, Launch
+
+PARENTS = {"root": None, "left": "root", "right": "root", "a": "left", "c": "right", "spare": "right"}
+SPEC = {
+    "datacenters": [{"name": name, "parent": parent, "cpu": 4} for name, parent in PARENTS.items()],
+    "serviceClasses": [
+        {"name": "near", "cpu": [1, 1], "cost": [20, 10]},
+        {"name": "unused", "cpu": [1, 1, 1], "cost": [20, 10, 5]},
+    ],
+    "linkDelay": "5ms",
+}
+EDITS = {
+    "migrationCost": lambda spec: spec.update(migrationCost=7),
+    "timers": lambda spec: spec.update(protocol={"sfsDelay": "1ms", "lease": "60s"}),
+    "algorithm": lambda spec: spec.update(protocol={"algorithm": "dasdec-paper"}),
+    "a class is added": lambda spec: spec["serviceClasses"].append({"name": "new", "cpu": [1], "cost": [1]}),
+    "a class is removed": lambda spec: spec["serviceClasses"].pop(),
+    "a class in use changes": lambda spec: spec["serviceClasses"][0].update(cpu=[2, 2], cost=[30, 20], priority=1),
+    "a class in use may go higher": lambda spec: spec["serviceClasses"][0].update(cpu=[1, 1, 1], cost=[9, 8, 9]),
+    "a PoA is removed": lambda spec: spec["datacenters"].pop(),
+}
+
+
+def edited(edit):
+    edit(spec := deepcopy(SPEC))
+    return Topology.from_spec(spec)
+
+
+@pytest.fixture
+def tree():
+    return Tree(Topology.from_spec(SPEC))
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize("after_ms", range(0, 50, 7))
+def test_a_handover_goes_through_whenever_the_change_comes(tree, edit, after_ms):
+    tree.place("car", "a", "near")
+    tree.run()
+    ticket = tree.move("car", "c")
+    tree.run(after_ms / 1000)
+    assert tree.change(edited(EDITS[edit])) == (["spare"] if edit == "a PoA is removed" else [])
+    tree.run(0.2)
+    assert (tree.answers[ticket].outcome, tree["a"].user_count, tree.breaches()) == (Outcome.FOUND, 0, [])
+    assert tree.count("late_handover") == tree.count("handover_timed_out") == tree.count("claim_unreachable") == 0
+    host = tree[tree.host("car")]
+    assert host.available_cpu == 4 - tree.topology.classes["near"].cpu[host.local.level]
+
+
+def test_a_link_that_has_lost_a_message_is_ended_by_whichever_end_changes_next():
+    for changing, other in (("left", "a"), ("a", "left")):
+        tree = Tree(Topology.from_spec(SPEC))
+        tree.call("left", "on_invalid_message", "a", Seek(Request("car", "a", "new", 1), 1))
+        tree.run()
+        assert tree.sent == [Dropped("Seek")]
+        assert tree.change(edited(EDITS["a class is added"]), changing) == [other]
+
+
+def test_it_is_ended_too_if_the_sender_has_changed_before_it_hears(tree):
+    tree.call("left", "on_invalid_message", "a", Seek(Request("car", "a", "old", 1), 1))
+    assert tree.change(edited(EDITS["migrationCost"]), "a") == []
+    tree.run()
+    assert not tree["a"].is_linked("left")
+
+
+def test_a_lease_that_is_added_or_taken_away_applies_to_present_users(tree):
+    tree.place("stays", "a", "near")
+    tree.run()
+    tree.change(edited(EDITS["timers"]))
+    tree.run(50)
+    tree.change(Topology.from_spec(SPEC))
+    tree.run(100)
+    assert tree.status("stays").state is State.PLACED
+    tree.change(edited(EDITS["timers"]))
+    tree.run(65)
+    assert tree.status("stays") is None
+
+
+@pytest.mark.parametrize("order", [("a", "left"), ("left", "a")])
+def test_a_class_that_gains_a_workload_starts_it_and_one_that_loses_it_stops_it(tree, order):
+    tree.place("car", "a", "near")
+    tree.run()
+    running = edited(lambda spec: spec["serviceClasses"][0].update(workload={"command": ["serve"]}))
+    for topology, state, notice in ((running, State.STARTING, Launch), (Topology.from_spec(SPEC), State.PLACED, Halt)):
+        for name in order:
+            assert tree.change(topology, name) == []
+            tree.run()
+        assert (tree.status("car").state, sum(isinstance(each, notice) for each in tree.notices)) == (state, 1)
