@@ -33,3 +33,21 @@ async def test_a_new_lease_restarts_a_poa_that_has_a_process_to_itself(start):
     await city.cluster.reshape(topology_with(city.journal, protocol={"lease": "5m"}))
     await city.answers("home", "ann", service="ann")
     assert {name: city.cluster.pid(name) for name in workers} == workers
+
+
+async def test_removing_an_unused_poa_and_changing_classes_and_settings_ends_no_other_link(start):
+    city = await start()
+    await city.answers("home", "ann", datacenter="metro")
+    changes = {}
+    for change in (
+        {"datacenters": [entry for entry in DATACENTERS if entry["name"] != "park"]},
+        {"serviceClasses": [app_class(city.journal), app_class(city.journal, "second")]},
+        {"serviceClasses": [app_class(city.journal)]},
+        {"protocol": {"overlap": "20s"}, "migrationCost": 1},
+    ):
+        changes |= change
+        await city.cluster.reshape(topology_with(city.journal, **changes))
+        await city.cluster.settled()
+        for child, parent in city.cluster.topology.parent.items():
+            if parent:
+                assert await city.metric("link_failures_total", child, neighbour=parent) == 0, (change, child)
