@@ -21,7 +21,7 @@ from dasdec.node.server import DatacenterServer
 from dasdec.operator import crd, naming, tls
 from dasdec.operator.api import ApiError
 from dasdec.operator.manifests import CONFIG_FILE
-from dasdec.operator.reconciler import Reconciler
+from dasdec.operator.reconciler import TopologyReconciler
 
 
 class MemoryApi:
@@ -114,7 +114,9 @@ class StandIn:
         self.restart_operator(options)
 
     def restart_operator(self, options=None):
-        self._reconciler = Reconciler(self.api, options or self._reconciler.options, lambda _, dc: self.addresses[dc])
+        self._reconciler = TopologyReconciler(
+            self.api, options or self._reconciler.options, lambda _, dc: self.addresses[dc]
+        )
 
     def set_spec(self, spec, **annotations):
         metadata = {"name": OWNER.name, "uid": OWNER.uid, "annotations": annotations}

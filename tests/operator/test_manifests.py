@@ -5,13 +5,13 @@ from tests.operator.trees import NAMES, OPTIONS, OWNER, SEVEN, service_class, tr
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.operator.manifests import CONFIG_FILE, OwningTopology, render
-from dasdec.operator.transition import Stage, next_stage
+from dasdec.operator.transition import TreeStage, next_stage
 
 WITH_WORKLOAD = [service_class("a", 2, workload={"template": {"spec": {}}})]
 
 
 def objects(topology, name, options=OPTIONS):
-    return {manifest["kind"]: manifest for manifest in render(OWNER, NAMES, Stage(topology), name, options)}
+    return {manifest["kind"]: manifest for manifest in render(OWNER, NAMES, TreeStage(topology), name, options)}
 
 
 def pod(topology, name, options=OPTIONS):
@@ -23,7 +23,7 @@ def restarted(before, after):
         return render(OWNER, NAMES, stage, name, OPTIONS)[-1]["spec"]["template"]
 
     kept = before.level.keys() & after.topology.level.keys()
-    return {name for name in kept if template(Stage(before), name) != template(after, name)}
+    return {name for name in kept if template(TreeStage(before), name) != template(after, name)}
 
 
 def test_a_datacenter_is_told_its_own_capacity_alone():
@@ -81,7 +81,7 @@ def with_gateway(*assign_paths, **changes):
     ids=["a class", "settings", "another path", "the lease"],
 )
 def test_classes_and_settings_restart_only_a_poa_whose_haproxy_holds_them(target, restarts):
-    assert restarted(with_gateway("/assign"), Stage(target)) == (set(target.poas) if restarts else set())
+    assert restarted(with_gateway("/assign"), TreeStage(target)) == (set(target.poas) if restarts else set())
 
 
 def test_only_a_topology_with_workloads_gets_a_token():
@@ -130,7 +130,7 @@ def test_an_object_of_an_earlier_topology_of_the_same_name_is_not_ours():
 def test_only_a_poa_of_a_topology_with_a_gateway_gets_haproxy_and_its_port():
     plain = tree(serviceClasses=WITH_WORKLOAD)
     topology = tree(serviceClasses=WITH_WORKLOAD, gateway={"auth": "none"})
-    assert restarted(plain, Stage(topology)) == set(topology.poas)
+    assert restarted(plain, TreeStage(topology)) == set(topology.poas)
     assert "gateway" not in json.dumps([objects(plain, "p0"), objects(topology, "m0")])
 
     options = OPTIONS.model_copy(update={"gateway_image": "mine:1", "gateway_resources": {"limits": {"cpu": "1"}}})

@@ -17,7 +17,7 @@ from dasdec.model.node_config import NodeConfig
 from dasdec.operator import crd, naming
 from dasdec.operator.manifests import CONFIG_FILE
 from dasdec.operator.observed import label
-from dasdec.operator.reconciler import Reconciler
+from dasdec.operator.reconciler import TopologyReconciler
 from dasdec.workloads.pod_manifest import pod_name
 
 RESERVED = ["a-operator", "a-grafana"]
@@ -51,7 +51,7 @@ def create(api, topology, datacenters):
 
 def reconciler_of(api, **options):
     async def make():
-        return Reconciler(api, OPTIONS.model_copy(update=options))
+        return TopologyReconciler(api, OPTIONS.model_copy(update=options))
 
     return asyncio.run(make())
 

@@ -8,7 +8,7 @@ from tests.operator.trees import SEVEN, service_class, tree
 from dasdec.model import sites
 from dasdec.model.errors import InputError
 from dasdec.model.losses import Losses
-from dasdec.operator.transition import Stage, next_stage
+from dasdec.operator.transition import TreeStage, next_stage
 from dasdec.protocol.messages import Request
 from dasdec.protocol.state.aside import missing_for_copy
 
@@ -29,7 +29,7 @@ def draining(stage):
     ids=["a PoA", "a branch", "a new root", "less capacity", "a drain"],
 )
 def test_a_change_that_takes_nothing_away_runs_at_once(target):
-    assert next_stage(tree(), target) == (Stage(target), Losses())
+    assert next_stage(tree(), target) == (TreeStage(target), Losses())
 
 
 def test_a_removed_poa_is_closed_and_nothing_is_drained():
@@ -108,7 +108,7 @@ def test_no_stage_takes_anything_from_the_running_tree(running, target):
 @given(topologies(), topologies())
 def test_a_restarted_operator_arrives_at_the_same_stage(running, target):
     stage, losses = next_stage(running, target)
-    again, losses_again = next_stage(Stage.from_record("edge", stage.to_record()).topology, target)
+    again, losses_again = next_stage(TreeStage.from_record("edge", stage.to_record()).topology, target)
     assert (again.to_record(), losses_again) == (stage.to_record(), losses)
 
 
@@ -143,13 +143,13 @@ def at(site, shape, **where):
 def test_what_another_site_does_beneath_its_branch_is_no_loss_here():
     where = {"cloud": "core", "m0": "north"}
     target = at("core", "cloud m0<cloud p2<m0", **where)
-    assert next_stage(at("core", "cloud m0<cloud p0<m0 p1<m0", **where), target) == (Stage(target), Losses())
+    assert next_stage(at("core", "cloud m0<cloud p0<m0 p1<m0", **where), target) == (TreeStage(target), Losses())
 
 
 def test_a_tree_becomes_a_site_or_renames_its_site_at_once():
     core, renamed = at("core", SEVEN, cloud="core"), at("hub", SEVEN, cloud="hub")
     for running, target in [(tree(), core), (core, renamed), (renamed, tree())]:
-        assert next_stage(running, target) == (Stage(target), Losses())
+        assert next_stage(running, target) == (TreeStage(target), Losses())
 
 
 def test_a_subtree_that_is_handed_to_another_site_is_emptied_first():
@@ -185,5 +185,5 @@ def test_a_sites_stage_keeps_what_runs_and_touches_only_its_own(running, target)
     assert not Losses.between(running, stage.topology)
     assert draining(stage) | stage.closed_poas <= set(stage.own)
     assert set(stage.own) - set(sites.own(target)) <= losses.datacenters
-    again, losses_again = next_stage(Stage.from_record("edge", stage.to_record()).topology, target)
+    again, losses_again = next_stage(TreeStage.from_record("edge", stage.to_record()).topology, target)
     assert (again.to_record(), losses_again) == (stage.to_record(), losses)

@@ -11,7 +11,7 @@ from dasdec.operator.api import Api, ApiError
 from dasdec.operator.manifests import CONFIG_FILE, Manifest, OwningTopology, exposures, render
 from dasdec.operator.observed import Observed
 from dasdec.operator.options import Options
-from dasdec.operator.transition import Stage
+from dasdec.operator.transition import TreeStage
 
 MAX_CONFIG_BYTES = 2**20  # Kubernetes' limit for a ConfigMap
 
@@ -86,12 +86,12 @@ def check_cluster(api: Api, observed: Observed, owner: OwningTopology, target: T
     """That its names are free, that its certificates exist, and that the API server will take its pods."""
     for datacenter in sites.own(target):
         entry = target.entries[datacenter]
-        manifests = render(owner, observed.names, Stage(target), datacenter, options)
+        manifests = render(owner, observed.names, TreeStage(target), datacenter, options)
         _check_size(manifests[0], datacenter)
         _check_names(observed, [(manifest["kind"], manifest["metadata"]["name"]) for manifest in manifests])
         if entry.node_selector or entry.tolerations:
             _check_pod(api, manifests[-1], datacenter)
-    services = exposures(owner, observed.names, Stage(target), options)
+    services = exposures(owner, observed.names, TreeStage(target), options)
     _check_names(observed, [("Service", service["metadata"]["name"]) for service in services])
     if options.issues_certificates:
         names = [naming.authority_secret(owner.name), *tls.holders(target, observed.names)]

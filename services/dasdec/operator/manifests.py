@@ -11,7 +11,7 @@ from dasdec.operator import naming, sidecar
 from dasdec.operator.crd import KIND
 from dasdec.operator.naming import Names
 from dasdec.operator.options import Options
-from dasdec.operator.transition import Stage
+from dasdec.operator.transition import TreeStage
 
 Manifest = dict[str, Any]
 
@@ -62,7 +62,7 @@ class OwningTopology:
         return bool(self.labels(None).items() <= metadata.get("labels", {}).items())
 
 
-def render(owner: OwningTopology, names: Names, stage: Stage, datacenter: str, options: Options) -> list[Manifest]:
+def render(owner: OwningTopology, names: Names, stage: TreeStage, datacenter: str, options: Options) -> list[Manifest]:
     """In the order to apply them: a pod must not start before its configuration is there."""
     name = names.of(datacenter)
     config = node_config(owner, names, stage, datacenter)
@@ -111,7 +111,7 @@ def render(owner: OwningTopology, names: Names, stage: Stage, datacenter: str, o
     ]
 
 
-def exposures(owner: OwningTopology, names: Names, stage: Stage, options: Options) -> list[Manifest]:
+def exposures(owner: OwningTopology, names: Names, stage: TreeStage, options: Options) -> list[Manifest]:
     """A Service for each datacenter that other sites dial. Its usual one would show them its metrics too."""
     manifests, expose = [], options.expose
     for datacenter in sites.exposed(stage.topology):
@@ -127,7 +127,7 @@ def exposures(owner: OwningTopology, names: Names, stage: Stage, options: Option
     return manifests
 
 
-def node_config(owner: OwningTopology, names: Names, stage: Stage, datacenter: str) -> NodeConfig:
+def node_config(owner: OwningTopology, names: Names, stage: TreeStage, datacenter: str) -> NodeConfig:
     local = stage.topology.local_config(datacenter)
     # Sorted, so that listing the same tree in another order changes nothing.
     local = replace(
@@ -160,7 +160,7 @@ def _service_port(name: str, port: int, app_protocol: str) -> Manifest:
     return {"name": name, "port": port, "targetPort": name, "protocol": "TCP", "appProtocol": app_protocol}
 
 
-def _pod(names: Names, stage: Stage, datacenter: str, options: Options) -> Manifest:
+def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options) -> Manifest:
     topology, entry = stage.topology, stage.topology.entries[datacenter]
     name = names.of(datacenter)
     # No emptyDir, over which `kubectl drain` would refuse the node. /dev/shm is writable, and shared by the whole pod.

@@ -22,7 +22,7 @@ from dasdec.operator.observed import Observed, label
 from dasdec.operator.options import Options
 from dasdec.operator.rollout import Rollout
 from dasdec.operator.survey import Holdup
-from dasdec.operator.transition import Stage, next_stage
+from dasdec.operator.transition import TreeStage, next_stage
 
 # When to look again, for what no watch reports: a link, a drain, a refused pod, another's object, a certificate's age.
 SETTLING_S = 1.0
@@ -33,7 +33,7 @@ SETTLED_S = 300.0
 _log = logging.getLogger(__name__)
 
 
-class Reconciler:
+class TopologyReconciler:
     """Make it on the event loop. `reconcile` blocks, so call that from another thread."""
 
     def __init__(self, api: Api, options: Options, address: Callable[[Names, str], str] = Names.address) -> None:
@@ -75,7 +75,7 @@ class Reconciler:
 
 
 class _Pass:
-    def __init__(self, reconciler: Reconciler, body: Manifest, applier: Applier, diagnosis: Diagnosis) -> None:
+    def __init__(self, reconciler: TopologyReconciler, body: Manifest, applier: Applier, diagnosis: Diagnosis) -> None:
         self._api, self._options, self._address = reconciler.api, reconciler.options, reconciler.address
         self._loop = reconciler.loop
         self._applier = applier
@@ -108,7 +108,7 @@ class _Pass:
         self._findings.holdups = self._holdups(stage, losses, rollout)
         if losses and not self._findings.holdups:
             _log.info("%s: nobody is in the way of generation %d any more", self._owner.name, self._generation)
-            stage, losses = Stage(target), Losses()
+            stage, losses = TreeStage(target), Losses()
             self._converge(stage)
             rollout = self._roll_out(stage)
             self._findings.holdups = self._holdups(stage, losses, rollout)
@@ -124,11 +124,11 @@ class _Pass:
             if failure := self._apply(manifest):
                 self._enrolments.problems.append(failure)
 
-    def _running(self) -> Stage | None:
+    def _running(self) -> TreeStage | None:
         record = self._body.get("status", {}).get("running")
-        return Stage.from_record(self._owner.name, record) if record else None
+        return TreeStage.from_record(self._owner.name, record) if record else None
 
-    def _can_run(self, stage: Stage) -> bool:
+    def _can_run(self, stage: TreeStage) -> bool:
         """If the options have changed under it, applying them would break pods that still work."""
         try:
             admission.check_workloads(stage.topology, self._options)
@@ -138,17 +138,17 @@ class _Pass:
             return False
         return True
 
-    def _plan(self, running: Stage | None, target: Topology) -> tuple[Stage, Losses]:
+    def _plan(self, running: TreeStage | None, target: Topology) -> tuple[TreeStage, Losses]:
         admission.check_cluster(self._api, self._observed, self._owner, target, self._options)
         if running is None or self._is_forced:
-            return Stage(target), Losses()
+            return TreeStage(target), Losses()
         try:
             return next_stage(running.topology, target)
         except InputError as error:
             message = f"the old and the new tree cannot run together ({error}); make the change in two steps"
             raise BadSpecError("InvalidSpec", message) from None
 
-    def _converge(self, stage: Stage) -> None:
+    def _converge(self, stage: TreeStage) -> None:
         self._write_status({"running": stage.to_record()})
         manifests = []
         if self._options.issues_certificates:
@@ -192,7 +192,7 @@ class _Pass:
             return str(error)
         return None
 
-    def _roll_out(self, stage: Stage) -> Rollout:
+    def _roll_out(self, stage: TreeStage) -> Rollout:
         observed = self._observed
         digests = {name: node_config(self._owner, observed.names, stage, name).digest for name in stage.own}
         rollout = Rollout.of(observed, self._survey(), digests)
@@ -202,7 +202,7 @@ class _Pass:
                 self._findings.is_syncing |= syncing.hasten(self._api, observed, pod, now_s, lags=lags)
         return rollout
 
-    def _holdups(self, stage: Stage, losses: Losses, rollout: Rollout) -> list[Holdup]:
+    def _holdups(self, stage: TreeStage, losses: Losses, rollout: Rollout) -> list[Holdup]:
         """During a transition, only what is in its way. Otherwise, what is left on datacenters that are draining."""
         observed = self._observed
         names = [name for name in survey.concerned(stage, losses) if not observed.has_never_run(name)]
@@ -230,7 +230,7 @@ class _Pass:
             credentials = {name: files.get(name, b"") for name in tls.FILES}
         return survey.SiteSurvey(self._loop, partial(self._address, self._observed.names), credentials)
 
-    def _report(self, stage: Stage | None, rollout: Rollout | None) -> None:
+    def _report(self, stage: TreeStage | None, rollout: Rollout | None) -> None:
         findings, observed = self._findings, self._observed
         fields: Manifest = {"observedGeneration": self._generation}
         if stage and rollout:

@@ -17,7 +17,7 @@ from dasdec.client import CallError, Client, DatacenterStatus, UnavailableError
 from dasdec.model import sites
 from dasdec.model.errors import InputError
 from dasdec.model.losses import Losses
-from dasdec.operator.transition import Stage
+from dasdec.operator.transition import TreeStage
 
 TIMEOUT_S = 5.0
 
@@ -29,7 +29,7 @@ class Holdup(NamedTuple):
     stuck: bool  # waiting alone may never end it
 
 
-def concerned(stage: Stage, losses: Losses) -> list[str]:
+def concerned(stage: TreeStage, losses: Losses) -> list[str]:
     """The datacenters to ask: those that lose something or, if nothing is lost, those that are draining."""
     topology = stage.topology
     if not losses:
@@ -52,7 +52,7 @@ class SiteSurvey:
         """For one that does not answer, the reason."""
         return dict(zip(datacenters, self._ask(datacenters, _status, lambda problem: problem), strict=True))
 
-    def holdups(self, datacenters: Sequence[str], stage: Stage, losses: Losses) -> list[Holdup]:
+    def holdups(self, datacenters: Sequence[str], stage: TreeStage, losses: Losses) -> list[Holdup]:
         return self._ask(datacenters, partial(_holdups, stage, losses), lambda problem: Holdup(problem, stuck=True))
 
     @contextmanager
@@ -97,7 +97,7 @@ async def _status(client: Client, _name: str) -> list[DatacenterStatus | str]:
     return [await client.datacenter()]
 
 
-async def _holdups(stage: Stage, losses: Losses, client: Client, name: str) -> list[Holdup]:
+async def _holdups(stage: TreeStage, losses: Losses, client: Client, name: str) -> list[Holdup]:
     found = []
     status = await client.datacenter()
     users = (await client.placements()).items if status.users else []

@@ -19,7 +19,7 @@ from dasdec.model.topology import Topology
 
 
 @dataclass(frozen=True)
-class Stage:
+class TreeStage:
     """A tree to run, and what in it is on its way out."""
 
     topology: Topology
@@ -43,10 +43,10 @@ class Stage:
         return cls(topology, frozenset(record["closedPoas"]), frozenset(record["closedClasses"]))
 
 
-def next_stage(running: Topology, target: Topology) -> tuple[Stage, Losses]:
+def next_stage(running: Topology, target: Topology) -> tuple[TreeStage, Losses]:
     """The stage to run now, and what must be vacated before the target can. With no losses, it is the target."""
     if not Losses.between(running, target):
-        return Stage(target), Losses()
+        return TreeStage(target), Losses()
     site = running.spec.site or target.spec.site
     entries, classes = _both_trees(running, target, site), _both_classes(running, target)
     spec = _spec_of(target) | {"fatTree": None, "site": site, "datacenters": entries, "serviceClasses": classes}
@@ -59,7 +59,7 @@ def next_stage(running: Topology, target: Topology) -> tuple[Stage, Losses]:
     drained = losses.hosts_to_drain().intersection(sites.own(both))
     for entry in entries:
         entry["draining"] |= entry["name"] in drained
-    return Stage(Topology.from_spec(spec, target.name, interim=True), losses.poas, losses.classes), losses
+    return TreeStage(Topology.from_spec(spec, target.name, interim=True), losses.poas, losses.classes), losses
 
 
 def _both_trees(running: Topology, target: Topology, site: str | None) -> list[dict[str, Any]]:

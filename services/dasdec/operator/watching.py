@@ -13,7 +13,7 @@ from dasdec.operator import crd, naming
 from dasdec.operator.api import RESOURCES, Api, require_crd
 from dasdec.operator.observed import owned_kinds
 from dasdec.operator.options import Options
-from dasdec.operator.reconciler import Reconciler
+from dasdec.operator.reconciler import TopologyReconciler
 from dasdec.operator.work_queue import WorkQueue
 from dasdec.workloads.kubernetes_api import SERVICE_ACCOUNT, KubernetesApi
 
@@ -29,7 +29,7 @@ async def run(options: Options, health_listen: str | None) -> None:
 
 
 async def _watch(client: KubernetesApi, options: Options, health_listen: str | None) -> None:
-    queue = WorkQueue(Reconciler(Api(client), options).reconcile)
+    queue = WorkQueue(TopologyReconciler(Api(client), options).reconcile)
     registry = kopf.OperatorRegistry()
     settings = kopf.OperatorSettings()
     settings.scanning.disabled = True  # it would list CRDs and namespaces, which a Role cannot allow

@@ -65,7 +65,7 @@ def _plain(address: Any) -> tuple[str, int] | None:
     return (address.ip.removeprefix("::ffff:"), address.port) if address else None
 
 
-class Instance:
+class ProcessInstance:
     """Methods that are not coroutines may touch the disk, and belong on a thread. Its properties are cheap."""
 
     def __init__(self, folder: Path) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from dasdec.model.node_config import NodeConfig
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
-from dasdec.workloads.instance import IP, POLL_S, Instance, marked_processes
+from dasdec.workloads.instance import IP, POLL_S, ProcessInstance, marked_processes
 from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s, environment
 
 FOLDER = "workloads"
@@ -26,15 +26,15 @@ async def remove_instances(data_dir: Path) -> None:
     await asyncio.gather(*map(_remove, instances.values()))
 
 
-def _recover(root: Path) -> dict[str, Instance]:
-    instances = {folder.name: Instance(folder) for folder in root.resolve().glob("*")}
+def _recover(root: Path) -> dict[str, ProcessInstance]:
+    instances = {folder.name: ProcessInstance(folder) for folder in root.resolve().glob("*")}
     marked = marked_processes() if instances else {}
     for instance in instances.values():
         instance.recover(marked)
     return instances
 
 
-async def _remove(instance: Instance) -> None:
+async def _remove(instance: ProcessInstance) -> None:
     await instance.end(GRACE_S)
     await asyncio.to_thread(shutil.rmtree, instance.folder, ignore_errors=True)
 
@@ -46,9 +46,9 @@ class ProcessRunner(Runner):
         super().__init__(config, report)
         self._is_temporary = data_dir is None
         self._root = (data_dir / FOLDER if data_dir else Path(tempfile.mkdtemp(prefix="dasdec-"))).resolve()
-        self._unclaimed: dict[str, Instance] = {}
-        self._instances: dict[str, Instance] = {}
-        self._leaving: dict[str, Instance] = {}  # halted, until they have gone
+        self._unclaimed: dict[str, ProcessInstance] = {}
+        self._instances: dict[str, ProcessInstance] = {}
+        self._leaving: dict[str, ProcessInstance] = {}  # halted, until they have gone
         self._halts: dict[str, asyncio.Event] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}  # the last for each run's folder
 
@@ -80,7 +80,7 @@ class ProcessRunner(Runner):
         if not command:
             self._report(run, RunState.FAILED, f"class {name} has no workload.command; a template needs Kubernetes")
             return
-        instance = self._unclaimed.pop(run, None) or Instance(self._root / run)
+        instance = self._unclaimed.pop(run, None) or ProcessInstance(self._root / run)
         self._instances[run] = instance
         halted = self._halts[run] = asyncio.Event()
         self._track(run, asyncio.create_task(self._run(launch, command, instance, halted, self._tasks.get(run))))
@@ -113,7 +113,7 @@ class ProcessRunner(Runner):
         self,
         launch: Launch,
         command: Sequence[str],
-        instance: Instance,
+        instance: ProcessInstance,
         halted: asyncio.Event,
         earlier: asyncio.Task[None] | None,
     ) -> None:
@@ -133,7 +133,9 @@ class ProcessRunner(Runner):
             failures = 1 if time.monotonic() - began > STABLE_S else failures + 1
         await (instance.end(GRACE_S) if self._halts.get(run) is halted else _remove(instance))
 
-    async def _attempt(self, launch: Launch, command: Sequence[str], instance: Instance, halted: asyncio.Event) -> str:
+    async def _attempt(
+        self, launch: Launch, command: Sequence[str], instance: ProcessInstance, halted: asyncio.Event
+    ) -> str:
         """Starts the process unless it was adopted, and follows it until it ends or is halted. Returns why it ended."""
         if not instance.is_alive:
             if instance.port:
@@ -147,7 +149,7 @@ class ProcessRunner(Runner):
             await self._follow(launch.row.run, instance, halted, ended)
         return "halted" if halted.is_set() else await asyncio.to_thread(instance.explain_exit)
 
-    async def _follow(self, run: str, instance: Instance, halted: asyncio.Event, ended: asyncio.Event) -> None:
+    async def _follow(self, run: str, instance: ProcessInstance, halted: asyncio.Event, ended: asyncio.Event) -> None:
         address = f"{IP}:{instance.port}"
         slow_after = time.monotonic() + SLOW_START_S
         ready = False

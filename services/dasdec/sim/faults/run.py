@@ -47,13 +47,13 @@ RARE_PATHS = (
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SeedResult:
     seed: int
     failure: str  # empty if every promise held
     paths: Counter[str]
 
 
-def run_seed(seed: int, write: Callable[[str], None] | None = None) -> Outcome:
+def run_seed(seed: int, write: Callable[[str], None] | None = None) -> SeedResult:
     """`write` is given the transcript, a line at a time."""
     clock = Clock(seed, write)
     weather = draw_weather(clock.rng)
@@ -72,7 +72,7 @@ def run_seed(seed: int, write: Callable[[str], None] | None = None) -> Outcome:
         failure = f"the code raised {error!r}"
         if write:
             raise
-    return Outcome(seed, failure, sum((datacenter.counts for datacenter in world.running.values()), clock.counts))
+    return SeedResult(seed, failure, sum((datacenter.counts for datacenter in world.running.values()), clock.counts))
 
 
 def _play(world: World, users: Users) -> None:
