@@ -8,7 +8,7 @@ LOWEST := build/lowest
 # each start would compile it again.
 define run_tests
 @scripts/tools || echo "The tests that need a missing tool will be skipped." >&2
-@$(1)/python -m compileall -q services
+@$(1)/python -m compileall -q services k8s/counter
 $(1)/pytest -n auto $(PYTEST_FLAGS)
 endef
 

@@ -1,5 +1,4 @@
 import asyncio
-import gc
 import inspect
 import os
 import shutil
@@ -9,6 +8,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 from pytest_asyncio import is_async_test
+
+from dasdec.node.collector import calm_collector
 
 ROOT = Path(__file__).parent.parent
 # scripts/tools has checked these. One of the same name on the PATH may be of another version, or lack a feature.
@@ -23,12 +24,13 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Importing NumPy starts a thread for each core, and they spin for a while. No test has work for them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Otherwise each command that a test runs reads the metadata of every development tool, in search of plugins.
+os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
 
 
 def pytest_collection_finish():
-    """The modules and the collected tests last for the whole run, so the garbage collector need not visit them."""
-    gc.collect()
-    gc.freeze()
+    """Sets the garbage collector as a datacenter does, so that it does not scan every module and test again."""
+    calm_collector()
 
 
 @pytest.fixture
