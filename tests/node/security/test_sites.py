@@ -307,7 +307,7 @@ async def test_a_tunnel_is_dialled_with_the_certificates_of_today_though_its_lin
     await tree["east"].links.wait_until_up("cloud")
     await eventually(lambda: tree["east"]._bulk_channel._session)
     await tree["east"].tunnels.check("cloud")
-    first = tree["east"]._bulk_channel.channel()
+    first = tree["east"]._bulk_channel._channel._newest
     for step in ("new", "switch"):
         owners["core"].change_authority(step)
         owners.issue("core")
