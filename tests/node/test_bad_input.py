@@ -48,7 +48,7 @@ class Victim:
         await self.tree.settled()
         await self.tree.stop("e2")
         self.channel, self.control_plane = self.tree.channel("east"), self.tree.control_plane("east")
-        self.accounts = self.tree.holdings()
+        self.holdings = self.tree.holdings()
 
     async def send(self, method, data):
         """The status. All calls look alike on the wire, but a streamed write that fails would hide it as INTERNAL."""
@@ -76,7 +76,7 @@ class Victim:
     async def assert_unharmed(self):
         await eventually(lambda: all(server.activity().idle for server in self.tree.servers.values()))
         assert (await self.stub.Get(pb.GetRequest(service="a", poa="e1"))).placement.datacenter == "east"
-        assert self.tree.holdings() == self.accounts
+        assert self.tree.holdings() == self.holdings
         assert not self.tree["east"].metrics.restarts
         assert set(self.tree["east"].metrics.link_failures) == {"e2"}
 
