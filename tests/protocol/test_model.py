@@ -21,8 +21,12 @@ def verify(tool, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("defines", [["CALLS=4"], ["CALLS=4", "CUT"]], ids=["whole", "with a cut"])
-def test_no_interleaving_leaves_an_id_with_anything_but_its_highest_stay(verify, defines):
+@pytest.mark.parametrize(
+    "defines",
+    [["CALLS=4"], ["CALLS=4", "CUT"], ["SPLIT"], ["REPEAT"]],
+    ids=["whole", "with a cut", "in three parts", "with a repeated call"],
+)
+def test_no_interleaving_leaves_an_id_with_anything_but_its_highest_attachment(verify, defines):
     report = verify(*defines)
     assert "errors: 0" in report, report
     assert not re.search("not completed|depth too small|out of memory", report), report
@@ -34,8 +38,11 @@ def test_no_interleaving_leaves_an_id_with_anything_but_its_highest_stay(verify,
     [
         (["WITHOUT_DEFERRING"], "was_cut"),
         (["WITHOUT_CLAIMING_AGAIN"], "was_cut"),
-        (["WITHOUT_REFUSING"], "stay"),
-        (["WITHOUT_CHALLENGES", "CUT"], "stay"),
+        (["WITHOUT_REFUSING"], "record"),
+        (["WITHOUT_CHALLENGES", "CUT"], "record"),
+        (["WITHOUT_LISTING_AGAIN", "SPLIT"], "record"),
+        (["WITHOUT_KEEPING_CHALLENGES", "SPLIT"], "record"),
+        (["WITHOUT_INCARNATIONS", "REPEAT"], "copies"),
     ],
     ids=lambda value: value[0].lower() if isinstance(value, list) else "",
 )

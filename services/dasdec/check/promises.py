@@ -110,7 +110,7 @@ def check_leaves(topology: Topology, service: str, host: str, refuge: str, faili
 
 
 def check_rests(topology: Topology, service: str, user: User, flights: int) -> Iterator[Breach]:
-    """For a service that has left a failure so many times in one stay, and was never ready in between."""
+    """For a service that has left a failure so many times at one PoA, and was never ready in between."""
     if flights > 2 * sum(in_reach(topology, user, host) for host in topology.paths[user.poa]):
         yield Breach(Promise.HEALTH, f"{service} fails everywhere, and has been moved {flights} times for it")
 

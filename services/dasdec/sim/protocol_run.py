@@ -43,7 +43,7 @@ class Player:
         self._audit = audit
         self._current: dict[str, Request] = {}
         self._tickets = 0
-        self._left_version = 0  # an id that comes back must outrank its earlier stay
+        self._left_version = 0  # an id that comes back must outrank its earlier attachment
         self._second = math.floor(start)
 
     def play(self, time: float, events: Iterable[Event]) -> None:
@@ -100,9 +100,10 @@ class Player:
 
     def _on_notice(self, notice: Notice) -> None:
         if type(notice) is Status:
-            request = notice.request
-            if (notice.host or notice.state is State.REJECTED) and self._current.get(request.service) == request:
-                self._audit.set_host(self.network.now, request.service, notice.host)
+            service, version = notice.request.service, notice.request.version
+            current = self._current.get(service)
+            if (notice.host or notice.state is State.REJECTED) and current and current.version == version:
+                self._audit.set_host(self.network.now, service, notice.host)
         elif type(notice) is Decided:
             self.rejected += not notice.placed
             if not notice.kept:

@@ -202,7 +202,7 @@ class Arrivals:
             self._finder.stop_riding(record)
         if problem is ClaimProblem.SUPERSEDED:
             self._on_superseded(record, claim, raise_to)
-        elif problem is ClaimProblem.UNTIMED or (claiming and problem is ClaimProblem.MISSED):
+        elif problem is ClaimProblem.UNTIMED or problem is ClaimProblem.MISSED:
             if claiming:
                 self._records.wait_longer(record)  # a tree that answers is not cut
             self._claim(record, claim.search, claim.tries + (problem is ClaimProblem.UNTIMED))

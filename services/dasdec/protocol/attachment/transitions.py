@@ -135,6 +135,8 @@ class Records:
         service = record.request.service
         if type(record.claim) is Claiming:
             self._end_claim(record.claim, service)
+        elif record.claim == UNANSWERED:  # the answer will match no record, so any that follows here must claim anew
+            self._context.post(Challenge(service))
         if type(record) is Attachment:
             self._leave(record)
             self._placement_timers.cancel(service)

@@ -4,13 +4,14 @@ Each link's entries belong to the child: it alone adds and removes them, in orde
 its entry. They end with the link, and are listed afresh when it returns.
 
 An id with two ways from here is a *fork*. A handover ends its own fork at once. Any other is challenged, and challenged
-again, until one record has won. A claim settles only the lowest fork on its way. So when a challenged fork ends, the id
-is listed again, and the next fork above, if there is one, is challenged at once.
+again, until one record has won. A claim settles only the lowest fork on its way. So when a fork ends that was
+challenged, or that a challenge has passed, the id is listed again, and the next fork above is challenged at once. The
+timer is left with what a broken link has lost.
 """
 
 from collections.abc import Callable, Iterable
 
-from dasdec.protocol.context import Context
+from dasdec.protocol.context import Context, Waits
 from dasdec.protocol.directory.batcher import Batcher
 from dasdec.protocol.directory.table import Directory
 from dasdec.protocol.messages import Challenge, Coverage, Listing, Name, Ping
@@ -31,6 +32,7 @@ class DirectoryUpdates:
         self._own_ids = own_ids
         self._forks = context.waits(self._challenge)
         self._challenges: dict[str, int] = {}  # how many each fork has had since its ways last changed
+        self._passed: Waits[str] = context.waits(lambda _: None)  # ids for which a challenge has lately gone down
         self._of_child = {child: Coverage(gap=child) for child in context.local.children}
         self._coverage = next(iter(self._of_child.values()), Coverage())
         self._whole_since = context.now
@@ -61,7 +63,7 @@ class DirectoryUpdates:
             challenged = self._challenges.pop(service, 0)
             if len(ways) == 2:
                 self._forks.cancel(service)
-                if challenged:
+                if self._passed.cancel(service) or challenged:
                     self.tell_parent(present=[service])
             elif challenged:
                 self._forks.start(service, 0)  # behind the handover in hand, which its winner must hear first
@@ -97,6 +99,7 @@ class DirectoryUpdates:
         if not self._of_child:
             self._context.post(challenge)
         elif ways := self._directory.ways(challenge.service):
+            self._passed.start(challenge.service, self._context.settings.handover_timeout_s)
             self._context.send(ways[-1], challenge)
 
     # Links
