@@ -201,8 +201,9 @@ async def test_an_inventory_longer_than_a_grpc_message_reconciles(plant):
 
 
 async def test_a_seek_with_no_session_is_served_and_then_collected(tree):
-    real = (await tree.placement().Place(place("real", "e1", "mid"))).placement
-    seeks = [seek("probe"), seek("real", version=real.version, generation=99)]
+    await tree.placement().Place(place("real", "e1", "mid"))
+    ((real, _),) = tree["east"].driver.core.copies()
+    seeks = [seek("probe"), {"request": real._asdict(), "generation": 99}]
     answers = [answer async for answer in tree.control_plane("east").Sfs(iter([wire.SfsRequest(seeks=seeks)]))]
     assert [answer.accepted for answer in answers] == [2]
     await tree.check(real=("e1", "mid"))
