@@ -478,6 +478,16 @@ def test_a_renewal_goes_down_every_way_of_a_fork_and_is_answered_once():
     assert [(answer.ticket, answer.outcome) for answer in answers(fork)] == [(7, Outcome.NOT_FOUND)]
 
 
+def test_an_id_that_is_listed_twice_is_not_challenged_twice():
+    """A claim that is dropped counts as a listing, and each challenge would bring another."""
+    fork, timers = Datacenter(topology_of("root:4 a<root:4 b<root:4", CLASSES).local_config("root"), 0), []
+    for poa in "ab":
+        fork.link_up(0, poa)
+    for poa in "abbb":
+        fork.receive(0, poa, [Listing((Name("car"),))])
+    assert challenges_in(fork, 1, timers) == 1
+
+
 def test_a_fork_that_lasts_is_challenged_ever_more_slowly_until_its_ways_change():
     """Each challenge makes a claim, so a steady pace would keep a tree that has fallen behind from catching up."""
     fork, timers = Datacenter(topology_of("root:4 a<root:4 b<root:4 c<root:4", CLASSES).local_config("root"), 0), []

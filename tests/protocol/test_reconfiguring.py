@@ -6,7 +6,7 @@ import pytest
 from tests.protocol.tree import Tree
 
 from dasdec.model.topology import Topology
-from dasdec.protocol.messages import Dropped, Outcome, Request, Seek, State
+from dasdec.protocol.messages import Dropped, Outcome, Request, Seek, State, Verb
 from dasdec.protocol.output import Halt, Launch
 
 PARENTS = {"root": None, "left": "root", "right": "root", "a": "left", "c": "right", "spare": "right"}
@@ -69,6 +69,14 @@ def test_it_is_ended_too_if_the_sender_has_changed_before_it_hears(tree):
     assert tree.change(edited(EDITS["migrationCost"]), "a") == []
     tree.run()
     assert not tree["a"].is_linked("left")
+
+
+def test_a_call_that_gets_its_turn_as_a_link_is_ended_meets_the_new_configuration(tree):
+    tree.call("a", "on_invalid_message", "left", Seek(Request("car", "a", "new", 1), 1))
+    tree.ask("a", Verb.GET, "car")
+    ticket = tree.ask("a", Verb.PLACE, "car", "a", "unused")
+    assert tree.change(edited(EDITS["a class is removed"]), "a") == ["left"]
+    assert (tree.answers[ticket].outcome, tree["a"].user_count) == (Outcome.INVALID, 0)
 
 
 def test_a_lease_that_is_added_or_taken_away_applies_to_present_users(tree):

@@ -16,6 +16,8 @@ from dasdec.protocol.attachment.leases import Leases
 from dasdec.protocol.attachment.lifecycle import Lifecycle
 from dasdec.protocol.attachment.precedence import Ruling, rule
 from dasdec.protocol.attachment.seeking import HostFinder
+from dasdec.protocol.attachment.transitions import Records
+from dasdec.protocol.directory.clocks import Clocks
 from dasdec.protocol.directory.updates import DirectoryUpdates
 from dasdec.protocol.messages import Ask, Origin, State, Verb
 from dasdec.protocol.output import Timer
@@ -121,7 +123,33 @@ def newest_first(waiters, request, generation, since, add=Waiters.add):
     add(waiters, request, generation, since - 2 * waiters._arrivals)
 
 
+def without_incarnations(records, request):
+    return request._replace(incarnation=1)
+
+
+def as_if_it_had_not_queued(clocks, claim, translate=Clocks.translate):
+    """The call seems as much later as its claim has taken."""
+    translated, context = translate(clocks, claim), clocks._context
+    return translated._replace(offset_s=context.now - claim.called_at)
+
+
+def without_listing_again(updates, service, child):
+    last = updates._directory.remove(service, child)
+    if len(updates._directory.ways(service)) < 2:
+        updates._forks.cancel(service)
+        updates._challenges.pop(service, None)
+    return last
+
+
+def rejected_for_good(finder, user, rejected, reject=HostFinder._reject):
+    reject(finder, user, rejected._replace(cut_at_level=None))
+
+
 BUGS = {
+    "attachments have no incarnations": (Records, "_incarnate", without_incarnations, ""),
+    "a claim's time omits its queueing": (Clocks, "translate", as_if_it_had_not_queued, "one user"),
+    "a fork above one that ends waits for its timer": (DirectoryUpdates, "remove", without_listing_again, "one user"),
+    "a cut's rejections are final": (HostFinder, "_reject", rejected_for_good, "no leaks"),
     "room is counted without reservations": (Ledger, "has_room", ignore_reservations, "capacity"),
     "a copy gives way to any other": (Ledger, "give_way", give_way_on_a_tie, "no victims"),
     "a link that returns is not reconciled": (Reconciler, "on_sync", lambda *_: None, ""),

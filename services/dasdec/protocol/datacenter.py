@@ -240,7 +240,7 @@ class Datacenter:
             self._end_link(self.context.sender)
 
     def _end_link(self, neighbour: str) -> None:
-        self.link_down(self.context.now, neighbour)
+        self._unlink(neighbour)
         self.context.output.notices.append(Unlink(neighbour))
 
     def _on_move_refused(self, refused: events.MoveRefused) -> None:
@@ -376,10 +376,14 @@ class Datacenter:
         self._hand_on_events()
 
     def link_down(self, now: float, neighbour: str) -> None:
+        self.context.now = now
+        if neighbour in self.context.linked:
+            self._unlink(neighbour)
+            self._hand_on_events()
+
+    def _unlink(self, neighbour: str) -> None:
+        """It hands on no event, so no user can attach between the check of a new configuration and its taking."""
         context = self.context
-        context.now = now
-        if neighbour not in context.linked:
-            return
         context.unlink(neighbour)
         self.reconfigurer.on_link_down(neighbour)
         self.pending.on_link_down(neighbour)
@@ -393,7 +397,6 @@ class Datacenter:
         self.gathering.stop_waiting_for(neighbour)
         if neighbour == context.parent:
             self.reconciler.on_cut_off(messages.CutOff(context.level))
-        self._hand_on_events()
 
     def fire(self, now: float, timer: Timer) -> None:
         self.context.now = now

@@ -542,19 +542,25 @@ class Listing(_message.Message):
 
     PRESENT_FIELD_NUMBER: _builtins.int
     GONE_FIELD_NUMBER: _builtins.int
+    UNFORKED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def present(self) -> _containers.RepeatedCompositeFieldContainer[Global___Name]: ...
     @_builtins.property
     def gone(self) -> _containers.RepeatedCompositeFieldContainer[Global___Name]: ...
+    @_builtins.property
+    def unforked(self) -> _containers.RepeatedCompositeFieldContainer[Global___Name]:
+        """A fork of each has ended beneath, so the next one above is to be challenged."""
+
     def __init__(
         self,
         *,
         present: _abc.Iterable[Global___Name] | None = ...,
         gone: _abc.Iterable[Global___Name] | None = ...,
+        unforked: _abc.Iterable[Global___Name] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gone", b"gone", "present", b"present"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gone", b"gone", "present", b"present", "unforked", b"unforked"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -288,7 +288,7 @@ class Vetter:
             self._host_above(kept_by)
 
     def _listing(self, listing: m.Listing) -> None:
-        for (service,) in (*listing.present, *listing.gone):
+        for (service,) in (*listing.present, *listing.gone, *listing.unforked):
             check_service_id(service)
 
     def _coverage(self, coverage: m.Coverage) -> None:

@@ -5,7 +5,7 @@ its entry. They end with the link, and are listed afresh when it returns.
 
 An id with two ways from here is a *fork*. A handover ends its own fork at once. Any other is challenged, and challenged
 again, until one record has won. A claim settles only the lowest fork on its way. So when a fork ends that was
-challenged, or that a challenge has passed, the id is listed again, and the next fork above is challenged at once. The
+challenged, or that a challenge has passed, word of that goes up, and the next fork above is challenged at once. The
 timer is left with what a broken link has lost.
 """
 
@@ -64,28 +64,36 @@ class DirectoryUpdates:
             if len(ways) == 2:
                 self._forks.cancel(service)
                 if self._passed.cancel(service) or challenged:
-                    self.tell_parent(present=[service])
+                    self.tell_parent(unforked=[service])
             elif challenged:
                 self._forks.start(service, 0)  # behind the handover in hand, which its winner must hear first
         return last
 
-    def tell_parent(self, present: Iterable[str] = (), gone: Iterable[str] = ()) -> None:
+    def tell_parent(self, present: Iterable[str] = (), gone: Iterable[str] = (), unforked: Iterable[str] = ()) -> None:
         context = self._context
         if not context.is_top:
-            listing = Listing((*map(Name, present),), (*map(Name, gone),))
-            if listing.present or listing.gone:
+            listing = Listing((*map(Name, present),), (*map(Name, gone),), (*map(Name, unforked),))
+            if any(listing):
                 self._batcher.send(context.parent, listing)
 
     def on_listing(self, listing: Listing) -> None:
-        child, unforked = self._context.sender, []
+        child, new, unforked = self._context.sender, [], []
         for (service,) in listing.present:
-            self.add(service, child)
+            ways = self.add(service, child)
+            if not ways:
+                new.append(service)
+            elif child not in ways:
+                self._challenge_anew(service)
+        for (service,) in listing.unforked:
             if service in self._forks:
-                self._challenges.pop(service, None)
-                self._challenge(service)
+                self._challenge_anew(service)
             else:
                 unforked.append(service)
-        self.tell_parent(unforked, [service for (service,) in listing.gone if self.remove(service, child)])
+        self.tell_parent(new, [service for (service,) in listing.gone if self.remove(service, child)], unforked)
+
+    def _challenge_anew(self, service: str) -> None:
+        self._challenges.pop(service, None)
+        self._challenge(service)
 
     def _challenge(self, service: str) -> None:
         """A fork that lasts may be waiting in a backlog, which claims at a steady pace would keep from clearing."""

@@ -88,13 +88,11 @@ class Name(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """Up, one hop: ids of which the subtree now has a record, and those of which it now has none.
-
-    An id that is listed already is listed again when a fork in it has ended.
-    """
+    """Up, one hop: ids of which the subtree now has a record, and those of which it now has none."""
 
     present: tuple[Name, ...] = ()
     gone: tuple[Name, ...] = ()
+    unforked: tuple[Name, ...] = ()  # a fork of each has ended beneath, so the next one above is to be challenged
 
 
 class Coverage(NamedTuple):
