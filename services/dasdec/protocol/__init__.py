@@ -24,7 +24,7 @@ that it cannot explain are kept (`aside`).
 The folders are roles, and each imports only those beneath it. A part is given the state and the parts that it uses.
 What it has to tell a higher one is a return value or a queued event (`events`).
 
-    datacenter    hands each event to one part; the only file that knows them all
+    datacenter    hands each event to one of the `parts`
     recovery/     restoring from the store, reconciling a link, taking a new configuration
     attachment/   a user at its PoA: its states, its claim, its host, its lease and its instance
     requests/     callers' requests: admission control, the table of pending calls, forwarding
