@@ -1,6 +1,7 @@
 """The `dasdec` command. Only the module of the command that runs is imported, so that it starts quickly."""
 
 import atexit
+import gc
 import io
 import signal
 import sys
@@ -45,6 +46,7 @@ COMMANDS = {
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or Python scans every module for garbage as it exits, which is a third of a short run
     # While modules load, and again while Python exits, Ctrl-C has nothing to undo and would print a traceback.
     usual = signal.getsignal(signal.SIGINT)
     abrupt = signal.SIG_DFL if usual is signal.default_int_handler else usual
