@@ -15,7 +15,9 @@ async def test_it_agrees_with_a_reading_of_every_datacenter_through_traffic_and_
     tree = Tree(tmp_path, roomy(100))
     await tree.start()
     servers = list(tree.servers.values())
-    census = Census(servers)
+    census = Census()
+    for server in servers:
+        census.add(server)
 
     def agrees():
         return census.activity() == Activity.total(server.activity() for server in servers)

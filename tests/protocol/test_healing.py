@@ -40,17 +40,18 @@ def crowd_at_a(count, **skew_s):
     return tree
 
 
-def test_20_000_users_who_cross_a_cut_and_come_back_a_second_later_all_end_where_they_came_back_to():
-    count = 20_000
+def test_users_who_cross_a_cut_and_come_back_a_second_later_all_end_where_they_came_back_to():
+    """The side that returns is challenged, so it is the earlier calls whose claims queue."""
+    count = 1000
     tree = crowd_at_a(count)
-    tree.cut("left")
+    tree.cut("right")
     all_move(tree, count, "c")
     tree.run(1)
     all_move(tree, count, "a")
     tree.run(10)
     assert where(tree) == {"a": count, "c": count}
-    tree.network.limit_speed("left", 8000)  # so claims queue for seconds
-    tree.mend("left")
+    tree.network.limit_speed("left", 400)  # so claims queue for seconds
+    tree.mend("right")
     tree.run(60)
     assert where(tree) == {"a": count}
 

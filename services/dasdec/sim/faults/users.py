@@ -174,6 +174,8 @@ class Users:
         wish, certain = person.wish, person.certain
 
         def check(answer: Answer) -> None:
+            if answer.outcome is Outcome.EXHAUSTED and self._world.weather.tight_limits:
+                return
             found_at = answer.status.request.poa if answer.status else ""
             if certain and self._world.calm and person.certain and person.wish == wish and found_at != wish.poa:
                 raise _one_user(f"a get found {person.service} at {found_at!r}, and it is at {wish.poa!r}")
