@@ -126,6 +126,21 @@ def test_those_whom_a_cut_has_rejected_are_placed_when_it_heals_and_others_stay_
     assert tree.count("rejection_retried") == 3
 
 
+def test_a_refusal_is_not_doubted_while_a_repeated_call_waits_for_it():
+    """Each change of the way up would otherwise put its answer off again."""
+    tree = Tree(topology_of("root:0 a<root:0", {"any": [1, 1]}))
+    tree.cut("a")
+    tree.place("car", "a")
+    tree.run(5)
+    tree.mend("a")
+    tree.run(0.1)
+    assert tree.status("car").state is State.PENDING
+    ticket = tree.place("car", "a")
+    tree.cut("a")
+    tree.run(0.1)
+    assert tree.answers[ticket].status.state is State.REJECTED
+
+
 def test_a_poa_remembers_through_a_restart_that_it_was_a_cut_which_rejected_a_user():
     tree = Tree(topology_of("root:2 a<root:0", {"any": [1, 1]}))
     tree.cut("a")

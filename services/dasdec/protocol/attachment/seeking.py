@@ -248,11 +248,11 @@ class HostFinder:
         A link that has only just gone down may be reconnecting. When one has only just returned, the copies of users
         who crossed the cut are still being freed, which a user whom no caller is waiting for can wait out.
         """
-        timeout_s = self._context.settings.handover_timeout_s
+        context, timeout_s = self._context, self._context.settings.handover_timeout_s
         until = self._reach_changed_at + timeout_s
-        if user.undecided:
-            until = min(until, user.undecided.since + MAX_TIMEOUTS * timeout_s) if cut_off else -float("inf")
-        return until - self._context.now
+        if user.undecided and cut_off:
+            return min(until, user.undecided.since + MAX_TIMEOUTS * timeout_s) - context.now
+        return 0 if user.undecided or self._pending.awaiting(user.request.service) else until - context.now
 
     def _explain(self, refused: Refused) -> Iterator[Why]:
         local, seek = self._context.local, refused.seek

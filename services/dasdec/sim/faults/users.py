@@ -26,10 +26,6 @@ def _one_user(detail: str) -> BreachError:
     return BreachError(Breach(Promise.ONE_USER, detail))
 
 
-def _on_renewed(person: Person, answer: Answer) -> None:
-    person.doubtful |= answer.outcome is Outcome.EXHAUSTED  # a limit refused it, so its lease may rightly end
-
-
 class Users:
     def __init__(self, world: World, count: int) -> None:
         self._world = world
@@ -184,8 +180,14 @@ class Users:
 
     def _renew(self, person: Person, wish: Wish) -> None:
         if self._settings.lease_s and person.wish == wish and not person.vanished:
-            self.calls.make(person.entry or wish.poa, Ask(0, Verb.RENEW, person.service), partial(_on_renewed, person))
+            entry = person.entry or wish.poa
+            self.calls.make(entry, Ask(0, Verb.RENEW, person.service), partial(self._on_renewed, person, entry))
             self._clock.after(self._settings.lease_s / 3, partial(self._renew, person, wish))
+
+    def _on_renewed(self, person: Person, entry: str, answer: Answer) -> None:
+        """A lease may rightly end if a limit refuses its renewals, or they come in at a branch that nobody misses."""
+        unmissed = answer.outcome is Outcome.UNREACHABLE and entry in self._world.unknown_branches()
+        person.doubtful |= unmissed or answer.outcome is Outcome.EXHAUSTED
 
     # What befalls them
 

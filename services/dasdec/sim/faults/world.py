@@ -258,14 +258,18 @@ class World:
         return None
 
     def _is_unseen(self, service: str) -> bool:
-        """Whether it is attached in a new branch of which the parent knows nothing yet, not even that it is cut off."""
+        return any(self.running[name].status(service) for name in self.unknown_branches())
+
+    def unknown_branches(self) -> list[str]:
+        """The datacenters of each new branch whose parent knows nothing of it yet, not even that it is cut off."""
         running = self.running
-        return self.has_changed and any(
-            poa in running and running[poa].status(service)
-            for name, top in running.items()
-            if top.local.parent in running and name not in running[top.local.parent].local.children
-            for poa in top.local.poas
-        )
+        return [
+            name
+            for top in (running.values() if self.has_changed else ())
+            if top.local.parent in running and top.local.name not in running[top.local.parent].local.children
+            for name in (top.local.name, *top.local.routes)
+            if name in running
+        ]
 
 
 def _excess_of(datacenter: Datacenter) -> Amounts:
