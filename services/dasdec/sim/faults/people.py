@@ -33,6 +33,7 @@ class Person:
     granted: bool = False  # its present wish has been answered
     granted_version: int = 0
     vanished: bool = False
+    renewal_refused: bool = False  # for a cause that does not spare its lease
     doubtful: bool = False  # a lost disk, a lease or a very slow call has left it with no promise but to be one user
 
     def note_success(self, attempt: Attempt, margin_s: float) -> None:

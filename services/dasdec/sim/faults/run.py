@@ -106,7 +106,8 @@ def _play_changes(world: World, users: Users, weather: Weather) -> None:
     if world.clock.rng.random() < 0.4:
         at_stake = {request.service: request.poa for request in start_wrong_and_put_back(world, users)}
         give_room(world, users)  # others may have taken the room of those who were away
-        if missing := at_stake.items() - _settle(world, users).items():
+        missing = at_stake.items() - _settle(world, users).items()
+        if missing := {(service, poa) for service, poa in missing if not users.people[service].renewal_refused}:
             raise BreachError(Breach(Promise.NO_VICTIMS, f"{sorted(missing)} did not come back with their topology"))
         _discard(world)  # a copy made meanwhile may be out of reach in the right one
     _leave(world, users)

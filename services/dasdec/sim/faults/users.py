@@ -187,7 +187,8 @@ class Users:
     def _on_renewed(self, person: Person, entry: str, answer: Answer) -> None:
         """A lease may rightly end if a limit refuses its renewals, or they come in at a branch that nobody misses."""
         unmissed = answer.outcome is Outcome.UNREACHABLE and entry in self._world.unknown_branches()
-        person.doubtful |= unmissed or answer.outcome is Outcome.EXHAUSTED
+        if unmissed or answer.outcome is Outcome.EXHAUSTED:
+            person.doubtful = person.renewal_refused = True
 
     # What befalls them
 
