@@ -214,7 +214,7 @@ class Datacenter(Parts):
         hinted = self.hints.take_config()
         for part in (self.ledger, self.intakes, self.trader, self.workloads, self.updates, self.backpressure):
             part.take_config()
-        for copy in hinted or [user.copy for user in self.records.attached.values()]:
+        for copy in (*hinted, *(user.copy for user in self.records.attached.values() if user.host)):
             self.hints.note(copy)
         self.leases.take_config()
         self.serving.take_config()

@@ -103,7 +103,7 @@ class Links:
     def _send(self, batches: dict[str, list[Message]]) -> None:
         for neighbour, messages in batches.items():
             if session := self.sessions.get(neighbour):
-                self._metrics.paper_bits += paper_bits(messages, self._local.classes)
+                self._metrics.paper_bits += paper_bits(messages, self._driver.core.context.classes)
                 for follower in self.on_traffic:
                     follower(True, neighbour, messages)
                 session.send(messages)

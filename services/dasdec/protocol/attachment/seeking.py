@@ -86,7 +86,7 @@ class HostFinder:
             self._records.enter(user, state, self._context.settings.request_timeout_s)
         # A handover that is late may still bring a kept copy, which this one must outrank.
         generation = max(user.generation, KEPT_GENERATION if user.last_host else 0) + 1
-        self._gathering.on_seek(Seek(user.request, generation))
+        self._gathering.on_seek(Seek(user.request, max(generation, old.check if type(old) is Seeking else 0)))
 
     def ride(self, user: Attachment) -> None:
         """Its claim is to carry the search."""
@@ -201,8 +201,10 @@ class HostFinder:
         seek = refused.seek
         user = self._records.attached.get(seek.request.service)
         is_seeking = user and type(user.placement) is Seeking and user.request == seek.request
-        if not (user and is_seeking and seek.generation > user.generation) or self._predates_reach(refused):
+        if not (user and is_seeking and seek.generation > user.generation):
             self._context.counts["stale_refusal"] += 1
+        elif self._is_doubtful(user, refused):
+            return
         elif user.host:
             self._keep_host(user)
         elif type(user.claim) is Claiming:
@@ -210,12 +212,19 @@ class HostFinder:
         else:
             self._on_no_room(user, refused)
 
-    def _predates_reach(self, refused: Refused) -> bool:
-        """Whether a link that was down stopped it. The search was made again when that link came back."""
-        context = self._context
-        height = context.height[refused.seek.request.service_class]
-        highest = min(self._reach_level, height - 1)
-        return any(refused.reached_level < level <= highest for level in context.local.ancestors.values())
+    def _is_doubtful(self, user: Attachment, refused: Refused) -> bool:
+        """A refusal from lower than the PoA can reach may date from before a link came back. One more search tells."""
+        context, placement, generation = self._context, user.placement, refused.seek.generation
+        assert isinstance(placement, Seeking)
+        highest = min(self._reach_level, context.height[user.request.service_class] - 1)
+        if not any(refused.reached_level < level <= highest for level in context.local.ancestors.values()):
+            return False
+        if placement.check:
+            return generation < placement.check
+        context.counts["refusal_doubted"] += 1
+        self._records.enter(user, placement._replace(check=generation + 1))
+        self.seek(user)
+        return True
 
     def _keep_host(self, user: Attachment) -> None:
         """An unreachable host may return, and is better than none."""
@@ -341,7 +350,10 @@ class HostFinder:
         self._reach_level, self._reach_changed_at = reach_level, self._context.now
         for user in self._records.attached.values():
             placement = user.placement
-            if type(placement) is Seeking or (type(placement) is Paused and type(user.claim) is not Claiming):
+            if type(placement) is Seeking:
+                self._records.enter(user, placement._replace(check=0))
+                self.seek(user)
+            elif type(placement) is Paused and type(user.claim) is not Claiming:
                 self.seek(user)
             elif type(placement) is Paused:
                 self.forget_refusal(user)

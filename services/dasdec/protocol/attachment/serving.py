@@ -21,8 +21,9 @@ class Serving:
     def take_config(self) -> None:
         """A class may have gained a workload, or lost it."""
         for user in self._records.attached.values():
-            if user.host and (user.state is State.PLACED) == self._has_workload(user):
+            if not self._has_workload(user):
                 self._health.forget(user.request.service)
+            if user.host and (user.state is State.PLACED) == self._has_workload(user):
                 self.follow(user)
                 self._records.publish(user)
 
@@ -84,8 +85,8 @@ class Serving:
             self._records.publish(user)
 
     def retire_all(self, user: Attachment) -> None:
+        self._health.forget(user.request.service)
         if self._context.with_workload or user.serving:
-            self._health.forget(user.request.service)
             self._add_former(user, user.last_host)
             self._switch(user, None)
 

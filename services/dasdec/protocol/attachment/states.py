@@ -46,6 +46,7 @@ class Seeking(NamedTuple):
     timeouts: int = 0
     riding: bool = False  # it went with the claim, and has reserved nothing
     host: str = ""  # an unreachable one, which the user keeps until another is found
+    check: int = 0  # the generation of a search that checks a doubtful refusal
 
 
 class Waiting(NamedTuple):

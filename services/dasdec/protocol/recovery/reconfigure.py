@@ -131,10 +131,17 @@ class Reconfigurer:
     # The change itself
 
     def prepare(self, local: LocalConfig) -> None:
-        """Waiters leave the queues that the new configuration will not let them reach, while it still does."""
+        """A waiter leaves this queue, and those above, if its way here is about to end or change.
+
+        The child does not know that, so its link is as unsound as if it had lost the waiter's message.
+        """
+        routes = self._context.routes
         for request in [*self._waiters.by_request]:
-            if missing_for_copy(local, request, local.name):
+            child = routes.get(request.poa)
+            if missing_for_copy(local, request, local.name) or local.routes.get(request.poa) != child:
                 self._waiting.on_wait(Wait(request, over=True))
+                if child:
+                    self._unsound.add(child)
 
     def finish(self, old: LocalConfig) -> None:
         """Every part has taken the new configuration."""
@@ -173,5 +180,5 @@ class Reconfigurer:
 def _concerns_poas(old: LocalConfig, new: LocalConfig) -> bool:
     """Whether PoAs must ask again for what it has declined so far, or it must learn anew where users are hosted."""
     pairs = [(old.classes[name], entry) for name, entry in new.classes.items() if name in old.classes]
-    allows_more = any(len(b.cpu) > len(a.cpu) or (b.workload and not a.workload) for a, b in pairs)
-    return allows_more or (old.ancestors, old.settings.algorithm) != (new.ancestors, new.settings.algorithm)
+    asks_again = any(len(b.cpu) != len(a.cpu) or (b.workload and not a.workload) for a, b in pairs)
+    return asks_again or (old.ancestors, old.settings.algorithm) != (new.ancestors, new.settings.algorithm)
