@@ -211,6 +211,19 @@ def test_a_call_that_is_undone_leaves_the_release_before_it_as_it_was(
     assert where(tree) == ("a" if calls_again_behind_the_cut else None)
 
 
+def test_nor_is_the_release_erased_if_word_that_the_call_took_its_place_is_lost():
+    tree = with_an_attachment_behind_a_cut()
+    tree.answer("c", Verb.MOVE, "car", "c", "any")
+    tree.answer("c", Verb.RELEASE, "car")
+    tree["d"]._on_event[ClaimFailed] = lambda _: None
+    ticket = tree.ask("d", Verb.MOVE, "car", "d", "huge", wait_s=60)
+    tree.run(3)
+    tree["d"]._on_event[ClaimFailed] = tree["d"].arrivals.on_claim_failed
+    tree.call("d", "cancel", ticket)
+    tree.mend("left")
+    assert where(tree) is None
+
+
 @pytest.mark.parametrize("poa", "cd")
 def test_a_user_who_moved_and_stopped_waiting_for_room_is_not_brought_back_by_an_earlier_attachment(poa):
     tree = with_an_attachment_behind_a_cut()

@@ -3,6 +3,7 @@ import math
 import os
 import subprocess
 import sys
+import warnings
 from collections import Counter
 
 import pytest
@@ -24,7 +25,7 @@ from dasdec.protocol.output import Timer
 from dasdec.protocol.placing.eviction import Eviction
 from dasdec.protocol.placing.fullness import Fullness
 from dasdec.protocol.placing.push_up import PushUps
-from dasdec.protocol.placing.waiting import Waiting
+from dasdec.protocol.placing.waiting import WaitQueue
 from dasdec.protocol.recovery.reconcile import Reconciler
 from dasdec.protocol.recovery.reconfigure import Reconfigurer
 from dasdec.protocol.requests.forwarding import Forwarding
@@ -173,16 +174,25 @@ BUGS = {
     "a child's ids outlive its link": (DirectoryUpdates, "on_link_down", lambda *_: None, ""),
     "a call that meets a broken link is not failed": (Forwarding, "on_link_down", lambda *_: None, ""),
     "the newest waiter is served first": (Waiters, "add", newest_first, "an answer"),
-    "waiters are not listed when a link returns": (Waiting, "on_link_up", lambda *_: None, "no leaks"),
+    "waiters are not listed when a link returns": (WaitQueue, "on_link_up", lambda *_: None, "no leaks"),
     "a full subtree never reports a change": (Fullness, "_report", lambda *_: None, "an answer"),
     "a change that strands users is taken": (Reconfigurer, "objection", lambda *_: "", "no victims"),
     "what the topology cannot explain is deleted": (Aside, "forget_replaced", Aside.discard, "no victims"),
 }
+CATCHING_SEEDS = {}
 
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_bug_in_the_protocol_is_caught(monkeypatch, bug):
+    """A change to the protocol changes what a seed draws. The test then finds another, and asks for it to be noted."""
     owner, method, replacement, promise = BUGS[bug]
     monkeypatch.setattr(owner, method, replacement)
-    failures = (run_seed(seed).failure for seed in range(300))
-    assert any(failure and failure.startswith(promise) and "raised" not in failure for failure in failures)
+
+    def catches(seed):
+        failure = run_seed(seed).failure
+        return failure and failure.startswith(promise) and "raised" not in failure
+
+    seed = next(filter(catches, (CATCHING_SEEDS[bug], *range(300))), None)
+    assert seed is not None
+    if seed != CATCHING_SEEDS[bug]:
+        warnings.warn(f"set the catching seed of {bug!r} to {seed}", stacklevel=1)

@@ -28,7 +28,7 @@ from dasdec.protocol.placing.push_down import Searcher
 from dasdec.protocol.placing.push_up import PushUps
 from dasdec.protocol.placing.room import Room
 from dasdec.protocol.placing.seek import Seeker
-from dasdec.protocol.placing.waiting import Waiting
+from dasdec.protocol.placing.waiting import WaitQueue
 from dasdec.protocol.recovery.reconcile import Reconciler
 from dasdec.protocol.recovery.reconfigure import Reconfigurer
 from dasdec.protocol.recovery.restore import Restorer
@@ -70,7 +70,7 @@ class Parts:
         self.searcher = Searcher(context, ledger, gathering, hosting, lifts, push_ups, fullness, cooldown)
         self.room = room = Room(context, ledger, hosting, lifts, search_timer, self.searcher)
         self.seeker = Seeker(context, ledger, gathering, hosting, push_ups, room, fullness)
-        self.waiting = waiting = Waiting(context, ledger, waiters, hosting, room)
+        self.waiting = waiting = WaitQueue(context, ledger, waiters, hosting, room)
         self.eviction = Eviction(context, ledger, gathering)
 
         self.prices = PriceBook(context, ledger, hints)

@@ -26,9 +26,9 @@ from dasdec.protocol.messages import (
     Why,
 )
 from dasdec.protocol.output import Decided, Migrated, UserRow
-from dasdec.protocol.placing import waiting
 from dasdec.protocol.placing.gathering import Gathering
 from dasdec.protocol.placing.hosting import Hosting
+from dasdec.protocol.placing.waiting import WaitQueue
 from dasdec.protocol.requests.pending import PendingCalls
 from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.ledger import Ledger
@@ -47,7 +47,7 @@ class HostFinder:
         aside: Aside,
         gathering: Gathering,
         hosting: Hosting,
-        queue: waiting.Waiting,
+        queue: WaitQueue,
         serving: Serving,
         pending: PendingCalls,
     ) -> None:

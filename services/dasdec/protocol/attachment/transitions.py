@@ -40,7 +40,7 @@ from dasdec.protocol.context import Context
 from dasdec.protocol.events import ClaimTimedOut, PlacementTimedOut
 from dasdec.protocol.messages import INCARNATIONS, Challenge, Claim, Copy, Motive, Request, Status, Wait
 from dasdec.protocol.output import UserRow
-from dasdec.protocol.placing import waiting
+from dasdec.protocol.placing.waiting import WaitQueue
 
 NEXT: dict[type[Placement], tuple[type[Placement], ...]] = {
     Paused: (Paused, Seeking, Waiting, Hosted, Rejected),  # a refusal that it had kept may now stand
@@ -59,7 +59,7 @@ class IllegalTransitionError(Exception):
 
 
 class Records:
-    def __init__(self, context: Context, queue: waiting.Waiting) -> None:
+    def __init__(self, context: Context, queue: WaitQueue) -> None:
         self._context = context
         self._queue = queue
         self._claim_timers = context.waits(self._on_claim_timer)

@@ -6,7 +6,7 @@ it, and may have a service running, so that move is carried through.
 
 from dasdec.protocol.attachment.lifecycle import Lifecycle
 from dasdec.protocol.attachment.states import Attachment, PastRelease, Waiting
-from dasdec.protocol.attachment.transitions import Records
+from dasdec.protocol.attachment.transitions import SETTLED, Records
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Unwanted
 from dasdec.protocol.messages import Outcome
@@ -49,6 +49,6 @@ def _left_behind(user: Attachment) -> PastRelease | None:
     version = user.request.version
     if version > 1 and not user.chosen:
         return PastRelease(version - 1, user.called_at)
-    if user.newcomer:
+    if user.newcomer and user.claim == SETTLED:  # an unanswered claim may have taken a release's place
         return user.newcomer.displaced
     return PastRelease(version, user.called_at, user.chosen, lenient=True)

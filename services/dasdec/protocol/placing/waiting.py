@@ -22,7 +22,7 @@ _SEARCHED_AT_ONCE = 16
 _SEARCH_PAUSE_S = 0.05  # a busy subtree changes all the time
 
 
-class Waiting:
+class WaitQueue:
     def __init__(self, context: Context, ledger: Ledger, waiters: Waiters, hosting: Hosting, room: Room) -> None:
         self._context = context
         self._ledger = ledger

@@ -16,7 +16,7 @@ from dasdec.protocol.directory.updates import DirectoryUpdates
 from dasdec.protocol.events import Stray
 from dasdec.protocol.messages import Dropped, Message, Request, Sync, Wait
 from dasdec.protocol.output import HostedRow
-from dasdec.protocol.placing.waiting import Waiting
+from dasdec.protocol.placing.waiting import WaitQueue
 from dasdec.protocol.recovery.reconcile import Reconciler
 from dasdec.protocol.recovery.restore import Restorer
 from dasdec.protocol.state.aside import Aside, missing_for_copy, missing_for_user
@@ -56,7 +56,7 @@ class Reconfigurer:
         hints: Hints,
         waiters: Waiters,
         aside: Aside,
-        waiting: Waiting,
+        waiting: WaitQueue,
         directory: Directory,
         updates: DirectoryUpdates,
         records: Records,
