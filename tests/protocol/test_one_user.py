@@ -470,6 +470,18 @@ def test_it_goes_on_alone_after_a_silence_or_after_three_timeouts_in_all(misses,
     assert poa.counts["handover_timed_out"] == 1
 
 
+def test_a_call_is_answered_in_time_though_its_version_is_raised_late_in_its_search():
+    poa, timers = linked_poa(), []
+    poa.drain(0, on=True)
+    poa.call(0, Ask(1, Verb.MOVE, "car", "a", "any"))
+    (claim,) = claims_in(poa, 25, timers)
+    poa.receive(25, "left", [ClaimFailed(claim, ClaimProblem.SUPERSEDED, raise_to=99)])
+    sent_in(poa, 10.9, timers)
+    assert poa.status("car").state is State.PENDING
+    sent_in(poa, 0.2, timers)
+    assert (poa.status("car").request.version, poa.status("car").state, len(poa.pending)) == (99, State.REJECTED, 0)
+
+
 def challenges_in(fork, seconds, timers):
     return sum(isinstance(message, Challenge) for message in sent_in(fork, seconds, timers))
 

@@ -140,7 +140,7 @@ class RequestHandler:
         else:
             cause = Motive.HANDOVER if moves else Motive.ARRIVAL
         request = Request(ask.service, context.name, service_class, version, pinned)
-        undecided = Undecided(context.now, min(context.now + ask.wait_s, call.wanted_until))
+        undecided = Undecided(context.now, max(context.now, min(context.now + ask.wait_s, call.wanted_until)))
         newcomer = None if attached else _NEWCOMER
         arrival = Arrival(request, context.wall_s, cause, undecided, newcomer, not ask.version, not moves)
         if present:

@@ -83,14 +83,22 @@ class HostFinder:
             self._records.enter(user, old._replace(riding=False))
         else:
             state = Seeking(host=old.host) if type(old) is Hosted else _SEEKING
-            self._records.enter(user, state, self._context.settings.request_timeout_s)
+            self._records.enter(user, state, self._timeout_s(user))
         # A handover that is late may still bring a kept copy, which this one must outrank.
         generation = max(user.generation, KEPT_GENERATION if user.last_host else 0) + 1
         self._gathering.on_seek(Seek(user.request, max(generation, old.check if type(old) is Seeking else 0)))
 
+    def _timeout_s(self, user: Attachment) -> float:
+        """A raised version begins its search anew, but its caller's answer is due when it always was."""
+        context, settings = self._context, self._context.settings
+        if not user.undecided:
+            return settings.request_timeout_s
+        bound_s = MAX_TIMEOUTS * (settings.handover_timeout_s + settings.request_timeout_s)
+        return max(0.0, min(settings.request_timeout_s, user.undecided.patient_until + bound_s - context.now))
+
     def ride(self, user: Attachment) -> None:
         """Its claim is to carry the search."""
-        self._records.enter(user, _RIDING, self._context.settings.request_timeout_s)
+        self._records.enter(user, _RIDING, self._timeout_s(user))
 
     def stop_riding(self, user: Attachment) -> None:
         """Its claim has begun no search, or is not going to be heard of."""
@@ -291,9 +299,9 @@ class HostFinder:
             self.seek(user)
             return
         context.counts["request_timed_out"] += 1
-        if placement.timeouts + 1 < MAX_TIMEOUTS:
+        if placement.timeouts + 1 < MAX_TIMEOUTS and self._timeout_s(user):
             again = placement._replace(timeouts=placement.timeouts + 1)
-            self._records.enter(user, again, context.settings.request_timeout_s)
+            self._records.enter(user, again, self._timeout_s(user))
             self.seek(user)
         elif placement.host:
             self._keep_host(user)

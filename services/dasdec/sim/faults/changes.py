@@ -99,6 +99,7 @@ def _try(world: World, users: Users, name: str, target: Topology) -> None:
         clock.after(_RETRY_S, partial(_try, world, users, name, target))
         return
     before = {(status.request, status.host) for status in datacenter.statuses()}
+    called = {request.service for request, _ in before if users.calls.about(request.service)}
     if needs_reload(datacenter.local, local):
         clock.counts["reloaded"] += 1
         users.on_crash(name, world.crash(name, lose_disk=False))
@@ -108,7 +109,8 @@ def _try(world: World, users: Users, name: str, target: Topology) -> None:
         world.reconfigure(name)
     after = {(status.request, status.host) for status in world.running[name].statuses()}
     for request, host in sorted(before - after):
-        if host:
+        # A link that is ended fails a call, and the next one may then move or release its user.
+        if host and not (request.service in called and request not in dict(after)):
             raise BreachError(Breach(Promise.NO_VICTIMS, f"{name} took a change that cost {request.service} its host"))
 
 
