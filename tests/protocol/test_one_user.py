@@ -17,6 +17,7 @@ from dasdec.protocol.messages import (
     ClaimProblem,
     Copy,
     Handover,
+    Inventory,
     Listing,
     Motive,
     Name,
@@ -424,13 +425,26 @@ def test_nor_does_it_however_many_others_have_left_meanwhile():
     again.assert_takes_only_its_own_copy(earlier, 2)
 
 
-def test_nor_does_it_after_its_poa_has_lost_its_disk():
+def test_nor_does_it_if_the_one_that_left_came_from_the_store():
     again = ComesAgain()
+    again.leave()
+    again.call(Verb.PLACE)
     earlier = again.claim.request
-    again.poa, again.timers = Datacenter(again.poa.local, 0, epoch_s=0.5), []
+    again.poa, again.timers = Datacenter(again.poa.local, 0, [again.poa.records.attached["car"].row()]), []
     again.poa.link_up(0, "left")
+    again.leave()
     again.call(Verb.PLACE)
     again.assert_takes_only_its_own_copy(earlier, 2)
+
+
+def test_a_freed_copy_that_a_poa_takes_just_after_losing_its_disk_is_found_missing_by_the_inventory():
+    again = ComesAgain()
+    stale = Copy(again.claim.request, "root", 2)
+    again.poa, again.timers = Datacenter(again.poa.local, 0), []
+    again.poa.link_up(0, "left")
+    again.call(Verb.PLACE)
+    again.hear(Placed(stale), Inventory("a", 2, ()), seconds=2.5)
+    assert again.poa.status("car").host != "root"
 
 
 @pytest.mark.parametrize("released_at", "ac")

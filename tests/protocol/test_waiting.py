@@ -219,6 +219,19 @@ def test_the_end_of_a_drain_serves_a_waiter(grow):
     assert tree.host("waiter") == "root"
 
 
+@pytest.mark.parametrize("after_ms", range(20, 120, 10))
+def test_a_waiter_is_served_though_the_link_that_leads_to_room_returns_in_the_middle_of_its_search(after_ms):
+    tree = Tree(topology_of("root:1 mid<root:0 a<mid:1 b<mid:0", CLASSES, "dasdec-paper", link_delay="5ms"))
+    tree.given("high", "a", "root")
+    tree.run()
+    tree.cut("a")
+    tree.place("patient", "b", wait_s=HOUR)
+    tree.run(after_ms / 1000)
+    tree.mend("a")
+    tree.run(2)
+    assert tree.hosts() == {"high": "a", "patient": "root"}
+
+
 def test_a_full_subtree_is_searched_again_only_where_it_has_changed():
     tree = Tree(topology_of("root:2 left<root:0 right<root:0 a<left:1 b<left:0 c<right:1", CLASSES))
     for poa in "ac":

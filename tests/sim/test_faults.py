@@ -125,7 +125,7 @@ def newest_first(waiters, request, generation, since, add=Waiters.add):
 
 
 def without_incarnations(records, request):
-    return request._replace(incarnation=1)
+    return request._replace(incarnation=0)
 
 
 def as_if_it_had_not_queued(clocks, claim, translate=Clocks.translate):

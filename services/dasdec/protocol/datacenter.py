@@ -273,6 +273,7 @@ class Datacenter(Parts):
         if neighbour == context.parent:
             self.reconciler.ask_for_inventory()
         self.waiting.on_link_up(neighbour)
+        self.searcher.on_change_at(neighbour)
         self.fullness.on_link_change(neighbour)
         self._hand_on_events()
 

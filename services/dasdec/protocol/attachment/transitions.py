@@ -1,8 +1,13 @@
 """The only code that makes, changes or removes a PoA's records.
 
 A record begins as `Claiming`, settles once, and is then removed. It never claims anew: a move, a change of class or a
-raised version makes another record, with another *incarnation*. That number is part of its request, and so of every
-message about it. A late message therefore matches the record that it was meant for, or none.
+raised version makes another record. A repeated call can make one with the version of a record that has gone, so each
+also has an *incarnation*. That is part of its request, and so of every message about it. A late message therefore
+matches the record that it was meant for, or none.
+
+The incarnation counts the records with that id and version that have gone. Ids share a fixed number of counters, so
+nothing need ever be forgotten, and most numbers are small enough to cost nothing on the wire. They are not stored:
+whatever was under way before a restart arrives ahead of the inventory that follows it, which puts that right.
 
 An attachment's placement begins as `Paused`, and `NEXT` lists where each state may go:
 
@@ -52,6 +57,7 @@ NEXT: dict[type[Placement], tuple[type[Placement], ...]] = {
 
 PAUSED, SETTLED, UNANSWERED = Paused(), Settled(), Settled(claim_open=True)
 _NO_INSTANCE = Instance()
+_SLOTS = 4096
 
 
 class IllegalTransitionError(Exception):
@@ -64,9 +70,7 @@ class Records:
         self._queue = queue
         self._claim_timers = context.waits(self._on_claim_timer)
         self._placement_timers = context.waits(self._on_placement_timer)
-        # Incarnations are only ever compared for equality. So each start counts on from a number of its own, which
-        # needs nothing stored, and works after a lost disk too.
-        self._incarnation = crc32(f"{context.name} {context.wall_s}".encode())
+        self._incarnations: dict[int, int] = {}  # the next, by slot
         self._seeking = 0
         self.attached: dict[str, Attachment] = {}
         self.released: dict[str, Released] = {}  # oldest first
@@ -83,7 +87,7 @@ class Records:
     def of(self, request: Request) -> Record | None:
         """The record that made the request, if it is still here."""
         record = self.get(request.service)
-        return record if record and record.request.incarnation == request.incarnation else None
+        return record if record and _identity(record.request) == _identity(request) else None
 
     def services(self) -> Iterator[str]:
         yield from self.attached
@@ -133,6 +137,8 @@ class Records:
     def remove(self, record: Record) -> None:
         """The record can still be read, so that its copy and its instance can be given up."""
         service = record.request.service
+        slot = _slot(record.request)
+        self._incarnations[slot] = (max(record.request.incarnation, self._incarnations.get(slot, 0)) + 1) % INCARNATIONS
         if type(record.claim) is Claiming:
             self._end_claim(record.claim, service)
         elif record.claim == UNANSWERED:  # the answer will match no record, so any that follows here must claim anew
@@ -147,8 +153,7 @@ class Records:
             self._context.output.writes[UserRow, (service,)] = None
 
     def _incarnate(self, request: Request) -> Request:
-        self._incarnation += 1
-        return Request(*request[:5], 1 + self._incarnation % (INCARNATIONS - 1))
+        return Request(*request[:5], self._incarnations.get(_slot(request), 0))
 
     # The claim
 
@@ -243,6 +248,14 @@ class Records:
         self.store(user)
         self._context.output.notices.append(status := user.status())
         return status
+
+
+def _identity(request: Request) -> tuple[int, int]:
+    return request.version, request.incarnation
+
+
+def _slot(request: Request) -> int:
+    return (crc32(request.service.encode()) + request.version) % _SLOTS
 
 
 def _claiming(record: Record) -> Claiming:

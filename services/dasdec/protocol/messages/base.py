@@ -4,7 +4,7 @@ from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 MAX_VERSION = 2**63 - 1
-INCARNATIONS = 2**28  # so that one takes four bytes on the wire
+INCARNATIONS = 2**28  # they start again after so many
 
 
 class Request(NamedTuple):

@@ -271,10 +271,13 @@ class Searcher:
         return raised
 
     def on_invalidate(self, invalidate: Invalidate) -> None:
-        """The search in hand may have passed that child already."""
-        if self.search and self._context.sender not in (self._context.parent, *self.search.children):
-            self.search.busy = True
+        self.on_change_at(self._context.sender)
         self._fullness.on_invalidate(invalidate)
+
+    def on_change_at(self, neighbour: str) -> None:
+        """It has reported a change, or its link has come up. The search in hand may have passed that child already."""
+        if self.search and neighbour not in (self._context.parent, *self.search.children):
+            self.search.busy = True
 
     def on_link_down(self, neighbour: str) -> None:
         if neighbour == self._context.parent:

@@ -27,6 +27,7 @@ class Surroundings(Protocol):
     clock: Clock
     weather: Weather
     calm: bool
+    stalled: bool
 
     @property
     def running(self) -> Mapping[str, Datacenter]: ...
@@ -95,7 +96,7 @@ class FaultyLink:
         for _ in range(2 if rng.random() < weather.duplicate_chance else 1):
             stalls = rng.random() < weather.stall_chance
             if stalls:
-                self._world.calm = False
+                self._world.calm, self._world.stalled = False, True
             delay_s = rng.uniform(0, _STALL_S if stalls else 2 * weather.link_delay_s)
             deliver = partial(self._deliver, self._other[sender], end.session, end.sent, frame)
             clock.after(delay_s, partial(self._world.take_in, self._other[sender], len(frame), deliver))

@@ -150,7 +150,7 @@ def _settle(world: World, users: Users) -> dict[str, str]:
         world.clock.run_for(_SETTLE_S)  # trades follow the end of an avoidance
     if not all(datacenter.trader.idle for datacenter in world.running.values()):
         world.clock.run_for(1)  # each trade waits seconds for its vacancy, so a chain of them can last until now
-    world.instances.flawless = False
+    world.stalled = world.changing = world.instances.flawless = False
     found = [status.request for datacenter in world.running.values() for status in datacenter.statuses()]
     found_at = {request.service: request.poa for request in found}
     demand(_check_settled(world, {request.service: User(request.poa, request.service_class) for request in found}))

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 from dasdec.check.promises import Breach, Promise
 from dasdec.protocol.admission import MAX_TIMEOUTS
@@ -68,7 +69,10 @@ def _serve(world: World, users: Users, person: Person, side: list[str]) -> None:
     world.clock.counts["served_during_fault"] += 1
     users.want(person, poa, person.wish.service_class, entry=rng.choice(side))
     _await(world, lambda: person.granted, bound_s, f"{person.service} could not move to {poa}")
-    answer = users.calls.await_answer(rng.choice(side), Ask(0, Verb.GET, person.service), bound_s)
+    get = partial(users.calls.await_answer, rng.choice(side), Ask(0, Verb.GET, person.service), bound_s)
+    if (answer := get()).outcome is Outcome.EXHAUSTED and world.weather.tight_limits:
+        world.clock.run_for(_APART_S)  # for a burst of renewals to pass
+        answer = get()
     if not (answer.outcome is Outcome.FOUND and answer.status and answer.status.request.poa == poa):
         raise BreachError(Breach(Promise.NO_CENTRE, f"{person.service} is not found at {poa} from its own side"))
 

@@ -151,7 +151,9 @@ class Users:
         if outcome is Outcome.OVERTAKEN and world.calm and not (person.careless or person.doubtful):
             raise _one_user(f"a call about {person.service} lost, though every earlier one had ended")
         if outcome in _GRANTED:
-            margin_s = 0 if world.calm else math.inf if world.has_changed else _CLOCK_DOUBT_S
+            # A release with no version leaves no mark if it finds nobody, as when the user's claim is still queued.
+            may_lose = world.changing or (world.stalled and outcome is Outcome.NOT_RELEASED)
+            margin_s = 0 if world.calm else math.inf if may_lose else _CLOCK_DOUBT_S
             person.note_success(attempt, margin_s)
             if attempt.wish == person.wish:
                 person.granted, person.granted_version = True, answer.status.request.version if answer.status else 0

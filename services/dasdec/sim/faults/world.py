@@ -53,6 +53,8 @@ class World:
         self.on_notice: Callable[[Notice], None] = lambda _: None
         self.on_forgotten: Callable[[str], None] = lambda _: None
         self.calm = False  # the tree has been whole, and no frame has been held up, since people began to call
+        self.stalled = False  # a frame has been held up, since the tree was last still
+        self.changing = False  # likewise, neighbours have had different topologies
         self._promised: dict[tuple[str, str], Request] = {}  # by PoA and service: placed, so never to be without a copy
         # Each has a time of day that is wrong in its own way, and a clock that starts anew with its process.
         self._skew_s = {name: clock.rng.uniform(-weather.skew_s, weather.skew_s) for name in topology.level}
@@ -109,7 +111,7 @@ class World:
 
     def make_way_for(self, target: Topology) -> None:
         """Provides the machines and the links that it adds. From now on, neighbours may disagree."""
-        self.has_changed, self.calm = True, False
+        self.has_changed, self.changing, self.calm = True, True, False
         for name, parent in target.parent.items():
             if name not in self.disks:
                 self.disks[name], self._links_of[name], self._skew_s[name] = {}, {}, 0.0
@@ -188,7 +190,7 @@ class World:
         delay_s = self._processors[name].finish(max(clock.now, self._queued_until.get(name, 0.0)), messages) - clock.now
         if delay_s > _HELD_UP_S:
             clock.counts["backlog"] += 1
-            self.calm = False
+            self.calm, self.stalled = False, True
         if delay_s:
             clock.after(delay_s, deliver)
         else:
