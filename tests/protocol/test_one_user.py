@@ -15,6 +15,7 @@ from dasdec.protocol.messages import (
     Claim,
     ClaimFailed,
     ClaimProblem,
+    ClockProbe,
     Copy,
     Handover,
     Inventory,
@@ -435,6 +436,27 @@ def test_nor_does_it_if_the_one_that_left_came_from_the_store():
     again.leave()
     again.call(Verb.PLACE)
     again.assert_takes_only_its_own_copy(earlier, 2)
+
+
+def test_nor_does_it_if_a_poa_that_has_lost_its_disk_has_released_a_copy_of_the_one_before():
+    again = ComesAgain()
+    earlier = again.claim.request
+    again.poa, again.timers = Datacenter(again.poa.local, 0), []
+    again.poa.link_up(0, "left")
+    again.hear(Placed(Copy(earlier, "left", 2)))
+    again.call(Verb.PLACE)
+    again.assert_takes_only_its_own_copy(earlier, 1)
+
+
+def test_a_later_call_is_invited_to_try_higher_by_a_record_that_is_itself_claiming():
+    """Its own call may be long past, as when its version has just been raised."""
+    poa = linked_poa()
+    poa.receive(0, "left", [ClockProbe(0, 0, answer=True)])
+    poa.call(1, Ask(1, Verb.MOVE, "car", "a", "any"))
+    later = Claim(Request("car", "b", "any", 7), chosen=True, called_at=1.5, doubt_s=0.001)
+    poa.receive(1.6, "left", [later])
+    answer = poa.take_output().messages["left"][-1]
+    assert (answer.problem, answer.raise_to) == (ClaimProblem.SUPERSEDED, poa.status("car").request.version + 1)
 
 
 def test_a_freed_copy_that_a_poa_takes_just_after_losing_its_disk_is_found_missing_by_the_inventory():

@@ -48,11 +48,11 @@ def rule(present: Record, claim: Claim, context: Context) -> Ruling:
         return {_Timing.EARLIER: Ruling.OUTBID, _Timing.UNKNOWN: Ruling.RETRY}.get(timing, Ruling.YIELD)
     if not (claim.settled or claim.chosen or claim.released) and admits(present, claim.request.version):
         return Ruling.DEFER if claiming else Ruling.YIELD
-    # If both are claiming, both callers still wait. The calls overlap, and either may win.
-    if claiming or not claim.chosen or present.request.version == MAX_VERSION:
+    if not claim.chosen or present.request.version == MAX_VERSION:
         return Ruling.REFUSE
     timing = _timing(present, claim, context)
-    if timing is _Timing.LATER or (timing is _Timing.OVERLAPPING and not claim.settled):
+    # Of two calls that overlap, one that still waits beats one that has been answered.
+    if timing is _Timing.LATER or (timing is _Timing.OVERLAPPING and not (claim.settled or claiming)):
         return Ruling.INVITE
     return Ruling.RETRY if timing is _Timing.UNKNOWN else Ruling.REFUSE
 

@@ -171,6 +171,7 @@ class HostFinder:
         context, user = self._context, self._records.attached.get(copy.request.service)
         if user is None or user.request != copy.request:
             context.counts["orphan_released"] += 1
+            self._records.disown(copy.request)
             self._hosting.on_release(Release(copy))
         elif copy.generation > user.generation:
             # A lower host gave way as word of this copy passed it, and a seller when it was told.

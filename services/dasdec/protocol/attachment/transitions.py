@@ -6,8 +6,9 @@ also has an *incarnation*. That is part of its request, and so of every message 
 matches the record that it was meant for, or none.
 
 The incarnation counts the records with that id and version that have gone. Ids share a fixed number of counters, so
-nothing need ever be forgotten, and most numbers are small enough to cost nothing on the wire. They are not stored:
-whatever was under way before a restart arrives ahead of the inventory that follows it, which puts that right.
+nothing need ever be forgotten, and most numbers are small enough to cost nothing on the wire. They are not stored. A
+copy that was freed before a restart is missing from the inventory that follows it, and one that is freed afterwards
+counts as a record that has gone.
 
 An attachment's placement begins as `Paused`, and `NEXT` lists where each state may go:
 
@@ -137,8 +138,7 @@ class Records:
     def remove(self, record: Record) -> None:
         """The record can still be read, so that its copy and its instance can be given up."""
         service = record.request.service
-        slot = _slot(record.request)
-        self._incarnations[slot] = (max(record.request.incarnation, self._incarnations.get(slot, 0)) + 1) % INCARNATIONS
+        self.disown(record.request)
         if type(record.claim) is Claiming:
             self._end_claim(record.claim, service)
         elif record.claim == UNANSWERED:  # the answer will match no record, so any that follows here must claim anew
@@ -151,6 +151,11 @@ class Records:
             del self.released[service]
         if self._context.durable:
             self._context.output.writes[UserRow, (service,)] = None
+
+    def disown(self, request: Request) -> None:
+        """No record that is made from now on will have its incarnation."""
+        slot = _slot(request)
+        self._incarnations[slot] = max(request.incarnation + 1, self._incarnations.get(slot, 0)) % INCARNATIONS
 
     def _incarnate(self, request: Request) -> Request:
         return Request(*request[:5], self._incarnations.get(_slot(request), 0))

@@ -58,11 +58,10 @@ def _wait_and_leave(world: World, users: Users) -> None:
 
 
 def _waiting(world: World) -> list[Request]:
-    """Oldest first, as the people are numbered."""
-    found = [
-        u.request for dc in world.running.values() for u in dc.records.attached.values() if type(u.placement) is Waiting
-    ]
-    return sorted(found, key=lambda request: int(request.service[1:]))
+    """Those of one PoA are oldest first. A call that a limit has refused counts from when it was made again."""
+    users = (user for datacenter in world.running.values() for user in datacenter.records.attached.values())
+    waiting = [user for user in users if type(user.placement) is Waiting]
+    return [user.request for user in sorted(waiting, key=lambda user: user.called_at)]
 
 
 def _path(world: World, request: Request) -> list[Datacenter]:
