@@ -356,8 +356,8 @@ def test_an_attachment_that_a_repeated_call_makes_anew_is_not_settled_by_an_answ
 
     poa.call(0, move._replace(ticket=2))
     poa.receive(0, "left", [Claim(Request("car", "b", "any", 13)), ClaimFailed(earlier, problem)])
-    (claim,) = poa.take_output().messages["left"]  # a handover would let 13 in after 14
-    assert type(claim) is Claim
+    claim, deferral = poa.take_output().messages["left"]  # a handover would let 13 in after 14
+    assert (type(claim), deferral.problem) == (Claim, ClaimProblem.DEFERRED)
     poa.receive(0, "left", [ClaimFailed(claim, ClaimProblem.SUPERSEDED)])
     assert [answer.outcome for answer in answers(poa)] == [Outcome.OVERTAKEN]
 
@@ -491,15 +491,16 @@ def test_an_attachment_whose_claim_keeps_missing_its_user_is_not_taken_to_be_cut
     assert [answer.outcome for answer in answers(poa)] == [Outcome.OVERTAKEN]
 
 
+@pytest.mark.parametrize("problem", [ClaimProblem.MISSED, ClaimProblem.DEFERRED])
 @pytest.mark.parametrize(("misses", "goes_on_at_s"), [(0, 2), (1, 3), (100, 6)])
-def test_it_goes_on_alone_after_a_silence_or_after_three_timeouts_in_all(misses, goes_on_at_s):
+def test_it_goes_on_alone_after_a_silence_or_after_three_timeouts_in_all(misses, goes_on_at_s, problem):
     poa, timers = linked_poa(), []
     poa.call(0, Ask(1, Verb.MOVE, "car", "a", "any", 30))
     request = poa.status("car").request
     for second in range(1, goes_on_at_s):
         sent_in(poa, 1, timers)
         if second <= misses:
-            poa.receive(second, "left", [ClaimFailed(Claim(request), ClaimProblem.MISSED)])
+            poa.receive(second, "left", [ClaimFailed(Claim(request), problem)])
     sent_in(poa, 0.9, timers)
     assert not poa.counts["handover_timed_out"]
     sent_in(poa, 0.2, timers)

@@ -58,6 +58,8 @@ class _ClaimProblemEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ClaimPro
     """The record that it followed has gone meanwhile."""
     CLAIM_PROBLEM_UNTIMED: _ClaimProblem.ValueType  # 5
     """There is too much doubt about when its call was made."""
+    CLAIM_PROBLEM_DEFERRED: _ClaimProblem.ValueType  # 6
+    """The record that it has met is itself claiming, so the answer is still to come."""
 
 class ClaimProblem(_ClaimProblem, metaclass=_ClaimProblemEnumTypeWrapper): ...
 
@@ -72,6 +74,8 @@ CLAIM_PROBLEM_MISSED: ClaimProblem.ValueType  # 4
 """The record that it followed has gone meanwhile."""
 CLAIM_PROBLEM_UNTIMED: ClaimProblem.ValueType  # 5
 """There is too much doubt about when its call was made."""
+CLAIM_PROBLEM_DEFERRED: ClaimProblem.ValueType  # 6
+"""The record that it has met is itself claiming, so the answer is still to come."""
 Global___ClaimProblem: _TypeAlias = ClaimProblem  # noqa: Y015
 
 class _Motive:

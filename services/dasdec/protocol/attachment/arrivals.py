@@ -191,11 +191,15 @@ class Arrivals:
         context.counts[f"claim_{problem.name.lower()}"] += 1
         if (record := self._records.of(claim.request)) is None:
             return
+        claiming = type(record.claim) is Claiming
+        if problem is ClaimProblem.DEFERRED:
+            if claiming:
+                self._records.wait_longer(record)
+            return
         if displaced and type(record) is Attachment and record.newcomer:
             version, age_s, chosen, lenient = displaced
             released_at = min(context.wall_s - age_s, record.called_at)
             self._records.set_newcomer(record, Newcomer(PastRelease(version, released_at, chosen, lenient)))
-        claiming = type(record.claim) is Claiming
         if not claiming:
             self._records.settle(record, SETTLED)
         elif type(record) is Attachment and claim.search is not SearchStage.BEGUN:

@@ -32,6 +32,8 @@ class Departures:
             case Ruling.DEFER:
                 context.counts["claim_queued"] += 1
                 self._records.defer(present, claim)
+                if not claim.settled:  # or its PoA would take the silence for a cut
+                    self._answer(claim, ClaimProblem.DEFERRED)
             case Ruling.RETRY:
                 self._answer(claim, ClaimProblem.UNTIMED)
             case Ruling.REFUSE:

@@ -42,6 +42,7 @@ class ClaimProblem(IntEnum):
     UNREACHABLE = 2  # nobody was found, but a part of the tree could not be asked
     MISSED = 3  # the record that it followed has gone meanwhile
     UNTIMED = 4  # there is too much doubt about when its call was made
+    DEFERRED = 5  # the record that it has met is itself claiming, so the answer is still to come
 
 
 class Tombstone(NamedTuple):
