@@ -136,3 +136,12 @@ def test_a_copy_of_a_class_that_is_gone_beneath_does_not_hold_up_its_host(word):
     root.receive(0, "left", left.take_output().messages["root"])
     assert not root.objection(renamed.local_config("root"))
     assert list(root.copies()) == [(CAR, False)]
+
+
+def test_a_poa_releases_a_replaced_copy_on_a_host_that_its_topology_lacks():
+    """Or the datacenters between would believe it still there, and refuse for ever to lose that host."""
+    poa = linked("a", "left")
+    poa.call(0, Ask(1, Verb.PLACE, "car", "a", "any", 1))
+    old = Copy(poa.status("car").request, "elsewhere", 1)
+    poa.receive(0, "left", [Placed(old), Placed(Copy(old.request, "left", 2))])
+    assert Release(old) in poa.take_output().messages["left"]

@@ -176,7 +176,8 @@ class HostFinder:
         elif copy.generation > user.generation:
             # A lower host gave way as word of this copy passed it, and a seller when it was told.
             levels, host = context.local.ancestors, user.host
-            if levels.get(host, 0) > levels.get(copy.host, 0) and host != seller:
+            is_unknown = host != context.name and host not in levels  # while its branch changes parents
+            if (is_unknown or levels.get(host, 0) > levels.get(copy.host, 0)) and host != seller:
                 self.give_up_copy(user)
             self._adopt(user, copy, cause, kept)
         elif copy != user.copy:
