@@ -108,6 +108,7 @@ class Lifecycle:
         if not self._remembering:
             self._remembering.start(None, self._memory_s)
         if len(self._released_at) > self._context.admission.max_released:
+            self._context.counts["release_evicted"] += 1
             self._forget([next(iter(self._released_at))])
 
     def _on_memory_end(self, _: None) -> None:

@@ -36,11 +36,11 @@ RARE_PATHS = (
     "lift_refused", "long_queue", "lost_disk", "move_shed", "move_undone", "orphan_released", "overlap_expired",
     "partition", "place_shed", "placed_as_last_resort", "push_down_joined", "push_down_queued", "push_down_refused",
     "push_down_repeated", "push_down_skipped_child", "push_down_started", "refusal_doubted", "rejection_retried",
-    "release_came_first", "release_forgotten", "request_timed_out", "reservation_cut_off", "reservation_timed_out",
-    "room_came_by_itself", "room_held", "room_let_go", "search_climbed_again", "seek_met_its_copy",
-    "served_during_fault", "shed", "slow_start", "stale_ack", "stale_push_down_reply", "stale_refusal", "three_way_cut",
-    "trade", "trade_timed_out", "undo_found_no_room", "version_raised", "waited_for_room", "waiter_served",
-    "waiters_woken",
+    "release_came_first", "release_evicted", "release_forgotten", "request_timed_out", "reservation_cut_off",
+    "reservation_timed_out", "room_came_by_itself", "room_held", "room_let_go", "search_climbed_again",
+    "seek_met_its_copy", "served_during_fault", "shed", "slow_start", "stale_ack", "stale_push_down_reply",
+    "stale_refusal", "three_way_cut", "trade", "trade_timed_out", "undo_found_no_room", "version_raised",
+    "waited_for_room", "waiter_served", "waiters_woken",
     # While the topology changes
     "change_refused", "copy_came_back", "message_refused", "reloaded", "reconfigured", "set_aside",
 )  # fmt: skip

@@ -200,8 +200,13 @@ class World:
         """Do one thing to a running datacenter, and then all that it asks for."""
         clock, datacenter = self.clock, self.running[name]
         now = clock.now - self._started_at[name]
+        evicted = datacenter.counts["release_evicted"]
         action(datacenter, now)
         output = datacenter.take_output()
+        if datacenter.counts["release_evicted"] > evicted:  # it is one of the ids whose rows have been deleted
+            for (kind, key), row in output.writes.items():
+                if kind is UserRow and row is None:
+                    self.on_forgotten(str(key[0]))
         in_doubt = [request for key, row in output.writes.items() if (request := self._store(name, key, row))]
         if output.writes or datacenter.ledger.reserved:  # a step that takes room stores a copy or leaves a reservation
             demand(self._check_room(datacenter))
@@ -248,10 +253,8 @@ class World:
             self.disks[name][key] = row
         if isinstance(row, UserRow) and row.released:  # no status tells of it if the user was kept aside
             self._promised.pop((name, row.request.service), None)
-        elif isinstance(old, UserRow) and old.released and row is None:
-            is_full = len(self.running[name].records.released) >= self._admission.max_released
-            if is_full or self._is_unseen(old.request.service):
-                self.on_forgotten(old.request.service)
+        elif isinstance(old, UserRow) and old.released and row is None and self._is_unseen(old.request.service):
+            self.on_forgotten(old.request.service)
         elif isinstance(row, HostedRow) and old is None:
             self._stored_at[row.request].append(name)
         elif isinstance(old, HostedRow) and row is None:
