@@ -143,7 +143,7 @@ def without_listing_again(updates, service, child):
 
 
 def rejected_for_good(finder, user, rejected, reject=HostFinder._reject):
-    reject(finder, user, rejected._replace(cut_at_level=None))
+    reject(finder, user, rejected._replace(cut_off=False))
 
 
 BUGS = {

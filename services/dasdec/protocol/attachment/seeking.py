@@ -67,7 +67,7 @@ class HostFinder:
         context = self._context
         if row.rejected:
             reason = "it was rejected before its PoA restarted"
-            self._records.enter(user, Rejected(reason, cut_at_level=context.level if row.cut_off else None))
+            self._records.enter(user, Rejected(reason, cut_off=row.cut_off))
         elif row.host == context.name or row.host in context.local.ancestors:
             self._records.enter(user, Hosted(row.host), self._grace_s(row.host))
             self._serving.follow(user)
@@ -259,7 +259,7 @@ class HostFinder:
         reason = "no datacenter within its latency could take it"
         if short := sorted({resource for _, resource in refused.shortages}):
             reason += f", for lack of {' or '.join(short[:_MAX_NAMED])}"
-        self._reject(user, Rejected(reason, why, refused.reached_level if cut_off else None))
+        self._reject(user, Rejected(reason, why, cut_off))
 
     def _pause_s(self, user: Attachment, cut_off: bool) -> float:
         """A refusal is not final for `handoverTimeout` after the way up has changed.
@@ -311,7 +311,7 @@ class HostFinder:
             self._records.enter(user, PAUSED)
         else:
             reason = f"the datacenters above did not answer {MAX_TIMEOUTS} requests"
-            self._reject(user, Rejected(reason, cut_at_level=context.level))
+            self._reject(user, Rejected(reason, cut_off=True))
 
     # Reconciling
 
@@ -328,9 +328,8 @@ class HostFinder:
         for user in records.attached.values():
             placement, host = user.placement, user.host
             if type(placement) is Rejected:
-                healed = placement.cut_at_level is not None and placement.cut_at_level < reach_level
                 # One that is listed lost its host to a topology that has now been put back.
-                if healed or user.request in listed:
+                if placement.cut_off or user.request in listed:
                     context.counts["rejection_retried"] += 1
                     self._start_over(user)
             elif not host or context.local.ancestors.get(host, context.level) > reach_level:

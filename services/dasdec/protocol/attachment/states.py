@@ -60,7 +60,7 @@ class Hosted(NamedTuple):
 class Rejected(NamedTuple):
     reason: str
     why: tuple[Why, ...] = ()
-    cut_at_level: int | None = None  # its search could go no higher, so it is tried again when it can
+    cut_off: bool = False  # its search could not go all the way, so it is tried again when a link above returns
 
 
 Placement = Paused | Seeking | Waiting | Hosted | Rejected
@@ -155,7 +155,7 @@ class Attachment:
     def row(self) -> UserRow:
         placement = self.placement
         rejected = type(placement) is Rejected
-        cut_off = type(placement) is Rejected and placement.cut_at_level is not None
+        cut_off = type(placement) is Rejected and placement.cut_off
         hosting = self.host, self.generation, rejected, self.instance.serving, self.cause
         return UserRow(self.request, *hosting, self.called_at, self.chosen, cut_off=cut_off)
 
