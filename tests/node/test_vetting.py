@@ -100,6 +100,13 @@ def test_a_refused_handover_still_strikes_its_id_out_of_the_directory():
     assert (heard, refused) == ([m.Listing(gone=(m.Name(OWN.service),))], handover)
 
 
+def test_a_refused_handover_still_frees_the_old_copy_but_never_a_siblings():
+    vetter = Vetter(TOPOLOGY.local_config("east"), "e1")
+    own, siblings = (m.Handover(old._replace(service_class="odd"), NEXT, "cloud") for old in (OWN, SIBLINGS))
+    heard, _ = vetter.sift([own, siblings])
+    assert [message.copy[:2] for message in heard if type(message) is m.Release] == [(own.old, "cloud")]
+
+
 def lie_to(name, topology, seed, heard):
     """Every neighbour says whatever gets past the vetting, while users come and go, links flap and timers fire."""
     chance, local, order = random.Random(seed), topology.local_config(name), count()

@@ -58,7 +58,7 @@ class Vetter:
                 _RULES[type(message)](self, message)
             except InputError as error:
                 refused.append((message, error.with_traceback(None)))
-                sound += self._listing_for(message)
+                sound += (*self._listing_for(message), *self._release_for(message))
                 continue
             if type(message) is not m.Inventory:
                 sound.append(message)
@@ -79,6 +79,14 @@ class Vetter:
             if type(refused) is m.Handover and not (refused.still_listed or refused.new.poa in self._beneath):
                 check_service_id(refused.old.service)
                 return [m.Listing(gone=(m.Name(refused.old.service),))]
+        return []
+
+    def _release_for(self, refused: m.Message) -> list[m.Message]:
+        """A handover also frees the old copy, whose host would otherwise refuse for ever to give up its class."""
+        if type(refused) is m.Handover and not (self._from_parent or refused.found):
+            with suppress(InputError):
+                self._existing_copy(copy := m.Copy(refused.old, refused.old_host, _MAX_GENERATION))
+                return [m.Release(copy)]
         return []
 
     def trim(self, inventory: m.Inventory) -> m.Inventory:
