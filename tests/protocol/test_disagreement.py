@@ -145,3 +145,13 @@ def test_a_poa_releases_a_replaced_copy_on_a_host_that_its_topology_lacks():
     old = Copy(poa.status("car").request, "elsewhere", 1)
     poa.receive(0, "left", [Placed(old), Placed(Copy(old.request, "left", 2))])
     assert Release(old) in poa.take_output().messages["left"]
+
+
+def test_a_host_that_refuses_a_change_lists_its_copies_for_a_poa_that_has_moved_to_another_branch():
+    before = topology_of("root:4 mid<root:4 a<mid:4 b<mid:4", {"any": [1, 1, 1]})
+    root = Datacenter(before.local_config("root"), 0, [HostedRow(request := Request("car", "a", "any", 1), 1)])
+    root.link_up(0, "mid")
+    root.refuse_change(0)
+    root.take_output()
+    root.receive(1, "mid", [Sync("b")])  # beneath which `a` now is
+    assert root.take_output().messages["mid"] == [Inventory("mid", 2, (Copy(request, "root", 1),))]

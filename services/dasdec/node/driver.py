@@ -114,6 +114,7 @@ class Driver:
         if not self.serving:
             raise InputError(f"it {self._outage}")
         if objection := self.core.objection(config.local):
+            self.apply(Datacenter.refuse_change)
             raise InputError(objection)
 
     def reconfigure(self, config: NodeConfig) -> None:

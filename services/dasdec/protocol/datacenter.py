@@ -75,7 +75,7 @@ class Datacenter(Parts):
             messages.Ping: self.updates.on_ping,
             messages.ClockProbe: self.clocks.on_probe,
             messages.Dropped: self._on_dropped,
-            messages.Sync: self._on_sync,
+            messages.Sync: self.reconfigurer.on_sync,
             messages.Inventory: self.reconciler.on_inventory,
             messages.CutOff: self.reconciler.on_cut_off,
             messages.Ask: self._on_ask,
@@ -152,10 +152,6 @@ class Datacenter(Parts):
         else:
             self.hosting.on_release(release)
 
-    def _on_sync(self, sync: messages.Sync) -> None:
-        self.reconfigurer.on_sync(sync)
-        self.reconciler.on_sync(sync)
-
     def _on_listing(self, listing: messages.Listing) -> None:
         self.history.on_listing(listing)
         self.updates.on_listing(listing)
@@ -199,6 +195,12 @@ class Datacenter(Parts):
     def objection(self, local: LocalConfig) -> str:
         """Why it must not take that configuration now, or nothing."""
         return self.reconfigurer.objection(local)
+
+    def refuse_change(self, now: float) -> None:
+        """The driver has heeded an `objection`."""
+        self.context.now = now
+        self.reconfigurer.on_refusal()
+        self._hand_on_events()
 
     def reconfigure(self, now: float, local: LocalConfig, admission: Admission) -> None:
         """For one that meets no `objection`, and that `needs_reload` passes. An `Unlink` names each session to end."""

@@ -76,17 +76,30 @@ class Reconfigurer:
         self._restorer = restorer
         self._unsound: set[str] = set()  # neighbours whose present session has lost a message
         self._outlived: set[str] = set()  # those whose present session began under an earlier configuration
+        self._refusing = False  # a configuration that those beneath may have taken
         self._unreached: set[Request] = set()  # hosted here, for a PoA or a class that is unknown beneath
 
     def on_unreached(self, request: Request) -> None:
         if request in self._ledger.placed:
             self._unreached.add(request)
 
+    def on_refusal(self) -> None:
+        if not self._refusing:
+            self._refusing = True
+            self._reconciler.ask_for_inventory()
+
     def on_sync(self, sync: Sync) -> None:
-        """The inventory that follows will show which are still out of reach."""
+        """The inventory that follows will show which are still out of reach.
+
+        While it refuses a change, the branch may have PoAs that it does not know of there. Their copies would never be
+        listed, and one that nobody wants would hold the change up for ever. So it reconciles the child's whole subtree.
+        """
+        if self._refusing:
+            sync = Sync(self._context.sender)
         if self._unreached:
             local = self._context.local
             self._unreached = {request for request in self._unreached if not local.is_within(request.poa, sync.branch)}
+        self._reconciler.on_sync(sync)
 
     def objection(self, local: LocalConfig) -> str:
         """Why that configuration would strand users, with their number, or nothing."""
@@ -146,7 +159,7 @@ class Reconfigurer:
     def finish(self, old: LocalConfig) -> None:
         """Every part has taken the new configuration."""
         context, local = self._context, self._context.local
-        self._outlived = set(context.linked)
+        self._outlived, self._refusing = set(context.linked), False
         strays = [
             request for request in (*self._ledger.placed, *self._ledger.reserved) if not self._ledger.explains(request)
         ]

@@ -96,6 +96,7 @@ def _try(world: World, users: Users, name: str, target: Topology) -> None:
     if objection := datacenter.objection(local):
         clock.counts["change_refused"] += 1
         clock.log(name, "refuses the change:", objection)
+        world.step(name, Datacenter.refuse_change)
         clock.after(_RETRY_S, partial(_try, world, users, name, target))
         return
     before = {(status.request, status.host) for status in datacenter.statuses()}
