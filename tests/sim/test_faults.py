@@ -179,7 +179,34 @@ BUGS = {
     "a change that strands users is taken": (Reconfigurer, "objection", lambda *_: "", "no victims"),
     "what the topology cannot explain is deleted": (Aside, "forget_replaced", Aside.discard, "no victims"),
 }
-CATCHING_SEEDS = {}
+CATCHING_SEEDS = {
+    "attachments have no incarnations": 233,
+    "a claim's time omits its queueing": 1,
+    "a fork above one that ends waits for its timer": 65,
+    "a cut's rejections are final": 1,
+    "room is counted without reservations": 0,
+    "a copy gives way to any other": 0,
+    "a link that returns is not reconciled": 3,
+    "a request that times out is forgotten": 0,
+    "a reservation is never confirmed": 0,
+    "frames are delivered as they come": 0,
+    "a fork is never challenged": 0,
+    "a lower version takes the user": 0,
+    "the clocks decide which call was later": 5,
+    "a claim from before a cut beats a later call": 1,
+    "a release is not remembered": 0,
+    "a lease ends though its renewals were cut off": 12,
+    "the old instance is not kept for a move that fails": 20,
+    "a service stays where it keeps failing": 53,
+    "a service that fails everywhere is moved for ever": 141,
+    "a child's ids outlive its link": 1,
+    "a call that meets a broken link is not failed": 1,
+    "the newest waiter is served first": 8,
+    "waiters are not listed when a link returns": 6,
+    "a full subtree never reports a change": 23,
+    "a change that strands users is taken": 14,
+    "what the topology cannot explain is deleted": 0,
+}
 
 
 @pytest.mark.parametrize("bug", BUGS)
