@@ -30,6 +30,7 @@ from dasdec.node.identity import datacenter_identity
 from dasdec.node.journal import Journal
 from dasdec.node.lazy_runs import LazyRuns
 from dasdec.node.links.dialling import Dialling
+from dasdec.node.links.plaintext import require_loopback
 from dasdec.node.links.servicer import SERVICE as DATACENTER_SERVICE
 from dasdec.node.links.servicer import DatacenterServicer
 from dasdec.node.links.sites.handshake import SiteHandshake, require_tls
@@ -73,6 +74,7 @@ class DatacenterServer:
         data_dir: Path | None = None,
         fsync: bool = True,
         tls_dir: Path | None = None,
+        allow_plaintext: bool = False,
         metrics_listen: str | None = None,
         health_listen: str | None = None,
         run_workloads: str | None = None,
@@ -86,6 +88,7 @@ class DatacenterServer:
         self._data_dir = data_dir
         self._fsync = fsync
         self._tls_dir = tls_dir
+        self._allow_plaintext = allow_plaintext
         self._metrics_listen = metrics_listen
         self._health_listen = health_listen
         self._run_workloads = run_workloads
@@ -127,7 +130,7 @@ class DatacenterServer:
     async def _apply(self, given: NodeConfig) -> None:
         if given == self._remote_topology.given:
             return
-        require_tls(given, self.tls is not None)
+        self._require_tls(given)
         if self._runs.must_start_for(given):
             self.driver.check(self._remote_topology.over(given))
             await self._runs.start()
@@ -136,6 +139,11 @@ class DatacenterServer:
         self._remote_topology.take(given, config)
         self.driver.reconfigure(config)
         self._log.info("configuration taken", digest=given.digest)
+
+    def _require_tls(self, config: NodeConfig) -> None:
+        require_tls(config, self._tls_dir is not None)
+        if not (self._tls_dir or self._allow_plaintext):
+            require_loopback(self._listen, config)
 
     async def linked(self) -> None:
         """Waits for the parent and every child."""
@@ -153,7 +161,7 @@ class DatacenterServer:
     async def _start(self, stack: AsyncExitStack) -> None:
         """Each part is given only those that are made before it. The stack undoes each step, last first."""
         log, metrics = self._log, self.metrics
-        require_tls(self._given, self._tls_dir is not None)
+        self._require_tls(self._given)
         self._remote_topology = RemoteTopology(self._given, self._data_dir, log)
         config = self._remote_topology.config
         tls = self.tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None

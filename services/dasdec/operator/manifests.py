@@ -183,6 +183,8 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options) -> M
         sources = [{"secret": {"name": names.secret(datacenter)}}, enrolled]
         volumes["tls"] = "/etc/dasdec/tls", {"projected": {"sources": sources, "defaultMode": 0o440}}
         arguments.append("--tls-dir=/etc/dasdec/tls")
+    else:
+        arguments.append("--allow-plaintext")
 
     ports = {"grpc": naming.GRPC_PORT, "metrics": naming.METRICS_PORT}
     account: Manifest = {"automountServiceAccountToken": False}
