@@ -160,6 +160,11 @@ spec:
                       maxLength: 63
                       pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
                       type: string
+                    application:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                      type: string
+                      description: Classes that name the same one are its tiers. A device has a service for each.
                     cpu:
                       items:
                         maximum: 1000000000
@@ -258,6 +263,12 @@ spec:
                           minItems: 1
                           type: array
                           description: A command, for a local cluster.
+                        env:
+                          additionalProperties:
+                            type: string
+                          maxProperties: 256
+                          type: object
+                          description: Variables for a command. A template has its own.
                         warm:
                           maximum: 1000
                           minimum: 0
@@ -417,7 +428,7 @@ spec:
                     - rule: type(self) == string || self == 0
                       message: 'a duration needs a unit: for 30 seconds, write 30s'
                   lease:
-                    description: Free a service whose user is silent for this long. 0s is never.
+                    description: Free a service whose user is silent for this long. 0s is never, or 10m at a gateway.
                     maxLength: 64
                     pattern: ^(0|(([0-9]{1,9}(?:\.[0-9]{0,9})?|\.[0-9]{1,9})(ns|us|µs|μs|ms|s|m|h))+)$
                     default: 0s
@@ -444,7 +455,7 @@ spec:
                     - rule: type(self) == string || self == 0
                       message: 'a duration needs a unit: for 30 seconds, write 30s'
                   overlap:
-                    description: How long an old instance may serve while the new one starts.
+                    description: How long a new instance has to become ready.
                     maxLength: 64
                     pattern: ^(0|(([0-9]{1,9}(?:\.[0-9]{0,9})?|\.[0-9]{1,9})(ns|us|µs|μs|ms|s|m|h))+)$
                     default: 60s
@@ -492,6 +503,13 @@ spec:
                     x-kubernetes-validations:
                     - rule: type(self) == string || self == 0
                       message: 'a duration needs a unit: for 30 seconds, write 30s'
+                  trustedProxies:
+                    items:
+                      maxLength: 64
+                      type: string
+                    maxItems: 256
+                    type: array
+                    description: The networks whose X-Forwarded-For or PROXY header is believed.
                 required:
                 - auth
                 type: object

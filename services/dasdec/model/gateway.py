@@ -18,6 +18,7 @@ class GatewaySettings:
     audience: str | None
     new_ids_per_second: int
     hold_timeout_s: float
+    trusted_proxies: tuple[str, ...] = ()  # networks, each as ADDRESS/BITS
 
 
 def verifying_keys(text: str) -> list[tuple[Any, list[str]]]:

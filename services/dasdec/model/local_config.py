@@ -9,6 +9,8 @@ from dasdec.model.amounts import CPU, Amounts
 
 ProtocolName = Literal["dasdec", "dasdec-paper"]
 
+DEFAULT_GATEWAY_LEASE_S = 600.0
+
 
 @dataclass(frozen=True, slots=True)
 class ServiceClass:
@@ -21,6 +23,7 @@ class ServiceClass:
     priority: int = 0  # higher waits less and is shed later
     resources: Amounts = field(default_factory=Amounts)  # what it needs besides CPU, the same at every level
     closed: bool = False  # it takes no new users
+    application: str = ""  # classes that name the same one are its tiers
 
     def needs(self, level: int) -> Amounts:
         return Amounts({CPU: self.cpu[level], **self.resources})
@@ -41,6 +44,11 @@ class Settings:
     trade_delay_s: float = 0.01
     trade_horizon_s: float = 4.0
     overlap_s: float = 60.0
+
+    @property
+    def gateway_lease_s(self) -> float:
+        """A device does not say that it has left, so a user whom a gateway attached always has a lease."""
+        return self.lease_s or DEFAULT_GATEWAY_LEASE_S
 
 
 @dataclass(frozen=True)

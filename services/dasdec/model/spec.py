@@ -1,5 +1,6 @@
 """The `EdgeTopology` document: the one schema behind the file, the CRD and their error messages."""
 
+from ipaddress import ip_network
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, model_validator
@@ -25,6 +26,8 @@ MAX_HOLD_S = 240
 # Timers go on firing while a request is on its way, so a simulation with slower steps than these would never end.
 MAX_DELAY_S = 60
 MIN_LINK_MBPS = 0.001
+MAX_PROXIES = 256
+MAX_VARIABLES = 256
 MAX_ENROLLED = 256  # their authorities must fit in a ConfigMap
 
 PATH_PATTERN = r"^(/\.?[-_~A-Za-z0-9][-._~A-Za-z0-9]*)+/?$"
@@ -61,6 +64,21 @@ def _check_delay(delay: str) -> str:
 
 
 Delay = Annotated[Duration, AfterValidator(_check_delay)]
+
+
+def _check_variables(variables: Any) -> Any:
+    for name, value in variables.items() if isinstance(variables, dict) else ():
+        if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
+            raise ValueError(f"{name!r} is not a variable's name")
+        if name.startswith("DASDEC_"):
+            raise ValueError(f"{name} begins with DASDEC_, and those variables are DASDEC's own")
+        if not isinstance(value, str) or "\0" in value:
+            raise ValueError(f"the value of {name} must be text, so put it in quotes")
+    return variables
+
+
+Variables = Annotated[dict[str, str], Field(max_length=MAX_VARIABLES), BeforeValidator(_check_variables)]
+Network = Annotated[str, Field(max_length=64), AfterValidator(lambda text: str(ip_network(text)))]
 
 
 class Schema(BaseModel):
@@ -141,6 +159,7 @@ class Sla(Schema):
 class Workload(Schema):
     template: dict[str, Any] | None = Field(default=None, description="A pod template, for Kubernetes.")
     command: list[str] | None = Field(default=None, min_length=1, description="A command, for a local cluster.")
+    env: Variables | None = Field(default=None, description="Variables for a command. A template has its own.")
     warm: int | None = Field(
         default=None, strict=True, ge=0, le=MAX_WARM, description="How many instances each possible host keeps ready."
     )
@@ -151,6 +170,8 @@ class Workload(Schema):
     @model_validator(mode="after")
     def _check_choice(self) -> Self:
         self._require_one(template=self.template, command=self.command)
+        if self.env and self.template:
+            raise ValueError("env goes with command; give a template's variables in its containers")
         if self.warm and not self.assign_path:
             raise ValueError("warm needs assignPath, where an instance is told whose it is")
         return self
@@ -158,6 +179,9 @@ class Workload(Schema):
 
 class ServiceClassSpec(Schema):
     name: Name = Field(description="The class's name.")
+    application: Name | None = Field(
+        default=None, description="Classes that name the same one are its tiers. A device has a service for each."
+    )
     cpu: list[Demand] | None = Field(
         default=None,
         min_length=1,
@@ -194,8 +218,8 @@ class ServiceClassSpec(Schema):
     def resolve(self) -> ServiceClass:
         cpu, cost = (self.sla.cpu(), self.sla.cost()) if self.sla else (self.cpu or [], self.cost or [])
         workload = self.workload.model_dump(by_alias=True, exclude_none=True) if self.workload else None
-        resources = amounts(self.resources)
-        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload, self.priority, resources, bool(self.closed))
+        rest = self.priority, amounts(self.resources), bool(self.closed), self.application or ""
+        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload, *rest)
 
 
 class ProtocolSpec(Schema):
@@ -206,14 +230,16 @@ class ProtocolSpec(Schema):
     request_timeout: Duration = Field(default="10s", description="How long to wait for an answer that may be lost.")
     handover_timeout: Duration = Field(default="2s", description="How long a new PoA waits for the old one.")
     host_grace: Duration = Field(default="30s", description="A host cut off for this long has its services replaced.")
-    lease: Duration = Field(default="0s", description="Free a service whose user is silent for this long. 0s is never.")
+    lease: Duration = Field(
+        default="0s", description="Free a service whose user is silent for this long. 0s is never, or 10m at a gateway."
+    )
     trade_delay: Duration = Field(
         default="10ms", description="How long changes settle before prices and trades follow."
     )
     trade_horizon: Duration = Field(
         default="4s", description="An optional move must repay its cost within (level + 1) times this. 0s makes none."
     )
-    overlap: Duration = Field(default="60s", description="How long an old instance may serve while the new one starts.")
+    overlap: Duration = Field(default="60s", description="How long a new instance has to become ready.")
 
     @model_validator(mode="after")
     def _check_timeouts(self) -> Self:
@@ -242,6 +268,11 @@ class GatewaySpec(Schema):
         default=100, strict=True, ge=1, le=100_000, description="How many arrivals and handovers each gateway takes."
     )
     hold_timeout: Duration = Field(default="30s", description="How long a request may wait for its instance.")
+    trusted_proxies: list[Network] | None = Field(
+        default=None,
+        max_length=MAX_PROXIES,
+        description="The networks whose X-Forwarded-For or PROXY header is believed.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -256,8 +287,10 @@ class GatewaySpec(Schema):
         return self
 
     def resolve(self) -> GatewaySettings:
-        hold_s = seconds(self.hold_timeout)
-        return GatewaySettings(self.auth, self.key, self.issuer, self.audience, self.new_ids_per_second, hold_s)
+        limits = self.new_ids_per_second, seconds(self.hold_timeout)
+        return GatewaySettings(
+            self.auth, self.key, self.issuer, self.audience, *limits, tuple(self.trusted_proxies or ())
+        )
 
 
 PAPER_CLASSES = [

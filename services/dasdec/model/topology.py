@@ -89,7 +89,19 @@ class Topology:
 
     def _checked(self) -> Self:
         """With several sites, the host of a class may be at one whose capacities are not given."""
+        self._check_applications()
         return self if len(set(self.sites.values())) > 1 else self._with_hosts()
+
+    def _check_applications(self) -> None:
+        """A device that changes class has its instance replaced, which is right only within one application."""
+        served = [(entry, entry.workload) for entry in self.spec.service_classes if entry.workload]
+        programs = [(workload.template, workload.command, workload.env) for _, workload in served]
+        unnamed = [entry.name for entry, _ in served if not entry.application]
+        if self.spec.gateway and unnamed and any(program != programs[0] for program in programs):
+            raise InputError(
+                f"spec.serviceClasses: the classes behind the gateway run different workloads, so {unnamed[0]} needs "
+                "`application`; give each program its own, and the tiers of one program the same"
+            )
 
     def whole(self, purpose: str) -> Self:
         """Raises InputError unless the document describes every site. `purpose` is what needs that."""

@@ -245,10 +245,10 @@ class Datacenter(Parts):
         self.aside.discard()
 
     def run_changed(
-        self, now: float, run: str, state: RunState, detail: str = "", key: str = "", site: str = ""
+        self, now: float, run: str, state: RunState, detail: str = "", key: str = "", site: str = "", proof: str = ""
     ) -> None:
         self.context.now = now
-        self.workloads.run_changed(run, state, detail, key, site)
+        self.workloads.run_changed(run, state, detail, key, site, proof)
         self._hand_on_events()
 
     def receive(self, now: float, neighbour: str, batch: Iterable[Message]) -> None:

@@ -44,6 +44,12 @@ class RunRow(NamedTuple):
     service: str
     service_class: str
     predecessor: Endpoint | None
+    alias: str = ""  # the id of its service before that was renamed
+
+    @property
+    def told(self) -> str:
+        """The id that the instance knows. It outlasts a rename, since instances compare their ids."""
+        return self.alias or self.service
 
 
 class DrainRow(NamedTuple):

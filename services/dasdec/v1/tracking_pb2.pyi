@@ -310,6 +310,8 @@ class Endpoint(_message.Message):
     ADDRESS_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
     SITE_FIELD_NUMBER: _builtins.int
+    PROOF_FIELD_NUMBER: _builtins.int
+    ALIAS_FIELD_NUMBER: _builtins.int
     host: _builtins.str
     run: _builtins.str
     """Unique at its host."""
@@ -318,6 +320,10 @@ class Endpoint(_message.Message):
     """A secret, which lets its holder reach the instance through a tunnel, and take its state."""
     site: _builtins.str
     """The site on whose network the address is. Empty in a tree without sites."""
+    proof: _builtins.str
+    """Lets a datacenter see for itself that the address is still this instance's."""
+    alias: _builtins.str
+    """The id that the instance was told, if its service has been renamed since."""
     def __init__(
         self,
         *,
@@ -326,10 +332,12 @@ class Endpoint(_message.Message):
         address: _builtins.str = ...,
         key: _builtins.str = ...,
         site: _builtins.str = ...,
+        proof: _builtins.str = ...,
+        alias: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "host", b"host", "key", b"key", "run", b"run", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "alias", b"alias", "host", b"host", "key", b"key", "proof", b"proof", "run", b"run", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -756,6 +764,8 @@ class Report(_message.Message):
     FAILURES_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
     SITE_FIELD_NUMBER: _builtins.int
+    PROOF_FIELD_NUMBER: _builtins.int
+    ALIAS_FIELD_NUMBER: _builtins.int
     run: _builtins.str
     state: Global___RunState.ValueType
     detail: _builtins.str
@@ -763,8 +773,10 @@ class Report(_message.Message):
     failures: _builtins.int
     """How often it has failed since it was last ready for a whole `hostGrace`."""
     key: _builtins.str
-    """This and the next are for its Endpoint."""
+    """This and the rest are for its Endpoint."""
     site: _builtins.str
+    proof: _builtins.str
+    alias: _builtins.str
     @_builtins.property
     def copy(self) -> _request_pb2.Copy: ...
     def __init__(
@@ -777,10 +789,12 @@ class Report(_message.Message):
         failures: _builtins.int = ...,
         key: _builtins.str = ...,
         site: _builtins.str = ...,
+        proof: _builtins.str = ...,
+        alias: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "detail", b"detail", "failures", b"failures", "key", b"key", "run", b"run", "site", b"site", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alias", b"alias", "copy", b"copy", "detail", b"detail", "failures", b"failures", "key", b"key", "proof", b"proof", "run", b"run", "site", b"site", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -834,6 +848,7 @@ class Ask(_message.Message):
     WAIT_S_FIELD_NUMBER: _builtins.int
     ORIGIN_FIELD_NUMBER: _builtins.int
     TIME_LEFT_S_FIELD_NUMBER: _builtins.int
+    LEASED_FIELD_NUMBER: _builtins.int
     ticket: _builtins.int
     """Chosen by the sender, and returned in the answer."""
     verb: Global___Verb.ValueType
@@ -847,6 +862,8 @@ class Ask(_message.Message):
     origin: Global___Origin.ValueType
     time_left_s: _builtins.float
     """How many seconds its caller will still wait. With 0, there is no deadline."""
+    leased: _builtins.bool
+    """A gateway makes the call, for a device that will not say when it leaves."""
     def __init__(
         self,
         *,
@@ -860,10 +877,11 @@ class Ask(_message.Message):
         wait_s: _builtins.float = ...,
         origin: Global___Origin.ValueType = ...,
         time_left_s: _builtins.float = ...,
+        leased: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["origin", b"origin", "pinned", b"pinned", "poa", b"poa", "service", b"service", "service_class", b"service_class", "ticket", b"ticket", "time_left_s", b"time_left_s", "verb", b"verb", "version", b"version", "wait_s", b"wait_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["leased", b"leased", "origin", b"origin", "pinned", b"pinned", "poa", b"poa", "service", b"service", "service_class", b"service_class", "ticket", b"ticket", "time_left_s", b"time_left_s", "verb", b"verb", "version", b"version", "wait_s", b"wait_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

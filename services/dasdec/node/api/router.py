@@ -29,11 +29,19 @@ class Router:
         driver.on_serving.append(self._on_serving)
 
     def submit(
-        self, command: pb.Command, reply: Reply, caller: str = "", time_left_s: float = 0.0, waited_s: float = 0.0
+        self,
+        command: pb.Command,
+        reply: Reply,
+        caller: str = "",
+        time_left_s: float = 0.0,
+        waited_s: float = 0.0,
+        *,
+        leased: bool = False,
     ) -> int:
         """Returns a ticket for `cancel`, or 0 if the command was refused.
 
-        Each `caller` gets a fair share. `waited_s` is how long the command has queued in the transport.
+        Each `caller` gets a fair share. `waited_s` is how long the command has queued in the transport. A user
+        whom a `leased` command attaches has a lease, whether or not the topology sets one.
         """
         driver = self._driver
         try:
@@ -59,7 +67,7 @@ class Router:
             return 0
         self._tickets += 1
         self._open[self._tickets] = call.service, reply
-        driver.apply(Datacenter.call, _ask(self._tickets, kind, call, time_left_s), caller)
+        driver.apply(Datacenter.call, _ask(self._tickets, kind, call, time_left_s, leased), caller)
         return self._tickets
 
     def cancel(self, ticket: int) -> None:
@@ -85,7 +93,7 @@ def _refusal(complaint: str, retry_s: float) -> pb.Result:
     return failure(exhausted(complaint, retry_s))
 
 
-def _ask(ticket: int, kind: str, call: Any, time_left_s: float) -> Ask:
+def _ask(ticket: int, kind: str, call: Any, time_left_s: float, leased: bool) -> Ask:
     if kind == "get" or kind == "renew":
         return Ask(ticket, Verb.GET if kind == "get" else Verb.RENEW, call.service, time_left_s=time_left_s)
     if kind == "release":
@@ -93,4 +101,4 @@ def _ask(ticket: int, kind: str, call: Any, time_left_s: float) -> Ask:
     wait_s = call.wait_for_room.seconds + call.wait_for_room.nanos / 1e9 if call.HasField("wait_for_room") else 0.0
     verb, pinned = (Verb.PLACE, call.pinned) if kind == "place" else (Verb.MOVE, False)
     attachment = call.service, call.poa, call.service_class, call.version
-    return Ask(ticket, verb, *attachment, pinned=pinned, wait_s=wait_s, time_left_s=time_left_s)
+    return Ask(ticket, verb, *attachment, pinned=pinned, wait_s=wait_s, time_left_s=time_left_s, leased=leased)

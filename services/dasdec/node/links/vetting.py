@@ -181,12 +181,15 @@ class Vetter:
     def _endpoint(self, endpoint: m.Endpoint) -> None:
         _require(is_name(endpoint.host), "an endpoint's host is not a name")
         self._run(endpoint.run, endpoint.address)
-        self._key_and_site(endpoint.key, endpoint.site)
+        self._access(*endpoint[3:])
 
-    def _key_and_site(self, key: str, site: str) -> None:
+    def _access(self, key: str, site: str, proof: str, alias: str) -> None:
         """A key ends up in an instance's environment, and in an HTTP header."""
         _require(not key or (len(key) <= _MAX_RUN_BYTES and key.isascii() and key.isalnum()), "a key is malformed")
         _require(not site or is_name(site), "a site is not a name")
+        self._text(proof)
+        if alias:
+            check_service_id(alias)
 
     def _run(self, run: str, detail: str = "") -> None:
         _require(len(run.encode()) <= _MAX_RUN_BYTES and run.isprintable(), "a run's id is too long or not printable")
@@ -393,7 +396,7 @@ class Vetter:
     def _report(self, report: m.Report) -> None:
         self._copy_above(report.copy)
         self._run(report.run, report.detail)
-        self._key_and_site(report.key, report.site)
+        self._access(*report[5:])
 
     def _retire(self, retire: m.Retire) -> None:
         check_service_id(retire.service)

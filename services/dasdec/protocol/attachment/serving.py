@@ -55,7 +55,7 @@ class Serving:
             self._workloads.on_start(Start(user.copy, user.serving))
 
     def on_report(self, report: Report) -> None:
-        copy, run, state, detail, _, key, site = report
+        copy, run, state, detail = report[:4]
         user = self._records.attached.get(copy.request.service)
         if user is None or user.request != copy.request or not self._has_workload(user):
             return
@@ -64,7 +64,7 @@ class Serving:
             return
         before = user.status()
         if state is RunState.READY:
-            self._switch(user, Endpoint(copy.host, run, detail, key, site))
+            self._switch(user, Endpoint(copy.host, run, detail, *report[5:]))
         elif user.serving and user.serving[:2] == (copy.host, run):
             self._serve(user, None)
         reason = detail if state is RunState.FAILED else ""
@@ -78,7 +78,9 @@ class Serving:
         old = self._health.fallback(user)
         if old is None or old[:2] != (report.copy.host, report.run):
             return
-        self._serve(user, old._replace(address=report.detail) if report.state is RunState.READY else None)
+        self._serve(
+            user, old._replace(address=report.detail, proof=report.proof) if report.state is RunState.READY else None
+        )
         self._add_former(user, old.host)
         self.outlast(user)
         if user.serving != old:

@@ -47,6 +47,8 @@ class Endpoint(NamedTuple):
     address: str
     key: str = ""  # a secret, which lets its holder reach the instance and take its state
     site: str = ""  # whose network the address is on
+    proof: str = ""  # lets a datacenter see for itself that the address is still this instance's
+    alias: str = ""  # the id that the instance was told, if its service has been renamed since
 
 
 class Motive(StrEnum):

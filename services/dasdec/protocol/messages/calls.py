@@ -41,6 +41,7 @@ class Ask(NamedTuple):
     wait_s: float = 0.0
     origin: Origin = Origin.HERE
     time_left_s: float = 0.0  # until its caller gives up; with 0, it never does
+    leased: bool = False  # a gateway makes it, for a device that will not say when it leaves
 
 
 class State(StrEnum):

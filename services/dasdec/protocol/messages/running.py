@@ -38,8 +38,10 @@ class Report(NamedTuple):
     state: RunState
     detail: str = ""
     failures: int = 0  # since it was last ready for a whole `hostGrace`
-    key: str = ""  # this and the next are for its `Endpoint`
+    key: str = ""  # this and the rest are for its `Endpoint`
     site: str = ""
+    proof: str = ""
+    alias: str = ""
 
 
 class Retire(NamedTuple):

@@ -136,7 +136,7 @@ class Forwarding:
         context, ask = self._context, call.ask
         left_s = self._pending.time_left_s(call)
         origin = Origin.ASIDE if neighbour == context.parent else max(ask.origin, Origin.ABOVE)
-        context.send(neighbour, Ask(ticket, *ask[1:-2], origin, left_s if left_s < math.inf else 0.0))
+        context.send(neighbour, Ask(ticket, *ask[1:-3], origin, left_s if left_s < math.inf else 0.0, ask.leased))
 
     def pass_on_cancel(self, call: Call) -> None:
         if call.stage is Stage.FORWARDED and call.ask.verb in ARRIVING:

@@ -17,6 +17,7 @@ class Run:
     detail: str = ""
     key: str = ""
     site: str = ""
+    proof: str = ""
     since: float = 0.0  # when the runner last spoke
     failures: int = 0
     version: int = 0  # of the last request that it served
@@ -102,12 +103,12 @@ class Workloads:
         self._context.output.notices.append(Launch(row, self._ledger.cpu[row.service_class]))
         return run
 
-    def run_changed(self, run_id: str, state: RunState, detail: str, key: str, site: str) -> None:
+    def run_changed(self, run_id: str, state: RunState, detail: str, key: str, site: str, proof: str) -> None:
         if run := self.runs.get(run_id):
             now = self._context.now
             if run.state is RunState.READY and now - run.since >= self._context.settings.host_grace_s:
                 run.failures = 0
-            run.state, run.detail, run.key, run.site, run.since = state, detail, key, site, now
+            run.state, run.detail, run.key, run.site, run.proof, run.since = state, detail, key, site, proof, now
             run.failures += state is RunState.FAILED
             self._report(run)
 
@@ -119,13 +120,14 @@ class Workloads:
         if run_id in self._lingering:
             self._lingering.start(run_id, self._context.settings.overlap_s)
         if run.state is not None:
-            self.on_report(Report(copy, run_id, run.state, run.detail))
+            self.on_report(Report(copy, run_id, run.state, run.detail, proof=run.proof))
         return run.state is RunState.READY
 
     def _report(self, run: Run) -> None:
         if run.request and run.state is not None:
             copy = Copy(run.request, self._context.name, self._ledger.placed[run.request])
-            self.on_report(Report(copy, run.row.run, run.state, run.detail, run.failures, run.key, run.site))
+            access = run.key, run.site, run.proof, run.row.alias
+            self.on_report(Report(copy, run.row.run, run.state, run.detail, run.failures, *access))
 
     def on_report(self, report: Report) -> None:
         self._context.deliver(report.copy.request.poa, report)
