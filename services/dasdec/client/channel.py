@@ -57,6 +57,8 @@ async def close_channel(channel: grpc.aio.Channel) -> None:
 
 
 def _credentials(directory: Path) -> grpc.ChannelCredentials:
+    from dasdec.model.certificates import check_authorities, check_holder  # slow to load, and only TLS needs it
+
     ca, key, certificate = directory / "ca.crt", directory / "tls.key", directory / "tls.crt"
     try:
         credentials = grpc.ssl_channel_credentials(ca.read_bytes(), key.read_bytes(), certificate.read_bytes())
@@ -72,4 +74,6 @@ def _credentials(directory: Path) -> grpc.ChannelCredentials:
         context.load_cert_chain(certificate, key, password="")
     except ssl.SSLError:
         raise InputError(f"{certificate} and {key} are not a PEM certificate and its unencrypted key") from None
+    check_authorities(ca.read_bytes(), str(ca))
+    check_holder(certificate.read_bytes(), str(certificate))
     return credentials

@@ -36,6 +36,7 @@ from dasdec.node.links.servicer import DatacenterServicer
 from dasdec.node.links.sites.handshake import SiteHandshake, require_tls
 from dasdec.node.links.sites.remote_topology import RemoteTopology
 from dasdec.node.links.table import Links
+from dasdec.node.links.trust import LinkTrust
 from dasdec.node.links.uplink import Uplink
 from dasdec.node.probe.servicer import SERVICE as PROBE_SERVICE
 from dasdec.node.probe.servicer import ProbeServicer
@@ -47,8 +48,7 @@ from dasdec.node.rpc import health, reflection, transport
 from dasdec.node.rpc.backlog import Backlog
 from dasdec.node.rpc.handlers import Handlers
 from dasdec.node.security.access import Access
-from dasdec.node.security.enrolment import other_site
-from dasdec.node.security.tls import TlsDirectory, Trust
+from dasdec.node.security.tls import TlsDirectory
 from dasdec.node.storage.store import Owner, Store, StoreError
 from dasdec.node.telemetry.logs import Log
 from dasdec.node.telemetry.metrics import Metrics
@@ -208,6 +208,8 @@ class DatacenterServer:
         backlog = Backlog(partial(transport.dial_self, self._listen, self.port, config, tls))
         stack.push_async_callback(backlog.close)
         handlers, neighbours = Handlers(config), DatacenterServicer(config, driver, links, access, handshake)
+        if tls:
+            tls.on_review += [lambda *_: handlers.expel_unauthorised(), LinkTrust(driver, links, tls).review]
         relayable = (
             PlacementServicer(router, Explainer(driver, router), watches, survey, backlog).handler(handlers, access),
             ProbeServicer(driver, links, downlinks).handler(handlers, access),
@@ -241,7 +243,7 @@ class DatacenterServer:
         stack.push_async_callback(dialling.stop)
         dialling.start(partial(self._make_uplink, dialler, relayable))
         if tls:
-            _keep_running(tls.follow(partial(self._end_distrusted, handlers)), stack)
+            _keep_running(tls.follow(), stack)
         await readiness.published()
         log.info("serving", port=self.port, tls=tls is not None, rows=len(rows))
 
@@ -260,12 +262,6 @@ class DatacenterServer:
         identity = datacenter_identity(config.topology, config.local.parent)
         listener = Listener(relayable, config.local.parent, identity, self._bulk_channel, self._log)
         return Uplink(config, self.links, dialler, listener.run, self.handshake, self._log)
-
-    def _end_distrusted(self, handlers: Handlers, old: Trust, new: Trust) -> None:
-        handlers.expel_unauthorised()
-        for neighbour, session in list(self.links.sessions.items()):
-            if reason := new.withdrawn_since(old, other_site(self.config, neighbour)):
-                session.end(reason)
 
     # These import what they need only when it is wanted, which keeps a bare datacenter small and quick to start.
 

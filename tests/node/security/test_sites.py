@@ -22,7 +22,7 @@ from dasdec.node.identity import admin_identity, client_identity
 from dasdec.node.links.servicer import DatacenterServicer
 from dasdec.node.security.authority import Authority
 from dasdec.node.security.enrolment import SITES_FILE
-from dasdec.node.security.signers import is_signed_by
+from dasdec.node.security.signers import vouched_until
 from dasdec.replay import remote_access
 from dasdec.replay.inspection import inspect
 from dasdec.v1 import datacenter_pb2 as wire
@@ -296,7 +296,7 @@ async def test_a_site_may_issue_through_an_intermediate(owners):
 def test_only_an_authority_counts_as_a_step_in_a_chain(is_authority):
     root, between = chain(is_authority)
     admin = between.issue(admin_identity("eve"))
-    assert is_signed_by(root, admin.certificate, between.certificate_pem) is is_authority
+    assert bool(vouched_until(root, admin.certificate, between.certificate_pem)) is is_authority
 
 
 async def test_a_tunnel_is_dialled_with_the_certificates_of_today_though_its_link_is_older(owners, monkeypatch):

@@ -1,9 +1,11 @@
 """Who may make which call. With TLS off, anybody may make any.
 
 A name in a certificate counts only if the right authority signed it: this site's own for clients and administrators,
-and for a neighbour that of the site where the topology puts it.
+and for a neighbour that of the site where the topology puts it. A connection can outlast both the certificate and the
+authority that opened it, so each call is checked anew.
 """
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -104,15 +106,26 @@ class Access:
 
 
 def _is_signed_by(tls: TlsDirectory, context: Context, authorities: bytes) -> bool:
-    if not tls.has_admitted_others or isinstance(context, RelayedContext):
-        return True  # the handshake took no other authority: a server's knew of none, and a dialler's never does
-    from dasdec.node.security.signers import is_signed_by
+    if isinstance(context, RelayedContext):
+        return True  # it came on the link to the parent, which ends when the parent is no longer trusted
+    end = _vouched_until(context, authorities)
+    if end is None or end < time.time():
+        return False
+    tls.review_at(end)
+    return True
+
+
+def _vouched_until(context: Context, authorities: bytes) -> float | None:
+    from dasdec.node.security.signers import vouched_until  # a datacenter with no TLS is spared its memory
 
     peer = context.auth_context()
-    return is_signed_by(authorities, *(b"".join(peer.get(key, ())) for key in ("x509_pem_cert", "x509_pem_cert_chain")))
+    certificate, chain = (b"".join(peer.get(key, ())) for key in ("x509_pem_cert", "x509_pem_cert_chain"))
+    return vouched_until(authorities, certificate, chain)
 
 
 def _signer(tls: TlsDirectory, context: Context) -> str:
+    if (end := _vouched_until(context, tls.trust.unrevoked())) and end < time.time():
+        return f"certificate or its authority expired at {time.strftime('%Y-%m-%d %H:%M:%S UTC', time.gmtime(end))}"
     if _is_signed_by(tls, context, tls.trust.authorities(None)):
         return "certificate is signed by this site's own authority"
     for site, enrolment in tls.trust.sites.items():

@@ -27,13 +27,11 @@ class Lifetime(NamedTuple):
 
 def lifetimes(credentials: Credentials, sites: Sites) -> Iterator[Lifetime]:
     """Of several authorities the last to end counts, since it is the successor of the others."""
-    chain, own = _load(credentials.certificate), _load(credentials.ca)
-    if chain:
-        signer = _last([authority for authority in own if authority.subject == chain[-1].issuer] or chain)
-        end = min(certificate.not_valid_after_utc for certificate in (*chain, signer))
-        yield Lifetime("datacenter", "", chain[0].not_valid_before_utc, end)
-    if own:
-        yield of_authority("authority", "", credentials.ca)
+    chain, own = map(x509.load_pem_x509_certificates, (credentials.certificate, credentials.ca))
+    signer = _last([authority for authority in own if authority.subject == chain[-1].issuer] or chain)
+    end = min(certificate.not_valid_after_utc for certificate in (*chain, signer))
+    yield Lifetime("datacenter", "", chain[0].not_valid_before_utc, end)
+    yield of_authority("authority", "", credentials.ca)
     for site, enrolment in sites.items():
         if not enrolment.revoked:
             yield of_authority("site", site, enrolment.authority.encode())
@@ -46,11 +44,3 @@ def of_authority(kind: Kind, site: str, pem: bytes) -> Lifetime:
 
 def _last(certificates: list[x509.Certificate]) -> x509.Certificate:
     return max(certificates, key=lambda certificate: certificate.not_valid_after_utc)
-
-
-def _load(pem: bytes) -> list[x509.Certificate]:
-    """OpenSSL takes some certificates that this library does not, and one of them must not cost all the metrics."""
-    try:
-        return x509.load_pem_x509_certificates(pem)
-    except (ValueError, x509.InvalidVersion):
-        return []

@@ -1,36 +1,80 @@
 """Which authority signed a certificate. gRPC says only that one of those it was given did."""
 
 from collections.abc import Mapping
-from datetime import UTC, datetime
 from functools import lru_cache
+from typing import TypeVar
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
-from cryptography.x509.verification import Criticality, ExtensionPolicy, PolicyBuilder, Store, VerificationError
 
+from dasdec.model.certificates import UNREADABLE, check_authorities
 from dasdec.model.errors import InputError
 
 MAX_AUTHORITY_BYTES = 16_384
+_MAX_INTERMEDIATES = 8
 
-# The handshake has checked names and uses. What is left is the path, in which each signer must be an authority.
-_SIGNER = ExtensionPolicy.permit_all().require_present(x509.BasicConstraints, Criticality.AGNOSTIC, None)
-_HOLDER = ExtensionPolicy.permit_all()
-_UNREADABLE = (ValueError, x509.InvalidVersion, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)
+Extension = TypeVar("Extension", bound=x509.ExtensionType)
 
 
-@lru_cache(maxsize=1024)
-def is_signed_by(authorities: bytes, certificate: bytes, chain: bytes) -> bool:
-    """For a certificate that has passed a handshake, with the `chain` that its holder presented."""
+@lru_cache(maxsize=4096)
+def vouched_until(authorities: bytes, certificate: bytes, chain: bytes) -> float | None:
+    """When those authorities stop vouching for a certificate, in Unix time. None if they never did.
+
+    The certificate has passed a handshake, with the `chain` that its holder presented, so only the path is left to
+    check. The library's own verifier will not do: it keeps to the web's algorithms, and gRPC accepts more.
+    """
     try:
         holder = x509.load_pem_x509_certificate(certificate)
-        # A connection outlasts the certificate that opened it, and must not be lost to a renewal.
-        moment = min(datetime.now(UTC), holder.not_valid_after_utc)
-        policy = PolicyBuilder().store(Store(x509.load_pem_x509_certificates(authorities))).time(moment)
-        verifier = policy.extension_policies(ca_policy=_SIGNER, ee_policy=_HOLDER).build_client_verifier()
-        verifier.verify(holder, x509.load_pem_x509_certificates(chain) if chain else [])
-    except (*_UNREADABLE, VerificationError):
+        trusted = x509.load_pem_x509_certificates(authorities)
+        presented = x509.load_pem_x509_certificates(chain)[: _MAX_INTERMEDIATES + 1] if chain else []
+        signers = {*trusted, *filter(_is_authority, presented)}
+        # The certificates that are this many steps above the holder, each with the end of the best path to it.
+        reached, ends = {holder: holder.not_valid_after_utc}, []
+        for steps in range(_MAX_INTERMEDIATES + 2):
+            ends += [end for each, end in reached.items() if each in trusted]
+            paths = [
+                (min(end, signer.not_valid_after_utc), signer)
+                for each, end in reached.items()
+                for signer in signers
+                if signer != each and _has_signed(signer, each) and _may_vouch(signer, holder, steps)
+            ]
+            reached = {signer: end for end, signer in sorted(paths, key=lambda path: path[0])}
+    except UNREADABLE:
+        return None
+    return max(ends).timestamp() if ends else None
+
+
+def _has_signed(signer: x509.Certificate, certificate: x509.Certificate) -> bool:
+    try:
+        certificate.verify_directly_issued_by(signer)
+    except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
         return False
     return True
+
+
+def _may_vouch(signer: x509.Certificate, holder: x509.Certificate, intermediates: int) -> bool:
+    """The handshake has checked these limits too, but perhaps on a path to another site's authority."""
+    basic, usage = _extension(signer, x509.BasicConstraints), _extension(signer, x509.KeyUsage)
+    if basic and not (basic.ca and (basic.path_length is None or intermediates <= basic.path_length)):
+        return False
+    if usage and not usage.key_cert_sign:
+        return False
+    limits, names = _extension(signer, x509.NameConstraints), _extension(holder, x509.SubjectAlternativeName)
+    if not (limits and names):
+        return True
+    permitted, excluded = (
+        [each.value.lower() for each in subtrees or () if isinstance(each, x509.DNSName)]
+        for subtrees in (limits.permitted_subtrees, limits.excluded_subtrees)
+    )
+    return all(
+        (not permitted or _is_within(name, permitted)) and not _is_within(name, excluded)
+        for name in names.get_values_for_type(x509.DNSName)
+    )
+
+
+def _is_within(name: str, domains: list[str]) -> bool:
+    return any(not domain or f".{name.lower()}".endswith(f".{domain.lstrip('.')}") for domain in domains)
 
 
 def load_authorities(pem: bytes, what: str) -> list[x509.Certificate]:
@@ -41,10 +85,11 @@ def load_authorities(pem: bytes, what: str) -> list[x509.Certificate]:
     try:
         certificates = x509.load_pem_x509_certificates(pem)
         holders = [certificate for certificate in certificates if not _is_authority(certificate)]
-    except _UNREADABLE:
+    except UNREADABLE:
         raise InputError(f"{what} holds no PEM certificate") from None
     if holders:
         raise InputError(f"{what} holds the certificate of {holders[0].subject.rfc4514_string()}, which signs nothing")
+    check_authorities(pem, what)
     return certificates
 
 
@@ -66,7 +111,9 @@ def fingerprints(pem: bytes) -> list[str]:
 
 
 def _is_authority(certificate: x509.Certificate) -> bool:
-    try:
-        return certificate.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
-    except x509.ExtensionNotFound:
-        return False
+    basic = _extension(certificate, x509.BasicConstraints)
+    return basic is not None and basic.ca
+
+
+def _extension(certificate: x509.Certificate, kind: type[Extension]) -> Extension | None:
+    return next((each.value for each in certificate.extensions if isinstance(each.value, kind)), None)

@@ -1,7 +1,9 @@
 """A datacenter's certificate, its key and the authorities that it trusts, kept current as the files change."""
 
 import asyncio
+import math
 import ssl
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -38,6 +40,12 @@ class Trust(NamedTuple):
     def may_administer(self, site: str | None) -> bool:
         return site is None or site not in self.sites or (self.sites[site].admin and not self.is_revoked(site))
 
+    def end_for(self, site: str | None) -> float:
+        """When this datacenter's certificate or that site's authority expires, in Unix time."""
+        from dasdec.node.security.expiry import lifetimes
+
+        return min(each.end for each in lifetimes(*self) if each.site in ("", site)).timestamp()
+
     def withdrawn_since(self, old: "Trust", site: str | None) -> str:
         """Why a connection that `old` let in from that site must end. Empty if it may stay."""
         if self.is_revoked(site):
@@ -56,8 +64,8 @@ class TlsDirectory:
         self._sites_text = read_sites_text(directory)
         self.trust = self._served = Trust(self._read(), parse_sites(self._sites_text, directory / SITES_FILE))
         self._check()
-        # Once true it stays so: a connection that another site opened can outlast that site's enrolment.
-        self.has_admitted_others = bool(self.trust.sites)
+        self.on_review: list[Callable[[Trust, Trust], None]] = []  # each is given the old trust and the new
+        self._review_at = math.inf
         self.complaints: dict[str, str] = {}  # why files that have changed are not in use
 
     def for_server(self) -> grpc.ServerCredentials:
@@ -85,16 +93,22 @@ class TlsDirectory:
             yield "certificate_expiry_timestamp_seconds", labels, end.timestamp()
             yield "certificate_lifetime_seconds", labels, (end - start).total_seconds()
 
-    async def follow(self, on_change: Callable[[Trust, Trust], None]) -> None:
-        """Takes up new files for later connections. `on_change` must end what only the old trust let in."""
+    def review_at(self, moment: float) -> None:
+        """Asks for a review at that Unix time, when a certificate that let a call in expires."""
+        self._review_at = min(self._review_at, moment)
+
+    async def follow(self) -> None:
+        """Takes up new files for later connections. `on_review` must end what is no longer trusted."""
         while True:
             await asyncio.sleep(limits.TLS_POLL_S)
             old = self.trust
             # Each on its own, so that a broken key does not hold up a revocation.
             self._attempt(self._reload_credentials, "keeping the old certificate")
             self._attempt(self._reload_sites, "keeping the old sites")
-            if self.trust is not old:
-                on_change(old, self.trust)
+            if self.trust is not old or self._review_at < time.time():
+                self._review_at = math.inf  # each call that stays open asks again
+                for review in self.on_review:
+                    review(old, self.trust)
 
     def _attempt(self, reload: Callable[[], None], warning: str) -> None:
         try:
@@ -116,7 +130,6 @@ class TlsDirectory:
     def _reload_sites(self) -> None:
         if (text := read_sites_text(self.directory)) != self._sites_text:
             sites = parse_sites(text, self.directory / SITES_FILE)
-            self.has_admitted_others |= bool(sites)
             self._sites_text, self.trust = text, self.trust._replace(sites=sites)
             revoked = [site for site in sites if sites[site].revoked]
             self._log.info("sites reloaded", enrolled=[site for site in sites if site not in revoked], revoked=revoked)
@@ -129,6 +142,8 @@ class TlsDirectory:
 
     def _check(self) -> None:
         """gRPC takes any bytes, and then fails every handshake."""
+        from dasdec.model.certificates import check_authorities, check_holder
+
         ca, certificate, key = (self.directory / name for name in FILES)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         try:
@@ -139,6 +154,9 @@ class TlsDirectory:
             context.load_cert_chain(certificate, key, password="")
         except OSError:
             raise InputError(f"{certificate} and {key} are not a PEM certificate and its unencrypted key") from None
+        own = self._read()
+        check_authorities(own.ca, str(ca))
+        check_holder(own.certificate, str(certificate))
 
 
 def _server_configuration(trust: Trust) -> grpc.ServerCertificateConfiguration:
