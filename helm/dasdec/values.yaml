@@ -62,6 +62,17 @@ tls:
 workloads:
   # Let a class carry a pod template. The datacenters of such a topology may then create pods in this namespace.
   enabled: false
+  # A template is held to the `baseline` Pod Security level, and may use no Secret but for pulling images, no existing
+  # claim and no service account. These lists allow more, to whoever may edit a topology. A refusal names what to add.
+  allow:
+    # Names of objects in this namespace, such as [my-database].
+    secrets: []
+    claims: []
+    serviceAccounts: []
+    # Only DASDEC's own need be listed.
+    configMaps: []
+    # Fields of the template, such as [spec.hostNetwork, spec.volumes.hostPath].
+    fields: []
   # The volume behind each instance's /var/run/dasdec, unless its template names another scratch folder.
   scratch:
     size: 1Gi

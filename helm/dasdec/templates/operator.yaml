@@ -23,6 +23,7 @@
 {{- $_ := set $options "site" . }}
 {{- end }}
 {{- if .Values.workloads.enabled }}
+{{- $_ := set $options "workloadsAllow" (.Values.workloads.allow | default dict) }}
 {{- $scratch := .Values.workloads.scratch }}
 {{- $claimed := include "dasdec.passingVolume" (list . $scratch.size $scratch.className) | fromYaml }}
 {{- $_ := set $options "scratchVolume" (empty $scratch.emptyDir | ternary $claimed (dict "emptyDir" dict)) }}

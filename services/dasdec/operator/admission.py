@@ -1,15 +1,17 @@
 """Decides whether a spec can run here, before anything that runs is touched."""
 
+import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from dasdec.model import sites
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
-from dasdec.operator import naming, tls
+from dasdec.operator import naming, pod_policy, tls
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.manifests import CONFIG_FILE, Manifest, OwningTopology, exposures, render
-from dasdec.operator.observed import Observed
+from dasdec.operator.observed import Observed, label
 from dasdec.operator.options import Options
 from dasdec.operator.transition import TreeStage
 
@@ -83,7 +85,8 @@ def check_certificates(observed: Observed, topology: Topology, options: Options)
 
 
 def check_cluster(api: Api, observed: Observed, owner: OwningTopology, target: Topology, options: Options) -> None:
-    """That its names are free, that its certificates exist, and that the API server will take its pods."""
+    """That its pods are allowed and valid, that its names are free, and that its certificates exist."""
+    _check_templates(observed, target, options)
     for datacenter in sites.own(target):
         entry = target.entries[datacenter]
         manifests = render(owner, observed.names, TreeStage(target), datacenter, options)
@@ -97,6 +100,29 @@ def check_cluster(api: Api, observed: Observed, owner: OwningTopology, target: T
         names = [naming.authority_secret(owner.name), *tls.holders(target, observed.names)]
         _check_names(observed, [("Secret", name) for name in names])
     check_certificates(observed, target, options)
+
+
+def _check_templates(observed: Observed, target: Topology, options: Options) -> None:
+    """Only a new spec is checked. The one that runs goes on, so that its users are not dropped."""
+    is_ours = partial(_is_our_config_map, observed, target, options)
+    for name, service_class in target.classes.items():
+        template = (service_class.workload or {}).get("template", {})
+        if excesses := pod_policy.excesses(template, options.workloads_allow, is_ours):
+            advice = "; ".join(
+                f"{each.field[:200]} needs {each.entry[:200]!r} in the chart value workloads.allow.{each.allowance}"
+                for each in excesses[:6]
+            )
+            raise BadSpecError("WorkloadForbidden", f"the template of class {name!r} is not allowed: {advice}")
+
+
+def _is_our_config_map(observed: Observed, target: Topology, options: Options, name: str) -> bool:
+    """The chart's and this topology's count even before they exist."""
+    if name in options.reserved_names or name == naming.trust_config_map(target.name):
+        return True
+    if name in map(observed.names.of, sites.own(target)):
+        return True
+    live = observed.get("ConfigMap", name) if re.fullmatch(r"[a-z0-9][-.a-z0-9]{0,252}", name) else None
+    return live is not None and label(live, "app.kubernetes.io/name") == "dasdec"
 
 
 def _check_size(config_map: Manifest, datacenter: str) -> None:

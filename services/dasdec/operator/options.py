@@ -22,6 +22,16 @@ class Exposure(_Values):
     spec: dict[str, Any] = {}  # more fields, such as loadBalancerSourceRanges
 
 
+class Allowances(_Values):
+    """What a workload's template may use beyond the ordinary. All but `fields` are names of objects."""
+
+    fields: list[str] = []
+    secrets: list[str] = []
+    config_maps: list[str] = []
+    claims: list[str] = []
+    service_accounts: list[str] = []
+
+
 class Options(_Values):
     namespace: str
     site: str | None = None
@@ -41,6 +51,7 @@ class Options(_Values):
     generate_certificates: bool = True
     certificate_days: int = Field(default=90, ge=1)
     workload_account: str = ""  # the service account that may create pods; empty when workloads are off
+    workloads_allow: Allowances = Allowances()
     scratch_volume: dict[str, Any] = {}  # behind a workload's scratch folder; empty for the datacenter's default
 
     @property
