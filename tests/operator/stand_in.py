@@ -105,6 +105,7 @@ class MemoryApi:
 class StandIn:
     def __init__(self, directory, options, addresses):
         self.api = MemoryApi()
+        self.uid = OWNER.uid
         self.addresses = addresses
         self.servers = {}
         self.unschedulable = set()
@@ -119,8 +120,22 @@ class StandIn:
         )
 
     def set_spec(self, spec, **annotations):
-        metadata = {"name": OWNER.name, "uid": OWNER.uid, "annotations": annotations}
+        metadata = {"name": OWNER.name, "uid": self.uid, "annotations": annotations}
         self.api.store({"kind": crd.KIND, "metadata": metadata, "spec": spec})
+
+    async def uninstall(self, collect=True):
+        """The topology goes, and the next has another uid."""
+        del self.api.objects[crd.KIND, OWNER.name]
+        await self.reconcile()
+        self.uid += "+"
+        if collect:
+            await self.collect_garbage()
+
+    async def collect_garbage(self):
+        for key, live in list(self.api.objects.items()):
+            if any(owner["uid"] != self.uid for owner in live["metadata"].get("ownerReferences", [])):
+                del self.api.objects[key]
+        await self.run_pods()
 
     @property
     def status(self):
@@ -216,10 +231,12 @@ class StandIn:
             claim["status"] = {"phase": "Bound"}
             condition = {"type": "Ready", "status": "True"}
             self._mounted[name] = None, self._config(live)
+            arguments = live["spec"]["template"]["spec"]["containers"][0]["args"]
+            [folder] = [each.partition("/var/lib/dasdec")[2] for each in arguments if each.startswith("--data-dir=")]
             server = self.servers[name] = DatacenterServer(
                 self._mounted[name][1],
                 listen=self.addresses[name],
-                data_dir=self._directory / claim["metadata"]["uid"],
+                data_dir=self._directory / (claim["metadata"]["uid"] + folder),
                 fsync=False,
                 tls_dir=self._tls_dir(NAMES.secret(name)),
             )

@@ -121,7 +121,7 @@ def test_a_mesh_is_told_what_each_port_speaks(tls, protocol):
 def test_an_object_of_an_earlier_topology_of_the_same_name_is_not_ours():
     service = objects(tree(), "p0")["Service"]
     assert OWNER.owns(service)
-    assert not OwningTopology(OWNER.name, "uid-2").owns(service)
+    assert not OwningTopology(OWNER.name, "uid-2", OWNER.identity).owns(service)
     del service["metadata"]["ownerReferences"]
     assert OWNER.owns(service)
     assert not OWNER.owns({"metadata": {"name": "edge-p0"}})

@@ -5,7 +5,7 @@ from dasdec.operator.manifests import OwningTopology
 from dasdec.operator.naming import Names
 from dasdec.operator.options import Options
 
-OWNER = OwningTopology("edge", "uid-1")
+OWNER = OwningTopology("edge", "uid-1", "uid-1")
 OPTIONS = Options(namespace="test", image="dasdec:test")
 NAMES = Names(OPTIONS.namespace, OWNER.name, held={}, claim=lambda _: True)
 SEVEN = "cloud m0<cloud m1<cloud p0<m0 p1<m0 p2<m1 p3<m1"

@@ -36,6 +36,7 @@ class NodeConfig:
     gateway: GatewaySettings | None = None
     sites: Mapping[str, str] = field(default_factory=dict)  # of itself, its ancestors and its descendants; or empty
     plaintext_between_sites: bool = False
+    topology_uid: str | None = None  # of the EdgeTopology that owns its workloads' pods, if that is not `identity`
 
     @property
     def site(self) -> str | None:

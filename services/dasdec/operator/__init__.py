@@ -9,4 +9,6 @@ match a *stage*. The stage is the spec itself, unless going there would drop som
 
 The stage is written to `status.running` before any object changes. That is the operator's only memory: with it, a
 restarted operator carries on, and a refused spec leaves the running tree under repair as before.
+
+The volumes and the authority outlive the topology, and the next of its name adopts them (`retention`).
 """

@@ -6,7 +6,7 @@ import logging
 from typing import Any
 
 from dasdec.operator.api import Api
-from dasdec.operator.manifests import Manifest
+from dasdec.operator.manifests import CLAIM, Manifest
 from dasdec.operator.naming import MANAGER
 
 _log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ class Applier:
         if live is not None:
             if "deletionTimestamp" in live["metadata"] or self._applied.get(key) == _digest(manifest, live):
                 return live
-            if kind == "PersistentVolumeClaim":
+            if kind == CLAIM:
                 if _has_metadata(live, manifest):
                     return live
                 # It can neither shrink nor change class, so the chart's values hold only for new claims.
@@ -79,7 +79,7 @@ def _union(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
 
 def _has_metadata(live: Manifest, manifest: Manifest) -> bool:
     has, wanted = live["metadata"], manifest["metadata"]
-    return bool(wanted["labels"].items() <= has.get("labels", {}).items() and has.get("ownerReferences"))
+    return all(wanted[field].items() <= has.get(field, {}).items() for field in ("labels", "annotations"))
 
 
 def _digest(manifest: Manifest, live: Manifest) -> str:

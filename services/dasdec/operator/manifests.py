@@ -16,14 +16,16 @@ from dasdec.operator.transition import TreeStage
 Manifest = dict[str, Any]
 
 CONFIG_FILE = "config.json"
+CLAIM = "PersistentVolumeClaim"
 
 
 @dataclass(frozen=True)
 class OwningTopology:
-    """The `EdgeTopology` that an object belongs to. The object is deleted with it, so no finalizer is needed."""
+    """The `EdgeTopology` that an object belongs to. Most are deleted with it, so no finalizer is needed."""
 
     name: str
     uid: str
+    identity: str  # the uid of the first topology to use these volumes
 
     @property
     def reference(self) -> dict[str, str]:
@@ -43,16 +45,17 @@ class OwningTopology:
         return {naming.TOPOLOGY_LABEL: self.name, naming.DATACENTER_LABEL: datacenter}
 
     def manifest(self, kind: str, name: str, datacenter: str | None, **content: Any) -> Manifest:
-        return {
-            "apiVersion": "apps/v1" if kind == "StatefulSet" else "v1",
-            "kind": kind,
-            "metadata": {
-                "name": name,
-                "labels": self.labels(datacenter),
-                "ownerReferences": [self.reference | {"controller": True}],
-            },
-            **content,
-        }
+        metadata: Manifest = {"name": name, "labels": self.labels(datacenter)}
+        if not self.is_outlived_by(kind, name):
+            metadata["ownerReferences"] = [self.reference | {"controller": True}]
+        if kind == CLAIM:
+            metadata["annotations"] = {naming.IDENTITY_ANNOTATION: self.identity}
+        version = "apps/v1" if kind == "StatefulSet" else "v1"
+        return {"apiVersion": version, "kind": kind, "metadata": metadata, **content}
+
+    def is_outlived_by(self, kind: str, name: str) -> bool:
+        """The users and the authority are all that cannot be made again from the spec."""
+        return kind == CLAIM or (kind, name) == ("Secret", naming.authority_secret(self.name))
 
     def owns(self, live: Manifest) -> bool:
         """As a ReplicaSet does, it adopts an object that has its labels and no owner."""
@@ -62,13 +65,15 @@ class OwningTopology:
         return bool(self.labels(None).items() <= metadata.get("labels", {}).items())
 
 
-def render(owner: OwningTopology, names: Names, stage: TreeStage, datacenter: str, options: Options) -> list[Manifest]:
-    """In the order to apply them: a pod must not start before its configuration is there."""
+def render(
+    owner: OwningTopology, names: Names, stage: TreeStage, datacenter: str, options: Options, folder: str = ""
+) -> list[Manifest]:
+    """In the order to apply them, so that no pod starts before its configuration. `folder` is within its volume."""
     name = names.of(datacenter)
     config = node_config(owner, names, stage, datacenter)
     selector = owner.selector(datacenter)
 
-    # Not a volumeClaimTemplate: the claim must outlive a StatefulSet deleted by mistake, and yet go with the topology.
+    # Not a volumeClaimTemplate: the claim records the store's identity, and a template cannot be changed.
     claim: Manifest = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": options.storage_size}}}
     if options.storage_class:
         claim["storageClassName"] = options.storage_class
@@ -100,12 +105,12 @@ def render(owner: OwningTopology, names: Names, stage: TreeStage, datacenter: st
                 # A datacenter follows its ConfigMap as it runs, in all but the few things that this covers.
                 "annotations": {"dasdec.io/config-digest": config.fixed_digest},
             },
-            "spec": _pod(names, stage, datacenter, options),
+            "spec": _pod(names, stage, datacenter, options, folder),
         },
     }
     return [
         owner.manifest("ConfigMap", name, datacenter, data={CONFIG_FILE: config.to_json()}),
-        owner.manifest("PersistentVolumeClaim", name, datacenter, spec=claim),
+        owner.manifest(CLAIM, name, datacenter, spec=claim),
         owner.manifest("Service", name, datacenter, spec=service),
         owner.manifest("StatefulSet", name, datacenter, spec=stateful_set),
     ]
@@ -140,7 +145,8 @@ def node_config(owner: OwningTopology, names: Names, stage: TreeStage, datacente
     neighbours = [name for name in (local.parent, *local.children) if name and sites.is_own(stage.topology, name)]
     config = NodeConfig(
         topology=owner.name,
-        identity=owner.uid,
+        identity=owner.identity,
+        topology_uid=owner.uid,
         local=local,
         addresses={name: names.address(name) for name in neighbours},
         cpu_unit=stage.topology.spec.cpu_unit,
@@ -160,7 +166,7 @@ def _service_port(name: str, port: int, app_protocol: str) -> Manifest:
     return {"name": name, "port": port, "targetPort": name, "protocol": "TCP", "appProtocol": app_protocol}
 
 
-def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options) -> Manifest:
+def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, folder: str) -> Manifest:
     topology, entry = stage.topology, stage.topology.entries[datacenter]
     name = names.of(datacenter)
     # No emptyDir, over which `kubectl drain` would refuse the node. /dev/shm is writable, and shared by the whole pod.
@@ -171,7 +177,7 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options) -> M
     }
     arguments = [
         f"--config=/etc/dasdec/config/{CONFIG_FILE}",
-        "--data-dir=/var/lib/dasdec",
+        f"--data-dir=/var/lib/dasdec/{folder}".rstrip("/"),
         "--shared-data-dir",  # a new claim may be given the folder of an earlier install's
         f"--listen=[::]:{naming.GRPC_PORT}",
         f"--health-listen=[::]:{naming.HEALTH_PORT}",

@@ -13,6 +13,9 @@ EXPOSES_LABEL = "dasdec.io/exposes"  # on the Service by which other sites reach
 MANAGED_BY_LABEL = "app.kubernetes.io/managed-by"
 MANAGER = "dasdec-operator"
 
+IDENTITY_ANNOTATION = "dasdec.io/identity"  # on a claim: what its store is stamped with
+FOLDER_ANNOTATION = "dasdec.io/folder"  # on a claim: the subfolder to use, because the top holds a removed datacenter's
+
 GRPC_PORT = 7700
 HEALTH_PORT = 7701
 GATEWAY_PORT = 8080

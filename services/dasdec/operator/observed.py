@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from dasdec.operator import naming
 from dasdec.operator.api import Api
-from dasdec.operator.manifests import Manifest, OwningTopology
+from dasdec.operator.manifests import CLAIM, Manifest, OwningTopology
 from dasdec.operator.options import Options
 
 _REVISION_LABEL = "controller-revision-hash"
@@ -13,7 +13,7 @@ _REVISION_LABEL = "controller-revision-hash"
 
 def owned_kinds(options: Options) -> list[str]:
     """In the order to delete them: a pod first, and then what it mounts."""
-    kinds = ["StatefulSet", "Service", "ConfigMap", "PersistentVolumeClaim"]
+    kinds = ["StatefulSet", "Service", "ConfigMap", CLAIM]
     return [*kinds, "Secret"] if options.issues_certificates else kinds
 
 
@@ -91,9 +91,14 @@ class Observed:
             return None, ""
         return pod, status["updateRevision"]
 
+    def folder(self, datacenter: str) -> str:
+        """Where in its volume it keeps its store. Empty for the top."""
+        claim = self.get(CLAIM, self.names.of(datacenter))
+        return annotation(claim, naming.FOLDER_ANNOTATION) if claim else ""
+
     def has_never_run(self, datacenter: str) -> bool:
         """A pod starts only once its volume is bound, so this one holds nothing."""
-        claim = self.get("PersistentVolumeClaim", self.names.of(datacenter))
+        claim = self.get(CLAIM, self.names.of(datacenter))
         return claim is not None and claim.get("status", {}).get("phase") == "Pending"
 
     def trouble(self, datacenter: str) -> str | None:
@@ -127,6 +132,10 @@ class Observed:
 
 def label(live: Manifest, key: str) -> str:
     return str(live["metadata"].get("labels", {}).get(key, ""))
+
+
+def annotation(live: Manifest, key: str) -> str:
+    return str(live["metadata"].get("annotations", {}).get(key, ""))
 
 
 def _suffix(kind: str) -> str:

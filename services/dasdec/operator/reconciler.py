@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 
@@ -11,12 +12,12 @@ from dasdec.model import sites
 from dasdec.model.errors import InputError
 from dasdec.model.losses import Losses
 from dasdec.model.topology import Topology
-from dasdec.operator import admission, crd, enrolment, links, naming, status, survey, syncing, tls
+from dasdec.operator import admission, crd, enrolment, links, naming, retention, status, survey, syncing, tls
 from dasdec.operator.admission import BadSpecError
 from dasdec.operator.api import Api, ApiError
 from dasdec.operator.applier import Applier
 from dasdec.operator.diagnosis import Diagnosis
-from dasdec.operator.manifests import Manifest, OwningTopology, exposures, node_config, render
+from dasdec.operator.manifests import CLAIM, Manifest, OwningTopology, exposures, node_config, render
 from dasdec.operator.naming import Names
 from dasdec.operator.observed import Observed, label
 from dasdec.operator.options import Options
@@ -82,15 +83,18 @@ class _Pass:
         self._diagnosis = diagnosis
         self._body = body
         self._generation: int = body["metadata"]["generation"]
-        self._owner = OwningTopology(body["metadata"]["name"], body["metadata"]["uid"])
+        uid = body["metadata"]["uid"]
+        owner = OwningTopology(body["metadata"]["name"], uid, identity=uid)
         self._now = datetime.now(UTC)
-        self._observed = Observed(self._api, self._owner, self._options, partial(reconciler.reserve, self._owner.name))
+        self._observed = Observed(self._api, owner, self._options, partial(reconciler.reserve, owner.name))
+        self._owner = replace(owner, identity=retention.identity(body, self._observed))
         self._findings = status.Findings()
         # It names a generation, so that a forgotten annotation cannot force a later change.
         self._is_forced = body["metadata"].get("annotations", {}).get(status.FORCE_ANNOTATION) == str(self._generation)
         self._enrolments = enrolment.enrolments(self._observed, self._owner, body["spec"], self._options)
 
     def run(self) -> status.Findings:
+        retention.disown(self._api, self._observed, self._owner)
         self._enrol()
         running = self._running()
         try:
@@ -149,14 +153,16 @@ class _Pass:
             raise BadSpecError("InvalidSpec", message) from None
 
     def _converge(self, stage: TreeStage) -> None:
-        self._write_status({"running": stage.to_record()})
+        self._write_status({"running": stage.to_record() | {"identity": self._owner.identity}})
+        retention.retire_claims(self._api, self._applier, self._observed, self._survey(), stage.own)
         manifests = []
         if self._options.issues_certificates:
             days = self._options.certificate_days
             manifests += tls.secrets(self._observed, self._owner, stage.topology, days, self._now)
         own = stage.own
         for datacenter in own:
-            manifests += render(self._owner, self._observed.names, stage, datacenter, self._options)
+            folder = self._observed.folder(datacenter)
+            manifests += render(self._owner, self._observed.names, stage, datacenter, self._options, folder)
 
         self._findings.failures = []
         failed: set[str] = set()
@@ -174,7 +180,7 @@ class _Pass:
             self._applier.delete(stuck)
         kept = {naming.DATACENTER_LABEL: {"", *own}, naming.EXPOSES_LABEL: {"", *sites.exposed(stage.topology)}}
         for live in self._observed.owned():
-            if any(label(live, key) not in names for key, names in kept.items()):
+            if live["kind"] != CLAIM and any(label(live, key) not in names for key, names in kept.items()):
                 self._applier.delete(live)
         for pod in self._observed.workload_pods() if self._options.workload_account else []:
             if label(pod, naming.HOST_LABEL) not in own and self._owner.owns(pod):
@@ -184,8 +190,11 @@ class _Pass:
         kind, name = manifest["kind"], manifest["metadata"]["name"]
         if conflict := self._observed.conflict(kind, name):
             return conflict
+        live = self._observed.get(kind, name)
+        if kind == CLAIM and live and "deletionTimestamp" in live["metadata"]:
+            return f"the {kind} {name} is being deleted, and its users will be lost when its pod stops"
         try:
-            self._observed.record(self._applier.apply(manifest, self._observed.get(kind, name)))
+            self._observed.record(self._applier.apply(manifest, live))
         except ApiError as error:
             if error.code not in (400, 403, 422):  # anything else passes, and the whole pass is tried again
                 raise

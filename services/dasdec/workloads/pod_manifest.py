@@ -94,7 +94,7 @@ def _metadata(config: NodeConfig, nodes: Nodes, row: RunRow, template: Mapping[s
                 "apiVersion": "dasdec.io/v1alpha1",
                 "kind": "EdgeTopology",
                 "name": config.topology,
-                "uid": config.identity,
+                "uid": config.topology_uid or config.identity,
                 "controller": True,  # `kubectl drain` refuses a node over a pod that nothing would make again
             }
         ],
