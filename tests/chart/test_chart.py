@@ -203,3 +203,13 @@ def test_bad_values_are_refused_by_name(helm, values, cause):
     result = helm("template", "dasdec", values=values)
     assert result.returncode != 0
     assert cause in result.stderr
+
+
+def test_what_workloads_are_allowed_reaches_the_operator(render):
+    allow = {"secrets": ["db"], "claims": ["c"], "serviceAccounts": ["s"], "configMaps": ["m"], "fields": ["spec.os"]}
+    assert options(render({"workloads": ON | {"allow": allow}})).workloads_allow.model_dump(by_alias=True) == allow
+    assert not any(options(render({"workloads": ON})).workloads_allow.model_dump().values())
+
+
+def test_the_notes_say_how_to_remove_what_an_uninstall_keeps(notes):
+    assert "\n  kubectl -n edge delete pvc,secret -l dasdec.io/topology=dasdec\n" in notes({})

@@ -129,12 +129,13 @@ def test_prometheus_has_data_for_every_query_of_every_panel(release):
         assert {rule["health"] for group in ask("rules")["groups"] for rule in group["rules"]} <= {"ok", "unknown"}
 
 
-def test_uninstalling_leaves_nothing_but_the_crd(release):
+def test_uninstalling_leaves_only_the_crd_and_what_one_command_removes(release):
     def only_kubernetes_own():
         left = set(release.kubectl("get", f"{KINDS},networkpolicies", "--output", "name").split())
         assert left == {"configmap/kube-root-ca.crt", "serviceaccount/default"}
 
     release.close_forwards()
     release.helm("uninstall", "dasdec", "--wait", "--timeout=2m")
+    release.kubectl("delete", "pvc,secret", "-l", "dasdec.io/topology=dasdec")
     eventually(only_kubernetes_own)
     assert release.get("crd", "edgetopologies.dasdec.io")

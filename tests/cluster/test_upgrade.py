@@ -143,7 +143,15 @@ def test_a_reinstall_starts_beside_the_store_of_the_install_before(release):
     patch_volume(persistentVolumeReclaimPolicy="Retain")
     release.close_forwards()
     release.helm("uninstall", "dasdec", "--wait", "--timeout=2m")
-    eventually(lambda: release.get("pods,persistentvolumeclaims") == [])
+    eventually(lambda: release.get("pods") == [])
+    # The release made these claims with an owner, which the upgrade took off.
+    assert (
+        release.get("persistentvolumeclaim", "dasdec-p0")["metadata"]
+        .keys()
+        .isdisjoint({"ownerReferences", "deletionTimestamp"})
+    )
+    release.kubectl("delete", "pvc,secret", "-l", "dasdec.io/topology=dasdec")
+    eventually(lambda: release.get("persistentvolumeclaims") == [])
     # The next claim of that name gets the same folder, as on a minikube that has been restarted.
     patch_volume(claimRef={"uid": None, "resourceVersion": None})
 

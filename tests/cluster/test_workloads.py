@@ -24,7 +24,7 @@ FAULTS = {
     "bad-name": ({"image": "Not An Image"}, "InvalidImageName"),
     "bad-command": ({"command": ["no-such-program"]}, "no-such-program"),
     "crash": ({"command": ["python3", "-c", "raise SystemExit('no licence')"]}, "exited with status 1: no licence"),
-    "typo": ({"imagePolicy": "Never"}, 'cannot create the pod: .*unknown field ".*imagePolicy"'),
+    "typo": ({"resources": {"limit": {}}}, 'cannot create the pod: .*unknown field ".*resources.limit"'),
     "too-big": ({"resources": {"requests": {"memory": "1Ei"}}}, "Unschedulable"),
 }
 

@@ -32,8 +32,8 @@ def _one_of(values: str) -> Rule:
     return lambda value: value in values.split()
 
 
-_PROFILE = _free("localhostProfile") | {"type": _one_of("RuntimeDefault Localhost")}
-_SECURITY = _free("runAsUser runAsGroup runAsNonRoot") | {
+_PROFILE: dict[str, Rule] = _free("localhostProfile") | {"type": _one_of("RuntimeDefault Localhost")}
+_SECURITY: dict[str, Rule] = _free("runAsUser runAsGroup runAsNonRoot") | {
     "seccompProfile": _PROFILE,
     "appArmorProfile": _PROFILE,
     "seLinuxOptions": _free("level")
@@ -49,11 +49,14 @@ _SYSCTLS = _one_of(
     " net.ipv4.tcp_keepalive_intvl net.ipv4.tcp_keepalive_probes net.ipv4.tcp_rmem net.ipv4.tcp_wmem"
 )
 # With a `host`, the kubelet would call any address from the node's own network.
-_ACTION = _free("exec grpc sleep") | {"httpGet": _free("path port scheme httpHeaders"), "tcpSocket": _free("port")}
-_PROBE = _ACTION | _free(
+_ACTION: dict[str, Rule] = _free("exec grpc sleep") | {
+    "httpGet": _free("path port scheme httpHeaders"),
+    "tcpSocket": _free("port"),
+}
+_PROBE: dict[str, Rule] = _ACTION | _free(
     "initialDelaySeconds timeoutSeconds periodSeconds successThreshold failureThreshold terminationGracePeriodSeconds"
 )
-_CONTAINER = _free(
+_CONTAINER: dict[str, Rule] = _free(
     "name image imagePullPolicy command args workingDir env envFrom resources resizePolicy restartPolicy"
     " restartPolicyRules volumeMounts volumeDevices terminationMessagePath terminationMessagePolicy stdin stdinOnce tty"
 ) | {
@@ -65,12 +68,12 @@ _CONTAINER = _free(
     | {"capabilities": _free("drop") | {"add": _CAPABILITIES}, "procMount": _one_of("Default")},
 }
 # A data source or a volume's name could be a datacenter's store, and labels could pass the claim off as a datacenter's.
-_NEW_CLAIM = {"metadata": {}, "spec": _free("accessModes resources storageClassName volumeMode")}
-_VOLUME = _free("name emptyDir downwardAPI image configMap secret persistentVolumeClaim") | {
+_NEW_CLAIM: dict[str, Rule] = {"metadata": {}, "spec": _free("accessModes resources storageClassName volumeMode")}
+_VOLUME: dict[str, Rule] = _free("name emptyDir downwardAPI image configMap secret persistentVolumeClaim") | {
     "ephemeral": {"volumeClaimTemplate": _NEW_CLAIM},
     "projected": _free("defaultMode") | {"sources": _free("configMap secret downwardAPI serviceAccountToken")},
 }
-_POD = _free(
+_POD: dict[str, Rule] = _free(
     "affinity nodeSelector tolerations topologySpreadConstraints schedulerName schedulingGates runtimeClassName os"
     " resources restartPolicy activeDeadlineSeconds terminationGracePeriodSeconds readinessGates imagePullSecrets"
     " hostname subdomain setHostnameAsFQDN hostAliases dnsPolicy dnsConfig enableServiceLinks shareProcessNamespace"
