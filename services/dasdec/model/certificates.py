@@ -11,6 +11,8 @@ UNREADABLE = (ValueError, x509.InvalidVersion, x509.DuplicateExtension, x509.Uns
 
 _HOLDER_KEYS = ("RSA", "ECDSA P-256", "ECDSA P-384")
 _AUTHORITY_KEYS = (*_HOLDER_KEYS, "ECDSA P-224", "ECDSA P-521", "Ed25519")
+_DIGESTS = ("sha1", "sha224", "sha256", "sha384", "sha512")
+_PSS_SALT_LENGTH = bytes.fromhex("a2030201")  # how that field begins in DER, since the library does not show it
 _CURVES = {f"secp{bits}r1": f"P-{bits}" for bits in (224, 256, 384, 521)}
 
 
@@ -20,8 +22,9 @@ def check_holder(pem: bytes, what: str) -> None:
     _check_key(holder, _HOLDER_KEYS, what)
     for intermediate in intermediates:
         _check_key(intermediate, _AUTHORITY_KEYS, f"an intermediate in {what}")
-    if any(each.signature_algorithm_oid == SignatureAlgorithmOID.ED448 for each in chain):
-        raise InputError(f"{what} is signed with Ed448, which gRPC cannot use: have another authority issue it")
+    for each in chain:
+        if each.issuer != each.subject and (flaw := _unusable_signature(each)):
+            raise InputError(f"{what} is signed with {flaw}, which gRPC cannot use: have it issued again")
 
 
 def check_authorities(pem: bytes, what: str) -> None:
@@ -41,6 +44,22 @@ def _load(pem: bytes, what: str) -> list[x509.Certificate]:
 def _check_key(certificate: x509.Certificate, usable: tuple[str, ...], what: str) -> None:
     if (kind := _kind_of_key(certificate)) not in usable:
         raise InputError(f"the key of {what} is {kind}, which gRPC cannot use: it must be one of {', '.join(usable)}")
+
+
+def _unusable_signature(certificate: x509.Certificate) -> str:
+    algorithm = certificate.signature_algorithm_oid
+    try:
+        digest = certificate.signature_hash_algorithm
+    except UnsupportedAlgorithm:
+        return f"the algorithm {algorithm.dotted_string}"
+    if digest is None:
+        return "Ed448" if algorithm == SignatureAlgorithmOID.ED448 else ""
+    if digest.name not in _DIGESTS:
+        return digest.name.upper()
+    salt = _PSS_SALT_LENGTH + bytes([digest.digest_size])
+    if algorithm == SignatureAlgorithmOID.RSASSA_PSS and salt not in certificate.tbs_certificate_bytes:
+        return "RSA-PSS and a salt that is not as long as its digest"
+    return ""
 
 
 def _kind_of_key(certificate: x509.Certificate) -> str:

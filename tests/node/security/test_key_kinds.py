@@ -1,5 +1,6 @@
 """Every kind of certificate either works in a real handshake and call, or is refused by name."""
 
+import subprocess
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -112,3 +113,43 @@ def test_a_path_keeps_to_the_limits_of_its_authorities():
     assert not vouches(authority("root"), only("client.dasdec", "localhost"))
     assert not vouches(authority("root"), x509.NameConstraints(None, [x509.DNSName("admin.dasdec")]))
     assert not vouched_until(authority("root").pem, authority("root").issue("ann").certificate, b"")
+
+
+@pytest.fixture
+def signed_by_openssl(tool, tmp_path):
+    """The library will not make such signatures."""
+
+    def openssl(*arguments):
+        return subprocess.run([tool("openssl"), *arguments], cwd=tmp_path, check=True, capture_output=True).stdout
+
+    def issue(identity, *options):
+        names = f"subjectAltName=DNS:{identity},DNS:localhost"
+        request = ("-newkey", "rsa:2048", "-nodes", "-keyout", "key", "-subj", "/CN=holder", "-addext", names)
+        openssl("req", "-new", *request, "-out", "request")
+        signer = ("-CA", "root.crt", "-CAkey", "root.key", "-copy_extensions", "copy")
+        certificate = openssl("x509", "-req", "-in", "request", *signer, *options)
+        return Credentials((tmp_path / "root.crt").read_bytes(), certificate, (tmp_path / "key").read_bytes())
+
+    openssl(
+        "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=root", "-keyout", "root.key", "-out", "root.crt"
+    )
+    return issue
+
+
+async def test_a_signature_with_sha1_lets_its_holder_in_as_grpc_does(plant, tmp_path, signed_by_openssl):
+    signed_by_openssl(datacenter("e1")).write(tmp_path / "datacenters/e1")
+    tree = plant(tls_dir=tmp_path)
+    await tree.start("e1")
+    tree.addresses["e1"] = tree.addresses["e1"].replace("127.0.0.1", "localhost")
+    admin = tree.placement("e1", signed_by_openssl(admin_identity("ann"), "-sha1"))
+    assert (await admin.Place(place("u", "e1", "low"))).placement.datacenter == "e1"
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [("-sha3-256", "SHA3-256"), ("-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:max", "RSA-PSS and a salt")],
+)
+def test_a_signature_that_grpc_cannot_use_is_refused_by_name(tmp_path, signed_by_openssl, options, named):
+    signed_by_openssl(admin_identity("ann"), *options.split()).write(tmp_path / "ann")
+    with pytest.raises(InputError, match=f"tls.crt is signed with {named}"):
+        Client("127.0.0.1:1", tls_dir=tmp_path / "ann")

@@ -7,6 +7,7 @@ from typing import TypeVar
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 
 from dasdec.model.certificates import UNREADABLE, check_authorities
 from dasdec.model.errors import InputError
@@ -46,9 +47,20 @@ def vouched_until(authorities: bytes, certificate: bytes, chain: bytes) -> float
 
 
 def _has_signed(signer: x509.Certificate, certificate: x509.Certificate) -> bool:
+    """Not `verify_directly_issued_by`, which refuses SHA-1, and an issuer's name that is encoded in another way."""
+    signed = certificate.signature, certificate.tbs_certificate_bytes
     try:
-        certificate.verify_directly_issued_by(signer)
-    except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
+        key, scheme = signer.public_key(), certificate.signature_algorithm_parameters
+        digest = certificate.signature_hash_algorithm
+        if isinstance(key, rsa.RSAPublicKey) and digest and not isinstance(scheme, ec.ECDSA):
+            key.verify(*signed, scheme or padding.PKCS1v15(), digest)
+        elif isinstance(key, ec.EllipticCurvePublicKey) and digest:
+            key.verify(*signed, ec.ECDSA(digest))
+        elif isinstance(key, ed25519.Ed25519PublicKey):
+            key.verify(*signed)
+        else:
+            return False
+    except (ValueError, InvalidSignature, UnsupportedAlgorithm):
         return False
     return True
 
