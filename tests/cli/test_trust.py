@@ -2,12 +2,13 @@
 
 import json
 import shlex
+import shutil
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
 import time_machine
-from tests.live.rig import dasdec, write_topology
+from tests.live.rig import dasdec, up, write_topology
 from typer.testing import CliRunner
 
 from dasdec.cli.trust import app
@@ -57,7 +58,8 @@ def test_issuing_again_changes_nothing_until_a_certificate_is_due():
     assert contents() == before
     with time_machine.travel(datetime.now(UTC) + timedelta(days=250)):
         assert "issued north/datacenters/poa" in issue("north")
-    assert {path.name for path, content in contents().items() if content != before[path]} == {"tls.crt", "tls.key"}
+    changed = {path.name for path, content in contents().items() if content != before[path]}
+    assert changed == {"tls.crt", "tls.key", "tls.crt.sha256", "tls.key.sha256"}
 
 
 def test_both_owners_see_one_fingerprint_and_every_datacenter_gets_the_enrolment():
@@ -132,3 +134,51 @@ def test_certificates_in_use_are_never_replaced_for_want_of_their_authority():
         with pytest.raises(InputError, match=complaint):
             trust(f"issue --topology city.yaml --site core --dir {folder}")
     assert contents() == before
+
+
+@pytest.mark.parametrize("foreign", ["admin/tls.key", "client/tls.crt", "datacenters/poa/ca.crt", "site.crt"])
+def test_a_file_that_somebody_else_put_there_is_replaced_only_by_force(foreign):
+    Path("north", foreign).write_bytes(Path("core", foreign.replace("poa", "cloud")).read_bytes())
+    before = contents()
+    with pytest.raises(InputError, match=rf"^north/{foreign.partition('.')[0]}.*--force"):
+        issue("north")
+    assert contents() == before
+    issue("north", "--force")
+    assert Path("north", foreign).read_bytes() != before[Path("north", foreign)]
+
+
+def test_a_folder_that_was_copied_without_its_hidden_files_is_renewed_and_changes_its_authority():
+    trust("enrol core core/site.crt --dir north")
+
+    def lose_records():
+        for records in list(Path().rglob(".dasdec-made")):
+            shutil.rmtree(records)
+
+    with time_machine.travel(datetime.now(UTC) + timedelta(days=250)):
+        lose_records()
+        assert "issued north/datacenters/poa" in issue("north")
+        for step in ("new", "switch", "retire"):
+            lose_records()
+            issue("north", f"--authority {step}")
+    lose_records()
+    assert trust("revoke core --dir north") == "site core: revoked\n"
+    assert sorted(path.name for path in Path("north/authority").glob("[!.]*")) == ["ca.crt", "ca.key"]
+
+
+def test_issue_all_replaces_its_own_certificates_and_none_of_a_sites():
+    for _ in range(2):
+        issue_all(Path("own"), "default", ["cloud"])
+    before = contents()
+    with pytest.raises(InputError, match="not made by this command"):
+        issue_all(Path("core"), "default", ["cloud"])
+    assert contents() == before
+
+
+def test_up_leaves_the_certificates_in_its_data_folder_alone_and_can_be_run_again():
+    write_topology(Path("own.yaml"), {"datacenters": [{"name": "cloud"}]})
+    trust("issue --topology own.yaml --dir data/tls")
+    before = contents()
+    for _ in range(2):
+        with up("own.yaml", "--tls", "--data-dir", "data") as (_, cluster):
+            dasdec("status", "--target", cluster["target"], "--tls-dir", cluster["tls_dir"])
+        assert before.items() <= contents().items()

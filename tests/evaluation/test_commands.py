@@ -190,3 +190,77 @@ def test_bad_input_gets_one_line_and_writes_nothing(dasdec, arguments, message):
 def test_a_missing_package_is_named_with_the_way_to_install_it(dasdec, monkeypatch):
     monkeypatch.setattr(extras, "find_spec", lambda module: None if module == "highspy" else module)
     assert "needs highspy: pip install 'dasdec[research]'" in dasdec("size", *SCENARIO, exit_code=cli.EXIT_BAD_INPUT)
+
+
+COMPARE = ("compare", *SCENARIO, "--out", "out", "--jobs", "1", "--algorithm", "first-fit", "--rt-share", "trace")
+
+
+def contents():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("command", "output"),
+    [
+        (("generate", "--users", 5, "--seconds", 5, "--out", "out"), "out/topology.yaml"),
+        (("generate", "--topology", "city/topology.yaml", "--leaf-cpu", 9, "--out", "city"), "city/topology.yaml"),
+        (("import", "antennas", "sites.csv", "--out", "out"), "out/topology.yaml"),
+        (("import", "positions", "log.csv", "--grid", 500, "--out", "out"), "out/trace.csv"),
+        (("simulate", *SCENARIO, "--placements", "placed.csv"), "placed.csv"),
+        (("replay", *SCENARIO, "--speed", "max", "--workers", 1, "--placements", "placed.csv"), "placed.csv"),
+        (COMPARE, "out/cost.csv"),
+        (
+            ("reproduce", "clone", "--city", "monaco", "--algorithm", "lbound", "--jobs", 1, "--out", "out"),
+            "out/monaco/topology.yaml",
+        ),
+    ],
+    ids=lambda value: value[0] if isinstance(value, tuple) else value,
+)
+def test_a_command_replaces_its_own_output_and_an_edited_one_only_by_force(dasdec, command, output):
+    dasdec("generate", "--users", 5, "--seconds", 2, "--poas", 4, "--out", "city")
+    Path("sites.csv").write_text("x,y\n0,11\n289,0\n")
+    Path("log.csv").write_text("id,t,x,y\na,0,1010,1000\na,9,1990,1000\n")
+    Path("clone").mkdir()
+    Path("clone", MONACO.cell_file).write_text("0 0\n")
+    Path("clone", MONACO.poa_file).write_text("t = 0\nnew_usrs: (0,0)\nt = 1\nold_usrs: (0,0)\n")
+    dasdec(*command)
+    dasdec(*command)
+    with open(output, "a") as file:
+        file.write("# by hand\n")
+    before = contents()
+    (line,) = dasdec(*command, exit_code=cli.EXIT_BAD_INPUT).splitlines()
+    assert re.search(f"{output} was edited.*--force", line)
+    assert contents() == before
+    dasdec(*command, "--force")
+    assert "by hand" not in Path(output).read_text()
+
+
+def test_generate_keeps_the_edited_topology_that_it_is_given(dasdec):
+    with open("city/topology.yaml", "a") as file:
+        file.write("# by hand\n")
+    dasdec("generate", "--topology", "city/topology.yaml", "--users", 5, "--out", "city")
+    assert "by hand" in Path("city/topology.yaml").read_text()
+
+
+def test_an_edited_result_is_not_believed_and_a_refresh_removes_no_file_of_the_users(dasdec):
+    tables = dasdec(*COMPARE)
+    edited = [*Path("out/runs/first-fit").glob("*.json"), Path("out/runs/first-fit/notes.json")]
+    for path in edited:
+        path.write_text('{"result": []}')
+    assert dasdec(*COMPARE) == dasdec(*COMPARE, "--refresh", "first-fit") == tables
+    assert {path.read_text() for path in edited} == {'{"result": []}'}
+
+
+def test_compare_does_not_take_the_results_of_other_code_with_the_same_version(dasdec):
+    def mean_cost():
+        command = [sys.executable, "-m", "dasdec", *COMPARE, "--leaf-cpu", "500"]
+        subprocess.run(command, env=os.environ | {"PYTHONPATH": "checkout"}, check=True, capture_output=True)
+        return rows("out/cost.csv")[0]["mean_cost"]
+
+    shutil.copytree(Path(cli.__file__).parent.parent, "checkout/dasdec")
+    first = mean_cost()
+    with open("checkout/dasdec/sim/baselines/__init__.py", "a") as source:
+        source.write("def nearest(ledger, waiting):\n")
+        source.write("    [ledger.place(each, room[0]) for each in waiting if (room := ledger.with_room(each))]\n")
+        source.write("POLICIES['first-fit'] = nearest\n")
+    assert mean_cost() != first

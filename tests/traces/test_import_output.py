@@ -44,10 +44,10 @@ def test_positions_say_that_they_need_it(importer, monkeypatch):
 
 def test_a_failure_leaves_the_last_import_as_it_was(importer):
     importer("positions", LOG, antennas=ANTENNAS)
-    before = {path.name: path.read_bytes() for path in Path("out").iterdir()}
+    before = {path.name: path.read_bytes() for path in Path("out").glob("[!.]*")}
     assert sorted(before) == ["map.svg", "poas.csv", "topology.yaml", "trace.csv"]
     assert "nobody comes within" in importer("positions", LOG, antennas="x,y\n-70000,500\n").error
-    assert {path.name: path.read_bytes() for path in Path("out").iterdir()} == before
+    assert {path.name: path.read_bytes() for path in Path("out").glob("[!.]*")} == before
 
 
 @pytest.mark.parametrize(("interruption", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])

@@ -12,12 +12,12 @@ import typer
 
 from dasdec.cli import EXIT_INTERRUPTED, EXIT_NO, EXIT_UNAVAILABLE, fail
 from dasdec.cli.documents import load_whole, warn_of_assumed_capacities
-from dasdec.cli.options import Json, OutFolder, Seed, TopologyFile, TraceFile
+from dasdec.cli.options import Force, Json, OutFolder, Seed, TopologyFile, TraceFile
 from dasdec.cli.progress import progress
 from dasdec.cli.simulate import Algorithm
 from dasdec.evaluation import summary
 from dasdec.evaluation.bounds import leaf_field
-from dasdec.evaluation.export import write_tables
+from dasdec.evaluation.export import TABLE_FILES, write_tables
 from dasdec.evaluation.paper import CITIES, RT_SHARES, PaperCity
 from dasdec.evaluation.runs import Experiment
 from dasdec.evaluation.size import find_size
@@ -27,8 +27,13 @@ from dasdec.model import quantities
 from dasdec.model.amounts import CPU
 from dasdec.model.errors import InputError
 from dasdec.model.extras import require_research
+from dasdec.model.outputs import Outputs
 from dasdec.sim.run import ALGORITHMS, PROTOCOLS, check_algorithm
 from dasdec.traces import read_trace
+
+_REPORT = "report.html"
+_PUBLISHED = (*TABLE_FILES, _REPORT)
+_SCENARIO = ("topology.yaml", "trace.csv")
 
 Item = TypeVar("Item")
 Several = list[str] | None  # a flag that may be repeated, and may hold a list with commas
@@ -114,6 +119,7 @@ def compare(
     tolerance: Annotated[float, typer.Option(metavar="SHARE", help="How exact a least capacity must be.")] = 0.02,
     refresh: Refresh = None,
     jobs: Jobs = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Compare the algorithms on your own city, in CSV and an HTML report. Run it again to resume.
@@ -125,6 +131,8 @@ def compare(
     if None in shares and len(shares) > 1:
         raise InputError("--rt-share takes either numbers or `trace`, not both")
     shares.sort(key=lambda share: share or 0)
+    outputs = Outputs(force, inputs=(topology_file, trace_file))
+    outputs.check(out / name for name in _PUBLISHED)
     runs = Experiment.open(topology_file, trace_file, out / "runs")
     warn_of_assumed_capacities(topology_file, runs.topology)
     classes = runs.topology.classes
@@ -137,7 +145,7 @@ def compare(
         delays=_parse(delay, "--delay", str) or (runs.topology.spec.protocol.sfs_delay,),
         tolerance=tolerance,
     )
-    _publish(out, _sweep_all({runs: grid}, refresh, jobs), {}, as_json)
+    _publish(outputs, out, _sweep_all({runs: grid}, refresh, jobs), {}, as_json)
 
 
 def reproduce(
@@ -148,6 +156,7 @@ def reproduce(
     full: Annotated[bool, typer.Option("--full", help="Five seeds, six delays, and capacities to the unit.")] = False,
     refresh: Refresh = None,
     jobs: Jobs = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Repeat the paper's evaluation, and report it beside the published figures. Run it again to resume."""
@@ -158,13 +167,15 @@ def reproduce(
             raise InputError(f"unknown city {name!r}; choose from {', '.join(CITIES)}")
         CITIES[name].find_files(folder)
     chosen = _algorithms(algorithms) or ALGORITHMS
-    plan = {
-        Experiment.open(*CITIES[name].import_files(folder, out / name), out / "runs"): CITIES[name].grid(
-            chosen, full=full
-        )
-        for name in names
-    }
-    _publish(out, _sweep_all(plan, refresh, jobs), CITIES, as_json)
+    outputs = Outputs(force)
+    outputs.check([*(out / file for file in _PUBLISHED), *(out / name / file for name in names for file in _SCENARIO)])
+    plan = {}
+    for name in names:
+        with outputs.folder(out / name) as scratch:
+            written = CITIES[name].import_files(folder, scratch)
+        topology_file, trace_file = (out / name / path.name for path in written)
+        plan[Experiment.open(topology_file, trace_file, out / "runs")] = CITIES[name].grid(chosen, full=full)
+    _publish(outputs, out, _sweep_all(plan, refresh, jobs), CITIES, as_json)
 
 
 def _sweep_all(plan: Mapping[Experiment, Grid], refresh: Several, jobs: int | None) -> list[SweepResults]:
@@ -189,18 +200,21 @@ def _sweep_all(plan: Mapping[Experiment, Grid], refresh: Several, jobs: int | No
     return sweeps
 
 
-def _publish(out: Path, sweeps: Sequence[SweepResults], cities: Mapping[str, PaperCity], as_json: bool) -> None:
+def _publish(
+    outputs: Outputs, out: Path, sweeps: Sequence[SweepResults], cities: Mapping[str, PaperCity], as_json: bool
+) -> None:
     from dasdec.evaluation.report import write_report
 
-    write_tables(out, sweeps)
-    write_report(out / "report.html", sweeps, cities)
+    with outputs.folder(out) as scratch:
+        write_tables(scratch, sweeps)
+        write_report(scratch / _REPORT, sweeps, cities)
     if as_json:
-        print(json.dumps({"report": str(out / "report.html")}))
+        print(json.dumps({"report": str(out / _REPORT)}))
         return
     for findings in sweeps:
         for title, sheet in summary.sheets(findings, cities.get(findings.topology.name)).items():
             print(f"{findings.topology.name}: {title}\n\n{sheet.markdown()}\n")
-    print(("Published figures are in brackets. " if cities else "") + f"The report is {out / 'report.html'}")
+    print(("Published figures are in brackets. " if cities else "") + f"The report is {out / _REPORT}")
 
 
 def _algorithms(given: Several) -> list[str]:

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from dasdec.cli.import_options import box_of
-from dasdec.cli.import_output import Output, writing
+from dasdec.cli.import_output import FILES, Output, writing
 from dasdec.model.errors import InputError
 from dasdec.model.events import Event
 from dasdec.model.extras import require_research
@@ -38,6 +39,7 @@ class City:
     leaf_cpu: int
     link_delay: str
     name: str | None
+    force: bool
     as_json: bool
     keep_outliers: bool
     unit: Unit | None
@@ -57,6 +59,10 @@ class City:
         if not city.antennas and (city.network or city.antenna_columns):
             raise InputError("--network and --antenna-columns need --antennas")
         return city
+
+    def writing(self, names: Iterable[str] = FILES, *more_inputs: Path | None) -> AbstractContextManager[Output]:
+        inputs = self.source, self.antennas, *more_inputs
+        return writing(self.out, names, *inputs, force=self.force, as_json=self.as_json)
 
     def read_antennas(self, account: Account, flag: str = "--antenna-columns") -> AntennaMap | None:
         if self.antennas is None:
@@ -104,7 +110,7 @@ class City:
         if bool(self.antennas) == bool(grid_m):
             raise InputError("give exactly one of --antennas FILE and --grid METRES")
         with (
-            writing(self.out, self.as_json, self.source, self.antennas) as output,
+            self.writing() as output,
             open_spool(output.scratch, track.COLUMNS) as spool,
         ):
             account = output.account

@@ -13,15 +13,15 @@ from pathlib import Path
 from dasdec.cli import warn
 from dasdec.cli.progress import progress
 from dasdec.model.events import Event
+from dasdec.model.outputs import Outputs
 from dasdec.model.topology import Topology
 from dasdec.traces import write_trace
 from dasdec.traces.account import Account, Advance
 from dasdec.traces.antennas import AntennaMap, write_antennas
 from dasdec.traces.cell_tree import write_topology
 from dasdec.traces.city_map import draw_map
-from dasdec.traces.files import check_output, create_together
 
-_FILES = ("topology.yaml", "trace.csv", "poas.csv", "map.svg")
+FILES = TOPOLOGY, TRACE, POAS, MAP = "topology.yaml", "trace.csv", "poas.csv", "map.svg"
 _TRAFFIC = {"arrive": "arrivals", "move": "moves", "leave": "departures"}
 
 
@@ -35,21 +35,21 @@ class Output:
 
     def write(self, topology: Topology, events: Iterable[Event] | None, *, keep_topology: bool = False) -> None:
         if events is not None:
-            write_trace(self.scratch / "trace.csv", self._counted(events))
+            write_trace(self.scratch / TRACE, self._counted(events))
         if not keep_topology:
-            write_topology(self.scratch / "topology.yaml", topology)
+            write_topology(self.scratch / TOPOLOGY, topology)
         sizes = Counter(topology.level.values())
         self.by_level = [sizes[level] for level in range(max(sizes) + 1)]
 
     def write_import(self, topology: Topology, events: Iterable[Event] | None, found: AntennaMap | None) -> None:
         self.write(topology, events)
         if found:
-            write_antennas(self.scratch / "poas.csv", found)
+            write_antennas(self.scratch / POAS, found)
         if len(self._visits) == 1 and len(topology.poas) > 2 and self._visits.total() > 2:
             self.account.warnings.append(
                 f"everyone is at one PoA, {next(iter(self._visits))}; do both files use the same coordinates?"
             )
-        draw_map(self.scratch / "map.svg", topology, found, self.account, self._visits)
+        draw_map(self.scratch / MAP, topology, found, self.account, self._visits)
 
     def _counted(self, events: Iterable[Event]) -> Iterator[Event]:
         for event in events:
@@ -60,10 +60,11 @@ class Output:
 
 
 @contextmanager
-def writing(out: Path, as_json: bool, *inputs: Path | None) -> Iterator[Output]:
-    for name in _FILES:
-        check_output(out / name, *filter(None, inputs))
-    with _tidy_on_termination(), create_together(out) as scratch, ExitStack() as shown:
+def writing(out: Path, names: Iterable[str], *inputs: Path | None, force: bool, as_json: bool) -> Iterator[Output]:
+    """`names` are the files that will be written."""
+    outputs = Outputs(force, inputs=[*filter(None, inputs)])
+    outputs.check(out / name for name in names)
+    with _tidy_on_termination(), outputs.folder(out) as scratch, ExitStack() as shown:
 
         def begin(step: str, total: int) -> Advance:
             shown.close()
@@ -77,7 +78,7 @@ def writing(out: Path, as_json: bool, *inputs: Path | None) -> Iterator[Output]:
             return advance
 
         yield (output := Output(scratch, Account(begin)))
-        has_map = (scratch / "map.svg").exists()
+        has_map = (scratch / MAP).exists()
     for warning in output.account.warnings:
         warn(f"warning: {_printable(warning)}")
     if as_json:
@@ -108,7 +109,7 @@ def _print_json(output: Output, is_import: bool) -> None:
 
 
 def _print_summary(output: Output, out: Path, has_map: bool) -> None:
-    topology, trace, _, picture = (shlex.quote(str(out / name)) for name in _FILES)
+    topology, trace, _, picture = (shlex.quote(str(out / name)) for name in FILES)
     lines = [*output.account.read, *map(str, output.account.skipped.values())]
     sizes = ", ".join(map(str, output.by_level))
     lines.append(f"{topology}: {sum(output.by_level):,} datacenters ({sizes} from the PoAs up)")

@@ -12,8 +12,8 @@ import typer
 
 from dasdec.cli import import_options as flags
 from dasdec.cli.import_city import City, require_mobility, with_clock
-from dasdec.cli.import_output import writing
-from dasdec.cli.options import Json, OutFolder, Seed
+from dasdec.cli.import_output import FILES, MAP, POAS, TOPOLOGY, TRACE, writing
+from dasdec.cli.options import Force, Json, OutFolder, Seed
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
 from dasdec.model.wording import counted
@@ -60,6 +60,7 @@ def positions(
     leaf_cpu: flags.LeafCpu = 34,
     link_delay: flags.LinkDelay = "22us",
     name: flags.Name = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Import a table of positions, such as a GPS log: id, time, lon and lat."""
@@ -100,6 +101,7 @@ def connections(
     leaf_cpu: flags.LeafCpu = 34,
     link_delay: flags.LinkDelay = "22us",
     name: flags.Name = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Import an operator's connection records: user, station, start and end."""
@@ -112,7 +114,7 @@ def connections(
 
     def run(clock: Clock) -> None:
         reading = Reading(columns, clock, start, seconds, gap, keep_outliers)
-        with writing(out, as_json, source, antennas) as output, open_spool(output.scratch, COLUMNS) as spool:
+        with city.writing() as output, open_spool(output.scratch, COLUMNS) as spool:
             stations = Stations(city.read_antennas(output.account), range_m, city.area, unit)
             events = read_connections(source, spool, output.account, reading, stations)
             found = stations.finish(source)
@@ -144,6 +146,7 @@ def sumo(
     leaf_cpu: flags.LeafCpu = 34,
     link_delay: flags.LinkDelay = "22us",
     name: flags.Name = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Import SUMO's vehicles and persons."""
@@ -179,6 +182,7 @@ def ns2(
     leaf_cpu: flags.LeafCpu = 34,
     link_delay: flags.LinkDelay = "22us",
     name: flags.Name = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Import the nodes of an ns-2 mobility file."""
@@ -202,11 +206,12 @@ def antennas_command(
     leaf_cpu: flags.LeafCpu = 34,
     link_delay: flags.LinkDelay = "22us",
     name: flags.Name = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Build a tree over antenna positions. It writes no trace."""
     city = City.of(locals() | {"source": antennas, "antenna_columns": columns})
-    with writing(out, as_json, antennas) as output:
+    with city.writing((TOPOLOGY, POAS, MAP)) as output:
         found = city.read_antennas(output.account, "--columns")
         assert found
         output.write_import(city.tree_over(found), None, found)
@@ -228,13 +233,14 @@ def paper(
     leaf_cpu: flags.LeafCpu = 34,
     link_delay: flags.LinkDelay = "22us",
     name: flags.Name = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Import the files that the paper's authors publish."""
     city = City.of(locals())
     if bool(cells) == bool(antennas):
         raise InputError("give exactly one of --cells and --antennas")
-    with writing(out, as_json, source, cells, antennas) as output:
+    with city.writing(FILES if antennas else (TOPOLOGY, TRACE, MAP), cells) as output:
         account = output.account
         found = city.read_antennas(account)
         topology = city.tree_over(found) if found else city.topology(read_cells(cells or Path(), account))
@@ -254,6 +260,7 @@ def generate(
     leaf_cpu: Annotated[int | None, typer.Option(min=0, metavar="N", help="By default, in step with users.")] = None,
     rt_share: flags.RtShare = None,
     seed: Seed = 1,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Make a city of any size, with traffic along roads and around hot spots."""
@@ -267,8 +274,9 @@ def generate(
         topology = build_topology(cells, levels_for(len(cells)), name="city", leaf_cpu=in_step)
     if leaf_cpu is not None:
         topology = topology.replace(leaf_cpu=leaf_cpu)
-    events = generate_city(topology, users, seconds, seed, shares_of(topology, rt_share))
     # A topology that is already in the folder keeps its comments.
-    in_place = topology_file is not None and topology_file.resolve() == (out / "topology.yaml").resolve()
-    with writing(out, as_json) as output:
-        output.write(topology, events, keep_topology=in_place and leaf_cpu is None)
+    in_place = topology_file is not None and topology_file.resolve() == (out / TOPOLOGY).resolve()
+    keep = in_place and leaf_cpu is None
+    with writing(out, (TRACE,) if keep else (TOPOLOGY, TRACE), force=force, as_json=as_json) as output:
+        events = generate_city(topology, users, seconds, seed, shares_of(topology, rt_share))
+        output.write(topology, events, keep_topology=keep)

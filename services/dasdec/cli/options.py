@@ -15,4 +15,5 @@ ExactIds = Annotated[
     bool, typer.Option("--exact-ids", help="Log every id verbatim, even one that a spreadsheet would run as a formula.")
 ]
 OutFolder = Annotated[Path, typer.Option("--out", metavar="FOLDER", help="Where to write.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace even files that were edited, or not made by DASDEC.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, metavar="N", help="The same seed gives the same output.")]

@@ -11,16 +11,16 @@ import typer
 from dasdec.cli import EXIT_NO, warn
 from dasdec.cli.calling import TlsDir, positive_seconds, run
 from dasdec.cli.documents import load_whole
-from dasdec.cli.options import ExactIds, Json, PlacementsFile, TopologyFile, TraceFile
+from dasdec.cli.options import ExactIds, Force, Json, PlacementsFile, TopologyFile, TraceFile
 from dasdec.cli.printing import print_json
 from dasdec.cli.progress import progress
 from dasdec.client import Client
 from dasdec.local import LocalCluster
 from dasdec.model.errors import InputError
+from dasdec.model.outputs import Outputs
 from dasdec.replay import ReplayReport, local_access, remote_access
 from dasdec.replay import replay as replay_events
 from dasdec.traces import read_trace, write_placements
-from dasdec.traces.files import check_output
 
 _MOST_BREACHES_SHOWN = 10
 
@@ -45,6 +45,7 @@ def replay(
     timeout: Annotated[
         float, typer.Option(metavar="SECONDS", callback=positive_seconds, help="The longest outage to sit out.")
     ] = 120.0,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Send a trace to a live cluster as its users would, and check every promise. Exits 1 if one is broken."""
@@ -52,8 +53,9 @@ def replay(
     pace = _parse_speed(speed)
     if target is not None and workers is not None:
         raise InputError("--workers is for the local cluster, and --target starts none")
+    outputs = Outputs(force, inputs=(topology_file, trace))
     if placements:
-        check_output(placements, topology_file, trace)
+        outputs.check([placements])
     topology = load_whole(topology_file, "a replay's audit")
     events = read_trace(trace, topology)
 
@@ -79,7 +81,8 @@ def replay(
     with progress("replaying") as advance:
         report = run(work(advance))
     if placements:
-        write_placements(placements, report.placements, exact_ids=exact_ids)
+        with outputs.file(placements) as draft:
+            write_placements(draft, report.placements, exact_ids=exact_ids)
     if as_json:
         print_json(report.figures())
     else:

@@ -7,12 +7,12 @@ import typer
 
 from dasdec.cli import EXIT_NO, warn
 from dasdec.cli.documents import load_whole
-from dasdec.cli.options import ExactIds, Json, PlacementsFile, Seed, TopologyFile, TraceFile
+from dasdec.cli.options import ExactIds, Force, Json, PlacementsFile, Seed, TopologyFile, TraceFile
 from dasdec.cli.progress import progress
 from dasdec.model.errors import InputError
+from dasdec.model.outputs import Outputs
 from dasdec.sim import run
 from dasdec.traces import read_trace, write_placements
-from dasdec.traces.files import check_output
 
 Algorithm = Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(run.ALGORITHMS)}.")]
 
@@ -25,6 +25,7 @@ def simulate(
     seed: Seed = 1,
     placements: PlacementsFile = None,
     exact_ids: ExactIds = False,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Run an algorithm over a trace in virtual time, and report what it rejected, migrated and cost.
@@ -32,10 +33,11 @@ def simulate(
     Rejections are reported, and exit 0. A breach of capacity or latency exits 1.
     """
     run.check_algorithm(algorithm)
+    outputs = Outputs(force, inputs=(topology_file, trace_file))
     if placements:
         if algorithm == "lbound":
             raise InputError("lbound splits services among datacenters, so it has no placement log")
-        check_output(placements, topology_file, trace_file)
+        outputs.check([placements])
     topology = load_whole(topology_file, "a simulation")
     if leaf_cpu is not None:
         topology = topology.replace(leaf_cpu=leaf_cpu)
@@ -47,7 +49,8 @@ def simulate(
 
         result = run.simulate(topology, events, algorithm, seed=seed, on_second=on_second)
     if placements:
-        write_placements(placements, result.placements, exact_ids=exact_ids)
+        with outputs.file(placements) as draft:
+            write_placements(draft, result.placements, exact_ids=exact_ids)
     if as_json:
         print(json.dumps({"algorithm": algorithm, "leaf_cpu": topology.spec.leaf_cpu, **result.figures()}))
     else:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from dasdec.cli import warn
-from dasdec.cli.options import Json, TopologyFile
+from dasdec.cli.options import Force, Json, TopologyFile
 from dasdec.cli.printing import print_json
 from dasdec.model.errors import InputError
 from dasdec.model.text import read_text
@@ -34,14 +34,13 @@ def issue(
     authority: Annotated[
         Step | None, typer.Option(help="Change the authority early: make a new one, switch to it, retire the old one.")
     ] = None,
+    force: Force = False,
 ) -> None:
     """Make the missing certificates, and renew those that are due."""
-    tree, files = Topology.load(topology), SiteFolder(folder)
+    tree, files = Topology.load(topology), SiteFolder(folder, force=force)
     site = _own_site(tree, site)
     own = [name for name in tree.level if tree.site_of(name) == site]
-    if authority:
-        files.change_authority(authority)
-    issued = files.issue(tree.name, own, days)
+    issued = files.issue(tree.name, own, days, authority)
     print("\n".join(f"issued {path}" for path in issued) or "no certificate is due")
     if change := files.successor_signs_from():
         enrol_again = f"; have the other sites enrol {folder / PUBLIC_FILE} again before then" if files.sites() else ""
@@ -64,16 +63,17 @@ def enrol(
             "--admin/--no-admin", help="Let that site, above this one, read capacities, probe, drain and discard."
         ),
     ] = None,
+    force: Force = False,
 ) -> None:
     """Believe another site about its own datacenters, and no others."""
-    enrolment = SiteFolder(folder).enrol(site, read_text(file, 2**20).encode(), admin)
+    enrolment = SiteFolder(folder, force=force).enrol(site, read_text(file, 2**20).encode(), admin)
     print(_line(_record(site, enrolment)))
 
 
 @app.command()
-def revoke(site: Site, folder: Folder = _DEFAULT) -> None:
+def revoke(site: Site, folder: Folder = _DEFAULT, force: Force = False) -> None:
     """Cut a site off, until it is enrolled again."""
-    files = SiteFolder(folder)
+    files = SiteFolder(folder, force=force)
     files.revoke(site)
     print(_line(_record(site, files.sites()[site])))
 

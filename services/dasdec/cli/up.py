@@ -12,7 +12,7 @@ import typer
 
 from dasdec.cli.calling import DEFAULT_PORT, DEFAULT_TARGET, run
 from dasdec.cli.documents import load_whole
-from dasdec.cli.options import Json
+from dasdec.cli.options import Force, Json
 from dasdec.cli.printing import print_json, print_table
 from dasdec.cli.progress import progress
 from dasdec.client import CallError
@@ -47,6 +47,7 @@ def up(
     ] = None,
     tls: Annotated[bool, typer.Option("--tls", help="Use mutual TLS, with certificates made for this run.")] = False,
     log_level: Annotated[LogLevel, typer.Option(help="For the datacenters' log, on standard error.")] = LogLevel.ERROR,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Start a topology's datacenters on loopback, each on its own port, and follow the file until interrupted."""
@@ -62,6 +63,7 @@ def up(
         data_dir=data_dir,
         workers=workers,
         tls=tls,
+        force=force,
         fsync=data_dir is not None,
         log_level=log_level.value,
     )

@@ -7,6 +7,8 @@ from dasdec.evaluation.runs import RunResult
 from dasdec.evaluation.sweep import SweepPoint, SweepResults
 from dasdec.traces.spreadsheet import write_rows
 
+TABLE_FILES = ("capacity.csv", "cost.csv", "signalling.csv", "load.csv")
+
 _KEY = ("topology", "algorithm", "rt_share", "seed", "leaf_cpu")
 _COST = ("requests", "migrations", "mean_cost")
 _SIGNALLING = ("rejected", "requests", "messages", "paper_bytes_per_request", "wire_bytes_per_event")
@@ -14,14 +16,14 @@ _SIGNALLING = ("rejected", "requests", "messages", "paper_bytes_per_request", "w
 
 def write_tables(folder: Path, sweeps: Sequence[SweepResults]) -> None:
     """The only text from users here is a topology's name, which is a DNS label and so never a formula."""
-    tables = {
-        "capacity": (("total_cpu", "rejects_at", "fractional_bound", "whole_optimum"), _capacity),
-        "cost": (("feasible", *_COST), _cost),
-        "signalling": (("delay", *_SIGNALLING), _signalling),
-        "load": (("second", "level", "placed_cpu"), _load),
-    }
-    for name, (columns, rows) in tables.items():
-        write_rows(folder / f"{name}.csv", (*_KEY, *columns), (row for findings in sweeps for row in rows(findings)))
+    tables = (
+        (("total_cpu", "rejects_at", "fractional_bound", "whole_optimum"), _capacity),
+        (("feasible", *_COST), _cost),
+        (("delay", *_SIGNALLING), _signalling),
+        (("second", "level", "placed_cpu"), _load),
+    )
+    for name, (columns, rows) in zip(TABLE_FILES, tables, strict=True):
+        write_rows(folder / name, (*_KEY, *columns), (row for findings in sweeps for row in rows(findings)))
 
 
 def feasible(outcomes: Mapping[SweepPoint, RunResult]) -> dict[SweepPoint, RunResult]:

@@ -7,25 +7,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from dasdec.evaluation import fingerprints
 from dasdec.evaluation.bounds import Bounds, ample_steps, find_bounds
 from dasdec.evaluation.search import Bracket, bracket
 from dasdec.model.errors import InputError
 from dasdec.model.events import Event
+from dasdec.model.outputs import Outputs
 from dasdec.model.spec import seconds
 from dasdec.model.topology import Topology
 from dasdec.sim.baselines import POLICIES
 from dasdec.sim.run import simulate
 from dasdec.traces import read_trace
 from dasdec.traces.class_mix import draw_classes, shares_of
-from dasdec.traces.files import create
 
 MAX_SPAN_S = 10**7
 MAX_LOAD_SAMPLES = 600
 PUSH_DOWN_DELAY_RATIO = 4  # the paper's
+
+_RESULTS = Outputs()
 
 
 class Mix(NamedTuple):
@@ -52,7 +54,10 @@ class Experiment:
     topology_file: Path
     trace_file: Path
     folder: Path
-    fingerprint: str  # of the scenario and of this program's version, so that no result outlives what gave it
+    # No result outlives the code or the inputs that gave it.
+    code_digest: str
+    topology_digest: str
+    trace_digest: str
 
     @classmethod
     def open(cls, topology_file: Path, trace_file: Path, folder: Path) -> Self:
@@ -62,11 +67,8 @@ class Experiment:
             raise InputError("a sweep reads its topology and trace many times, so they must be files, not pipes")
         if events[-1].time - events[0].time > MAX_SPAN_S:
             raise InputError(f"{trace_file} lasts longer than a sweep's limit of {MAX_SPAN_S:,} seconds")
-        digest = hashlib.sha256(version("dasdec").encode())
-        digest.update(topology.spec.model_dump_json(exclude_unset=True).encode())
-        with trace_file.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-        return cls(topology_file, trace_file, folder, digest.hexdigest())
+        digests = fingerprints.of_code(), fingerprints.of_topology(topology), fingerprints.of_file(trace_file)
+        return cls(topology_file, trace_file, folder, *digests)
 
     @property
     def topology(self) -> Topology:
@@ -74,7 +76,8 @@ class Experiment:
 
     def forget(self, algorithm: str) -> None:
         for path in self.folder.glob(f"{algorithm}/*.json"):
-            path.unlink()
+            if _RESULTS.made(path):
+                _RESULTS.remove(path)
 
     def bounds(self, mix: Mix) -> Bounds:
         return Bounds(*self._kept("bounds", _shared(mix), lambda: find_bounds(self.topology, _events(self, mix))))
@@ -113,14 +116,14 @@ class Experiment:
         return RunResult(*self._kept(algorithm, key, run))
 
     def _kept(self, shelf: str, key: object, compute: Callable[[], object]) -> Any:
-        name = hashlib.sha256(json.dumps([self.fingerprint, key]).encode()).hexdigest()[:24]
-        path = self.folder / shelf / f"{name}.json"
-        try:
+        origin = [self.code_digest, self.topology_digest, self.trace_digest, key]
+        path = self.folder / shelf / f"{hashlib.sha256(json.dumps(origin).encode()).hexdigest()[:24]}.json"
+        if _RESULTS.made(path):
             return json.loads(path.read_bytes())["result"]
-        except (OSError, ValueError, LookupError, TypeError):
-            result = compute()
-        with create(path) as file:
-            file.write(json.dumps({"key": key, "result": result}))
+        result = compute()
+        if _RESULTS.may_replace(path):  # one that was edited is neither believed nor replaced
+            with _RESULTS.file(path) as draft:
+                draft.write_text(json.dumps({"key": key, "result": result}))
         return result
 
 
@@ -131,12 +134,22 @@ def _shared(mix: Mix) -> Mix:
 
 @lru_cache(maxsize=2)
 def _topology(runs: Experiment) -> Topology:
-    return Topology.load(runs.topology_file)
+    topology = Topology.load(runs.topology_file)
+    if fingerprints.of_topology(topology) != runs.topology_digest:
+        raise _changed(runs.topology_file)
+    return topology
 
 
 @lru_cache(maxsize=1)
 def _trace(runs: Experiment) -> list[Event]:
-    return read_trace(runs.trace_file, runs.topology)
+    events = read_trace(runs.trace_file, runs.topology)
+    if fingerprints.of_file(runs.trace_file) != runs.trace_digest:
+        raise _changed(runs.trace_file)
+    return events
+
+
+def _changed(path: Path) -> InputError:
+    return InputError(f"{path} changed during the sweep: run the command again")
 
 
 def _events(runs: Experiment, mix: Mix) -> list[Event]:

@@ -22,6 +22,7 @@ from dasdec.local.scheduling import cores_for
 from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
+from dasdec.model.outputs import Outputs
 from dasdec.node.storage.store import users_stored_in
 from dasdec.protocol.recovery.reconfigure import describe_stranding
 
@@ -33,6 +34,7 @@ _RESTART_DELAY_S = 0.5
 _LINK_TIMEOUT_S = 120.0
 _FEED_INTERVAL_S = 0.25
 _PATIENCE_S = 10.0
+_TLS_FOLDER = "up-tls"  # not `tls`, where `dasdec trust` keeps certificates that are meant to last
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,7 @@ class LocalCluster:
     The root listens on `port` and the others on those after it; with 0, any free ports serve. State is kept in
     `data_dir`, or else in a temporary directory. Without `fsync` it survives the death of a process, but not of the
     machine. Each datacenter in `isolate` has a process to itself. A process that dies unasked is started again.
+    `force` lets the certificates for `tls` replace files that were edited.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class LocalCluster:
         workers: int | None = None,
         isolate: Collection[str] = (),
         tls: bool = False,
+        force: bool = False,
         fsync: bool = False,
         log_level: str = "error",
     ) -> None:
@@ -68,6 +72,7 @@ class LocalCluster:
         self._port = port
         self._data_dir = data_dir
         self._tls = tls
+        self._outputs = Outputs(force, maker="up")
         self._fsync = fsync
         self._log_level = log_level
         self._has_workloads = False
@@ -287,10 +292,10 @@ class LocalCluster:
         self._authority = self._authority or Authority.create().files()
         newcomers = [name for name in topology.level if name not in self.addresses]
         try:
-            issue_into(self._data_dir / "tls", self._authority, topology.name, newcomers)
+            issue_into(self._data_dir / _TLS_FOLDER, self._authority, topology.name, newcomers, self._outputs)
         except OSError as error:
             raise self._cannot_keep_state(error) from None
-        self.tls_dir = self._data_dir / "tls/admin"
+        self.tls_dir = self._data_dir / _TLS_FOLDER / "admin"
 
     def _cannot_keep_state(self, error: OSError) -> InputError:
         return InputError(f"cannot keep state in {error.filename or self._data_dir}: {error.strerror}")
@@ -314,7 +319,7 @@ class LocalCluster:
             listen,
             ports.unix_twin(listen),
             self._data_dir / "datacenters" / name,
-            self._data_dir / "tls/datacenters" / name if self._tls else None,
+            self._data_dir / _TLS_FOLDER / "datacenters" / name if self._tls else None,
             self._gateways.places.get(name),
         )
 

@@ -31,8 +31,9 @@ class Owners:
     def __getitem__(self, site):
         return self.folders[site]
 
-    def issue(self, site):
-        return self[site].issue("default", [name for name, at in self.tree.topology.sites.items() if at == site])
+    def issue(self, site, step=None):
+        own = [name for name, at in self.tree.topology.sites.items() if at == site]
+        return self[site].issue("default", own, step=step)
 
     def enrol(self, site, at, admin=None):
         self[at].enrol(site, self[site].public(), admin)

@@ -65,15 +65,13 @@ async def test_a_retired_authority_lets_nobody_in_on_a_connection_that_is_open(t
     await old.Place(place("u", "e1", "low"))
     streams = await open_streams(old)
     for step in ("new", "switch"):
-        site.change_authority(step)
-        site.issue("default", ["e1"])
+        site.issue("default", ["e1"], step=step)
         await take_up(tree, site)
         await old.Get(pb.GetRequest(service="u"))
     new = tree.placement("e1", authority_of(site).issue(admin_identity("ann"))._replace(ca=site.public()))
     kept = await open_streams(new)
 
-    site.change_authority("retire")
-    site.issue("default", ["e1"])
+    site.issue("default", ["e1"], step="retire")
     await take_up(tree, site)
     await assert_shut_out(old, streams, "no authority that is trusted now")
     assert (await new.Get(pb.GetRequest(service="u"))).placement.datacenter == "e1"

@@ -47,7 +47,7 @@ async def test_sites_that_swap_public_certificates_while_they_run_form_one_tree(
 
 
 async def test_sites_may_share_one_authority(owners, tmp_path):
-    authority = issue_all(tmp_path, "default", owners.tree.topology.level)
+    authority = issue_all(tmp_path, "default", owners.tree.topology.level, force=True)
     await owners.tree.start()
     await owners.tree.settled()
     admin = owners.tree.placement("cloud", authority.issue(admin_identity("ann")))
@@ -240,19 +240,16 @@ async def test_a_broken_key_does_not_hold_up_a_revocation_nor_does_a_broken_list
 async def test_a_site_changes_its_authority_with_no_restart(joined, site):
     tree, old = joined.tree, joined.mint(site, client_identity("ann"))
     await tree.placement("cloud", joined.credentials("core", "client")).Place(place("u", "e1"))
-    joined[site].change_authority("new")
-    assert joined.issue(site) == []
+    assert joined.issue(site, step="new") == []
     joined.enrol_all()
     await joined.taken_up()
     assert not joined.link_failures()
 
-    joined[site].change_authority("switch")
-    assert joined.issue(site)
+    assert joined.issue(site, step="switch")
     await joined.taken_up()
     assert not joined.link_failures()
 
-    joined[site].change_authority("retire")
-    joined.issue(site)
+    joined.issue(site, step="retire")
     joined.enrol_all()
     await joined.taken_up()
     await eventually(joined.link_failures)
@@ -309,8 +306,7 @@ async def test_a_tunnel_is_dialled_with_the_certificates_of_today_though_its_lin
     await tree["east"].tunnels.check("cloud")
     first = tree["east"]._bulk_channel._channel._newest
     for step in ("new", "switch"):
-        owners["core"].change_authority(step)
-        owners.issue("core")
+        owners.issue("core", step=step)
         owners.enrol_all()
         await owners.taken_up()
     await eventually(lambda: first.get_state() is ChannelConnectivity.IDLE)

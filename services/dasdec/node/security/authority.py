@@ -15,6 +15,7 @@ from dasdec.node.security.credentials import Credentials
 
 _CLOCK_SKEW = timedelta(hours=1)
 _MAX_COMMON_NAME = 64
+_OWN_NAME = "dasdec authority "
 
 _Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
@@ -30,7 +31,7 @@ class Authority:
     def create(cls, days: float = 3650) -> Self:
         key = ec.generate_private_key(ec.SECP256R1())
         # Two authorities share a bundle during a rotation, and a verifier looks an issuer up by its name.
-        name = _name(f"dasdec authority {x509.random_serial_number() % 2**64:016x}")
+        name = _name(f"{_OWN_NAME}{x509.random_serial_number() % 2**64:016x}")
         certificate = (
             _builder(name, name, key, days)
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
@@ -81,6 +82,12 @@ class Authority:
         except x509.ExtensionNotFound:
             return x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
         return x509.AuthorityKeyIdentifier.from_issuer_subject_key_identifier(own.value)
+
+
+def is_made_here(certificate_pem: bytes) -> bool:
+    """Whether `Authority.create` made it. An authority that a user has brought is not ours to replace."""
+    certificates = x509.load_pem_x509_certificates(certificate_pem)
+    return all(each.subject.rfc4514_string().startswith(f"CN={_OWN_NAME}") for each in certificates)
 
 
 def _name(common_name: str) -> x509.Name:

@@ -1,9 +1,10 @@
 """One identity's certificate, its key and its own site's authorities, as files."""
 
-import os
 import re
 from pathlib import Path
 from typing import NamedTuple
+
+from dasdec.model.outputs import replacing
 
 FILES = ("ca.crt", "tls.crt", "tls.key")  # as in a Kubernetes TLS secret
 
@@ -18,16 +19,8 @@ class Credentials(NamedTuple):
 
     def write(self, directory: Path) -> None:
         for name, content in self.files().items():
-            replace_file(directory / name, content)
-
-
-def replace_file(path: Path, content: bytes, mode: int = 0o600) -> None:
-    """A reader sees the old content or the new, and never a part."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    fresh = path.with_name(f".{path.name}")
-    with open(fresh, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-        file.write(content)
-    fresh.replace(path)
+            with replacing(directory / name, 0o600) as draft:
+                draft.write_bytes(content)
 
 
 def certificates_in(pem: bytes) -> set[bytes]:

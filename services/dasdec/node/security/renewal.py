@@ -64,6 +64,13 @@ def renew_certificate(
     return {"ca.crt": trusted(authority), "tls.crt": files["tls.crt"], "tls.key": files["tls.key"]}
 
 
+def is_issued_by(files: Files, identity: str, authority: Files) -> bool:
+    """Whether tls.crt and tls.key belong together, and the authority or its predecessor issued them for that name."""
+    certificate = _certificate(files, "tls")
+    signers = (authority[name] for name in ("ca.crt", "previous.crt") if name in authority)
+    return certificate is not None and any(_is_for(certificate, identity, signer) for signer in signers)
+
+
 def _load(files: Files, stem: str) -> x509.Certificate | None:
     try:
         return x509.load_pem_x509_certificate(files[f"{stem}.crt"])
