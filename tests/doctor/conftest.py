@@ -19,7 +19,7 @@ NODE = "import runpy; runpy.run_module('dasdec.node', run_name='__main__')"
 
 @pytest.fixture
 async def tree(plant):
-    tree = plant(SPEC)
+    tree = plant(SPEC, allow_plaintext=True)  # so that a parent's address can be any name
     await tree.start()
     await tree.settled()
     return tree

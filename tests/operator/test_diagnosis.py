@@ -30,7 +30,7 @@ async def test_a_child_that_its_parent_cannot_ask_is_asked_for_the_cause(cluster
     config = cluster.servers["m0"].config
     await cluster.servers["m0"].stop()
     astray = replace(config, addresses={"cloud": f"{NO_SUCH_HOST}:7700"})
-    cluster.servers["m0"] = DatacenterServer(astray, listen=cluster.addresses["m0"])
+    cluster.servers["m0"] = DatacenterServer(astray, listen=cluster.addresses["m0"], allow_plaintext=True)
     await cluster.servers["m0"].start()
 
     message = await cluster.until("NameUnresolved", "NamesResolve")
