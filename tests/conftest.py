@@ -3,6 +3,7 @@ import inspect
 import os
 import shutil
 import signal
+import uuid
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,14 @@ async def grpc_finished():
 def _async_tests_let_grpc_finish(request):
     if is_async_test(request.node):
         request.getfixturevalue("grpc_finished")
+
+
+@pytest.fixture(autouse=True)
+def state_home(tmp_path_factory):
+    """Where `dasdec node` keeps its state by default. Each test has its own, and none is the real one."""
+    folder = tmp_path_factory.getbasetemp() / "state-homes" / uuid.uuid4().hex
+    os.environ["XDG_STATE_HOME"] = str(folder)
+    return folder
 
 
 def _path_from(variable, what):

@@ -40,7 +40,7 @@ def up(
         int, typer.Option(min=0, max=65535, metavar="N", help="The root's port; the others follow it. 0 is any.")
     ] = DEFAULT_PORT,
     data_dir: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep state here from one run to the next.")
+        Path | None, typer.Option(metavar="DIR", help="Keep state here. Without it, each run starts empty.")
     ] = None,
     workers: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="How many processes. By default, up to one a core.")

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from urllib.parse import quote
 
 import uvloop
 
@@ -39,7 +40,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--listen", default="127.0.0.1:7700", metavar="HOST:PORT", help="For gRPC. Default: %(default)s.")
     add("--metrics-listen", metavar="HOST:PORT", help="For Prometheus.")
     add("--health-listen", metavar="HOST:PORT", help="For gRPC health checks alone, never with TLS.")
-    add("--data-dir", type=Path, metavar="DIR", help="For its state. Without one, a restart is a lost disk.")
+    state = parser.add_mutually_exclusive_group().add_argument
+    state("--data-dir", type=Path, metavar="DIR", help="For its state. Default: a folder in this user's state folder.")
+    state("--in-memory", action="store_true", help="Store nothing, so that a restart loses its users.")
     add("--shared-data-dir", action="store_true", help="If another's store is in --data-dir, keep this one beside it.")
     add("--no-fsync", action="store_true", help="Commit faster, surviving a crash of the process but not a power cut.")
     add("--tls-dir", type=Path, metavar="DIR", help="Require mutual TLS, with ca.crt, tls.crt and tls.key from here.")
@@ -115,14 +118,25 @@ def _data_dir(config: NodeConfig, flags: argparse.Namespace) -> Path | None:
     from dasdec.node.storage.store import Owner, directory_within
 
     given: Path | None = flags.data_dir
+    if given is None:
+        if flags.shared_data_dir:
+            raise InputError("--shared-data-dir goes with --data-dir")
+        return None if flags.in_memory else _default_data_dir(config)
     if not flags.shared_data_dir:
         return given
-    if given is None:
-        raise InputError("--shared-data-dir goes with --data-dir")
     own = directory_within(given, Owner(config.topology, config.identity, config.local.name))
     if own != given and not own.exists():
         Log(config.local.name).warning("starting empty beside another's store", untouched=given, data_dir=own)
     return own
+
+
+def _default_data_dir(config: NodeConfig) -> Path:
+    from platformdirs import user_state_path
+
+    try:
+        return user_state_path("dasdec") / quote(config.identity, safe="") / config.local.name
+    except RuntimeError:
+        raise InputError("this user has no home folder to keep state in: give --data-dir DIR, or --in-memory") from None
 
 
 async def _serve(flags: argparse.Namespace) -> None:

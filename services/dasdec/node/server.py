@@ -245,7 +245,7 @@ class DatacenterServer:
         if tls:
             _keep_running(tls.follow(), stack)
         await readiness.published()
-        log.info("serving", port=self.port, tls=tls is not None, rows=len(rows))
+        log.info("serving", port=self.port, tls=tls is not None, rows=len(rows), data_dir=self._data_dir)
 
     def _open_store(self, config: NodeConfig, stack: AsyncExitStack) -> tuple[Store, list[Row]]:
         store = Store(self._data_dir, Owner(config.topology, config.identity, config.local.name), self._fsync)
