@@ -20,6 +20,8 @@ class HealthService:
     def __init__(self, services: Sequence[str]) -> None:
         self._names = ("", *services)
         self._servicer: Any = health.aio.HealthServicer()
+        # The library declares List, but logs an error at each call. Its type stubs do not know of it.
+        self._servicer.List = self._list  # type: ignore[attr-defined]
         self._serving = False
         self._live = True
         self._update: asyncio.Task[None] | None = None
@@ -40,7 +42,13 @@ class HealthService:
         if self._update:
             await self._update
 
+    def _statuses(self) -> dict[str, _Status]:
+        healthy = dict.fromkeys(self._names, self._serving) | {LIVENESS: self._live}
+        return {name: _Status(status=_Status.SERVING if so else _Status.NOT_SERVING) for name, so in healthy.items()}
+
+    async def _list(self, _request: object, _context: object) -> object:
+        return health_pb2.HealthListResponse(statuses=self._statuses())  # type: ignore[attr-defined]
+
     async def _publish(self) -> None:
-        for name in self._names:
-            await self._servicer.set(name, _Status.SERVING if self._serving else _Status.NOT_SERVING)
-        await self._servicer.set(LIVENESS, _Status.SERVING if self._live else _Status.NOT_SERVING)
+        for name in (*self._names, LIVENESS):
+            await self._servicer.set(name, self._statuses()[name].status)
