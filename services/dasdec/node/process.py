@@ -47,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-fsync", action="store_true", help="Commit faster, surviving a crash of the process but not a power cut.")
     add("--tls-dir", type=Path, metavar="DIR", help="Require mutual TLS, with ca.crt, tls.crt and tls.key from here.")
     add("--allow-plaintext", action="store_true", help="Without TLS, listen and dial beyond loopback all the same.")
+    add("--plaintext-port-forward", action="store_true", help="Let root on loopback administer with no certificate.")
     add("--run-workloads", choices=("process", "kubernetes"), help="How to run the classes' workloads.")
     add("--gateway-dir", type=Path, metavar="DIR", help="At a PoA with a gateway: where to write DIR/haproxy.cfg.")
     add("--gateway-listen", default="127.0.0.1:8080", metavar="HOST:PORT", help="For HAProxy. Default: %(default)s.")
@@ -155,6 +156,7 @@ async def _serve(flags: argparse.Namespace) -> None:
         data_dir=_data_dir(config, flags),
         fsync=not flags.no_fsync,
         tls_dir=flags.tls_dir,
+        plaintext_port_forward=flags.plaintext_port_forward,
         allow_plaintext=flags.allow_plaintext,
         metrics_listen=flags.metrics_listen,
         health_listen=flags.health_listen,

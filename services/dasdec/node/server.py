@@ -47,6 +47,7 @@ from dasdec.node.relay.listener import Listener
 from dasdec.node.rpc import health, reflection, transport
 from dasdec.node.rpc.backlog import Backlog
 from dasdec.node.rpc.handlers import Handlers
+from dasdec.node.rpc.loopback import Loopback
 from dasdec.node.security.access import Access
 from dasdec.node.security.tls import TlsDirectory
 from dasdec.node.storage.store import Owner, Store, StoreError
@@ -74,6 +75,7 @@ class DatacenterServer:
         data_dir: Path | None = None,
         fsync: bool = True,
         tls_dir: Path | None = None,
+        plaintext_port_forward: bool = False,
         allow_plaintext: bool = False,
         metrics_listen: str | None = None,
         health_listen: str | None = None,
@@ -88,6 +90,7 @@ class DatacenterServer:
         self._data_dir = data_dir
         self._fsync = fsync
         self._tls_dir = tls_dir
+        self._plaintext_port_forward = plaintext_port_forward
         self._allow_plaintext = allow_plaintext
         self._metrics_listen = metrics_listen
         self._health_listen = health_listen
@@ -204,8 +207,8 @@ class DatacenterServer:
         ]
 
         # The gRPC services
-        server, self.port = transport.listen(self._listen, tls, self._unix_listen)
-        backlog = Backlog(partial(transport.dial_self, self._listen, self.port, config, tls))
+        server, own_address = await self._bind(stack)
+        backlog = Backlog(partial(transport.dial_self, *own_address, config, tls))
         stack.push_async_callback(backlog.close)
         handlers, neighbours = Handlers(config), DatacenterServicer(config, driver, links, access, handshake)
         if tls:
@@ -246,6 +249,18 @@ class DatacenterServer:
             _keep_running(tls.follow(), stack)
         await readiness.published()
         log.info("serving", port=self.port, tls=tls is not None, rows=len(rows), data_dir=self._data_dir)
+
+    async def _bind(self, stack: AsyncExitStack) -> tuple[grpc.aio.Server, tuple[str, int]]:
+        """The server, and the address and port at which it can call itself."""
+        if not self._plaintext_port_forward:
+            server, self.port = transport.listen(self._listen, self.tls, self._unix_listen)
+            return server, (self._listen, self.port)
+        if not self.tls or transport.split_address(self._listen)[0] not in ("0.0.0.0", "::"):
+            raise InputError("--plaintext-port-forward goes with --tls-dir, and with --listen on 0.0.0.0 or [::]")
+        server, self.port = transport.listen(self._listen, self.tls, self._unix_listen, shares_port=True)
+        loopback = Loopback(server, self.tls, stack, self._log)
+        await loopback.listen(self.port)
+        return server, ("127.0.0.1:0", loopback.tls_port)
 
     def _open_store(self, config: NodeConfig, stack: AsyncExitStack) -> tuple[Store, list[Row]]:
         store = Store(self._data_dir, Owner(config.topology, config.identity, config.local.name), self._fsync)

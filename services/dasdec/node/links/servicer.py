@@ -19,7 +19,7 @@ from dasdec.node.links.sites.handshake import REASON_KEY, SiteHandshake
 from dasdec.node.links.table import Links
 from dasdec.node.links.vetting import Vetter
 from dasdec.node.rpc.handlers import Handlers
-from dasdec.node.security.access import Access, Context
+from dasdec.node.security.access import Access, Context, is_plaintext
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message, Seek
 from dasdec.v1.datacenter_pb2 import LinkRequest, LinkResponse, SfsResponse
@@ -125,7 +125,8 @@ class DatacenterServicer:
     def _session_of(self, rpc: str, context: Context) -> Session | None:
         """None for `Sfs` with no session. Raises CallError if the caller may not make this call."""
         if rpc == "Sfs" and _session_name(context) is None:
-            self._access.require_any_child(context)
+            if not is_plaintext(context):
+                self._access.require_any_child(context)
             return None
         return self._named_session(rpc, context)[1]
 
@@ -168,7 +169,8 @@ class DatacenterServicer:
         child = self._local.routes.get(message.request.poa)
         if child is None:
             raise InputError(f"{quote(message.request.poa)} is not a PoA beneath {self._local.name}")
-        self._access.require_child(context, child)
+        if not is_plaintext(context):
+            self._access.require_child(context, child)
         seek = Seek(message.request, generation=0)
         Vetter(self._local, child).check(seek)
         if child not in self._links.sessions:

@@ -56,11 +56,16 @@ def cannot_listen(address: str, error: OSError) -> InputError:
     return InputError(f"cannot listen on {address}: {(error.strerror or str(error)).lower()}")
 
 
-def listen(address: str, tls: TlsDirectory | None, unix_address: str | None = None) -> tuple[grpc.aio.Server, int]:
-    """A server that has its port, and has not started. It serves the same at `unix_address`."""
+def listen(
+    address: str, tls: TlsDirectory | None, unix_address: str | None = None, *, shares_port: bool = False
+) -> tuple[grpc.aio.Server, int]:
+    """A server that has its port, and has not started. It serves the same at `unix_address`.
+
+    If it `shares_port`, another socket may then take that port on one address of its wildcard.
+    """
     _try_binding(address)
     options = _shared_options() | {
-        "grpc.so_reuseport": 0,  # or two datacenters could share a port, and each get half of the calls
+        "grpc.so_reuseport": int(shares_port),  # gRPC's default would let two datacenters each get half of the calls
         # gRPC cancels calls that no handler has taken yet, with no reason given: by default, past 1,000 or 30 s.
         "grpc.server.max_pending_requests": limits.MAX_UNTAKEN_CALLS,
         "grpc.server.max_pending_requests_hard_limit": limits.MAX_UNTAKEN_CALLS,

@@ -56,11 +56,11 @@ class Access:
         return named[0] if named and not any(name in self.config.local.children for name in named) else None
 
     def require_client(self, context: Context) -> None:
-        if self._tls:
+        if self._tls and not is_plaintext(context):
             self._require(self._tls, context, (CLIENT_SUFFIX, ADMIN_SUFFIX))
 
     def require_admin(self, context: Context) -> None:
-        if self._tls and self._require(self._tls, context, (ADMIN_SUFFIX,)):
+        if self._tls and not is_plaintext(context) and self._require(self._tls, context, (ADMIN_SUFFIX,)):
             self.require_parent_as_admin()
 
     def require_parent_as_admin(self) -> None:
@@ -103,6 +103,11 @@ class Access:
 
     def _identity(self, datacenter: str) -> str:
         return datacenter_identity(self.config.topology, datacenter)
+
+
+def is_plaintext(context: Context) -> bool:
+    """With TLS on, only a port-forward gets in so. It is an administrator, and never a neighbour."""
+    return b"insecure" in context.auth_context().get("transport_security_type", ())
 
 
 def _is_signed_by(tls: TlsDirectory, context: Context, authorities: bytes) -> bool:
