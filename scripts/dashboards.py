@@ -13,6 +13,9 @@ SOURCE = models.DataSourceRef(type_val="prometheus", uid="${datasource}")
 TREE = 'namespace="$namespace", topology="$topology"'
 ONE = f'{TREE}, datacenter="$datacenter"'
 
+RED_IF_ANY = {0: "green", 1: "red"}
+ORANGE_IF_SO = {1: "orange"}
+
 
 def series(name, *matchers):
     return f"dasdec_{name}{{{', '.join(matchers)}}}"
@@ -31,11 +34,16 @@ def percentiles(name, scope):
     return {f"p{percent}": f"histogram_quantile({percent / 100}, {buckets})" for percent in (50, 99)}
 
 
-def with_queries(panel, title, description, unit, queries):
+def expected(scope):
+    """The datacenters that should exist: those that the operator names, and any other that has a pod."""
+    return f'group by (datacenter) ({series("datacenter_expected", scope)} or up{{job="dasdec", {scope}}})'
+
+
+def with_queries(panel, title, description, unit, queries, *, instant=False):
     panel.title(title).description(description).unit(unit).datasource(SOURCE)
     for index, (legend, expression) in enumerate(queries.items()):
         query = prometheus.Dataquery().datasource(SOURCE).expr(expression).legend_format(legend)
-        panel.with_target(query.ref_id(chr(ord("A") + index)))
+        panel.with_target((query.instant() if instant else query).ref_id(chr(ord("A") + index)))
     return panel
 
 
@@ -49,12 +57,16 @@ def graph(title, description, unit, queries, *, span=8, stacked=False):
     return panel.axis_soft_min(0)
 
 
-def figure(title, description, expression, *, unit="short", red_from=None):
-    steps = [models.Threshold(color="green")]
-    if red_from is not None:
-        steps.append(models.Threshold(value=red_from, color="red"))
-    panel = with_queries(stat.Panel(), title, description, unit, {title: expression}).span(4).height(4)
-    panel.reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+def figure(title, description, expression, *, unit="short", colours=None):
+    """The value now: over a range, a dead datacenter would go on showing its last.
+
+    `colours` maps the least value of each colour to its name. Grafana paints "No data" in the base colour, so that is
+    neutral, and green is only for a value that is known to be good.
+    """
+    steps = [models.Threshold(color="text")]
+    steps += [models.Threshold(value=least, color=colour) for least, colour in (colours or {}).items()]
+    panel = with_queries(stat.Panel(), title, description, unit, {title: expression}, instant=True).span(4).height(4)
+    panel.reduce_options(common.ReduceDataOptions().calcs(["last"]))
     return panel.thresholds(dashboard.ThresholdsConfig().mode(models.ThresholdsMode.ABSOLUTE).steps(steps))
 
 
@@ -67,7 +79,9 @@ def board(title, uid, variables, rows):
     for index, name in enumerate(variables):
         chosen = [f'{outer}="${outer}"' for outer in variables[:index]]
         variable = dashboard.QueryVariable(name).label(name.capitalize()).datasource(SOURCE)
-        variable.query(f"label_values({series('capacity_cpu', *chosen)}, {name})")
+        # A datacenter that is down must still be there to choose.
+        matchers = ", ".join(['__name__=~"dasdec_capacity_cpu|dasdec_datacenter_expected"', *chosen])
+        variable.query(f"label_values({{{matchers}}}, {name})")
         variable.refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED).sort(models.VariableSort.NATURAL_ASC)
         built.with_variable(variable)
     for heading, panels in rows.items():
@@ -116,9 +130,17 @@ def overview():
     sent = 'direction="sent"'
     requests = rate("requests_total", TREE)
     rejected = 'outcome="rejected"'
+    up = f'max by (datacenter) (up{{job="dasdec", {TREE}}})'
     at_a_glance = [
-        figure("Datacenters up", "Those that answer Prometheus.", f'sum(up{{job="dasdec", {TREE}}})'),
-        figure("Links down", "Counted at each end that is up.", f"sum(1 - {series('link_up', TREE)})", red_from=1),
+        figure(
+            "Datacenters down",
+            "Those that should exist, and do not answer Prometheus.",
+            f"sum(1 - ({up} or 0 * {expected(TREE)}))",
+            colours=RED_IF_ANY,
+        ),
+        figure(
+            "Links down", "Counted at each end that is up.", f"sum(1 - {series('link_up', TREE)})", colours=RED_IF_ANY
+        ),
         figure("Users", "Attached to any PoA, placed or not.", total(series("users", TREE))),
         figure("CPU in use", "Placed or reserved, over the whole tree.", in_use(TREE), unit="percentunit"),
         figure(
@@ -126,9 +148,11 @@ def overview():
             "The share of requests that found no room.",
             f"{rate('requests_total', TREE, rejected)} / {requests}",
             unit="percentunit",
-            red_from=0.01,
+            colours={0: "green", 0.01: "red"},
         ),
-        figure("Stuck", "Services that a drain cannot move.", total(series("stuck_services", TREE)), red_from=1),
+        figure(
+            "Stuck", "Services that a drain cannot move.", total(series("stuck_services", TREE)), colours=RED_IF_ANY
+        ),
     ]
     capacity = [
         graph(
@@ -239,10 +263,24 @@ def datacenter():
     at_a_glance = [
         figure("CPU in use", "Placed or reserved.", in_use(ONE), unit="percentunit"),
         figure("Users", "Attached here. Only a PoA has any.", gauge("users")),
-        figure("Serving", "No while its store cannot be written.", gauge("serving"), unit="bool_yes_no"),
-        figure("F-mode", "Whether it is seeking feasibility.", gauge("feasibility_mode"), unit="bool_yes_no"),
-        figure("Draining", "By the topology or by a call.", gauge("draining"), unit="bool_yes_no"),
-        figure("Stuck", "Services that must leave, and cannot.", gauge("stuck_services"), red_from=1),
+        figure(
+            "Serving",
+            "No while it is down, or its store cannot be written.",
+            f"{gauge('serving')} or vector(0)",
+            unit="bool_yes_no",
+            colours={0: "red", 1: "green"},
+        ),
+        figure(
+            "F-mode",
+            "Whether it is seeking feasibility.",
+            gauge("feasibility_mode"),
+            unit="bool_yes_no",
+            colours=ORANGE_IF_SO,
+        ),
+        figure(
+            "Draining", "By the topology or by a call.", gauge("draining"), unit="bool_yes_no", colours=ORANGE_IF_SO
+        ),
+        figure("Stuck", "Services that must leave, and cannot.", gauge("stuck_services"), colours=RED_IF_ANY),
     ]
     placement = [
         graph(

@@ -23,6 +23,58 @@ tests:
           - exp_labels: {severity: warning, topology: t, datacenter: b, neighbour: a}
             exp_annotations: {summary: b has no link to a.}
 
+  - name: one datacenter's pod is Pending, one's is deleted, and one is taken out of the topology
+    input_series:
+      - {series: 'dasdec_topologies{namespace="n"}', values: 1x9}
+      - {series: 'dasdec_datacenter_expected{namespace="n", topology="t", datacenter="pending"}', values: 1x9}
+      - {series: 'dasdec_datacenter_expected{namespace="n", topology="t", datacenter="deleted"}', values: 1x9}
+      - {series: 'dasdec_datacenter_expected{namespace="n", topology="t", datacenter="removed"}', values: 1 stale}
+      - {series: 'dasdec_datacenter_expected{namespace="n", topology="t", datacenter="well"}', values: 1x9}
+      - {series: 'up{job="dasdec", namespace="n", topology="t", datacenter="deleted"}', values: 1 stale}
+      - {series: 'up{job="dasdec", namespace="n", topology="t", datacenter="removed"}', values: 1 stale}
+      - {series: 'up{job="dasdec", namespace="n", topology="t", datacenter="well"}', values: 1x9}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: DasdecDatacenterDown}
+      - {eval_time: 5m, alertname: DasdecOperatorDown}
+      - eval_time: 3m
+        alertname: DasdecDatacenterDown
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: "n", topology: t, datacenter: pending}
+            exp_annotations: {summary: pending does not answer.}
+          - exp_labels: {severity: critical, namespace: "n", topology: t, datacenter: deleted}
+            exp_annotations: {summary: deleted does not answer.}
+
+  - name: every pod is gone, the operator's too
+    input_series:
+      - {series: 'dasdec_topologies{namespace="n"}', values: 1 stale}
+      - {series: 'dasdec_datacenter_expected{namespace="n", topology="t", datacenter="a"}', values: 1 stale}
+      - {series: 'up{job="dasdec", namespace="n", topology="t", datacenter="a"}', values: 1 stale}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: DasdecOperatorDown}
+      - eval_time: 3m
+        alertname: DasdecDatacenterDown
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: "n", topology: t, datacenter: a}
+            exp_annotations: {summary: a does not answer.}
+      - eval_time: 3m
+        alertname: DasdecOperatorDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: &operator
+              summary: The operator does not answer, so nothing renews certificates or says which datacenters should exist.
+
+  - name: of two namespaces, one has lost its operator
+    input_series:
+      - {series: 'dasdec_topologies{namespace="well"}', values: 0x5}
+      - {series: 'up{job="dasdec-operator", namespace="well"}', values: 1x5}
+      - {series: 'up{job="dasdec", namespace="alone", topology="t", datacenter="a"}', values: 1x5}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: DasdecOperatorDown
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: alone}
+            exp_annotations: *operator
+
   - name: a volume fills up
     input_series:
       - {series: 'dasdec_serving{topology="t", datacenter="a"}', values: 1 0x5}

@@ -19,6 +19,7 @@ from dasdec.model.topology import Topology
 from dasdec.node.certificates import issue_all
 from dasdec.node.gateway import GatewayPlace
 from dasdec.node.server import DatacenterServer
+from dasdec.operator.metrics import Metrics
 
 VARIABLES = {"namespace": "edge", "topology": "dasdec", "datacenter": "poa-0", "__rate_interval": "1m"}
 RULES = CHART / "rules/alerts.yaml"
@@ -51,13 +52,47 @@ def test_panels_use_the_data_source_variable_and_do_not_overlap(name):
     assert max(cells)[0] == 23
 
 
+def stat_panels():
+    boards = (json.loads(path.read_text()) for path in sorted((CHART / "dashboards").iterdir()))
+    return [panel for board in boards for panel in board["panels"] if panel["type"] == "stat"]
+
+
+def test_a_figure_is_the_present_one_and_neither_no_data_nor_not_serving_is_green():
+    steps = {panel["title"]: panel["fieldConfig"]["defaults"]["thresholds"]["steps"] for panel in stat_panels()}
+    assert all(target.get("instant") for panel in stat_panels() for target in panel["targets"])
+    assert {each[0]["color"] for each in steps.values()} == {"text"}
+    assert [(step["value"], step["color"]) for step in steps["Serving"][1:]] == [(0, "red"), (1, "green")]
+
+
+def test_the_figures_show_a_datacenter_that_has_gone(promtool, tmp_path):
+    queries, scope = dict(panel_queries(**VARIABLES)), 'namespace="edge", topology="dasdec"'
+    series = {
+        f'dasdec_datacenter_expected{{{scope}, datacenter="poa-0"}}': "1x3",
+        f'dasdec_datacenter_expected{{{scope}, datacenter="cloud"}}': "1x3",
+        f'dasdec_serving{{{scope}, datacenter="poa-0"}}': "1 stale",
+        f'up{{job="dasdec", {scope}, datacenter="poa-0"}}': "1 stale",
+        f'up{{job="dasdec", {scope}, datacenter="cloud"}}': "1 1 0 stale",
+    }
+    wanted = {"datacenter: Serving": [1, 0, 0, 0], "overview: Datacenters down": [0, 1, 2, 2]}
+    case = {
+        "input_series": [{"series": name, "values": values} for name, values in series.items()],
+        "promql_expr_test": [
+            {"expr": queries[title], "eval_time": f"{minute}m", "exp_samples": [{"labels": "{}", "value": value}]}
+            for title, values in wanted.items()
+            for minute, value in enumerate(values)
+        ],
+    }
+    (tmp_path / "cases.yaml").write_text(yaml.safe_dump({"tests": [case]}))
+    assert "SUCCESS" in promtool("test", "rules", tmp_path / "cases.yaml")
+
+
 def test_every_query_parses(promtool, tmp_path):
     rules = [{"record": f"q{n}", "expr": query} for n, (_, query) in enumerate(panel_queries(**VARIABLES))]
     (tmp_path / "rules.yaml").write_text(yaml.safe_dump({"groups": [{"name": "panels", "rules": rules}]}))
     assert f"{len(rules)} rules found" in promtool("check", "rules", tmp_path / "rules.yaml")
 
 
-async def test_every_metric_in_a_query_or_an_alert_is_one_that_a_datacenter_has(tmp_path):
+async def test_every_metric_in_a_query_or_an_alert_is_one_that_is_served(tmp_path):
     classes = [{"name": "app", "cpu": [1], "cost": [1], "workload": {"command": ["unused"]}}]
     extras = {"gateway": {"auth": "none"}, "leafResources": {"memory": "1Gi"}}
     tree = Topology.from_spec({"fatTree": {"levels": 2}, "serviceClasses": classes, **extras})
@@ -78,6 +113,7 @@ async def test_every_metric_in_a_query_or_an_alert_is_one_that_a_datacenter_has(
         finally:
             await server.stop()
     served = {sample.name for family in text_string_to_metric_families(text.decode()) for sample in family.samples}
+    served |= {family.name for family in Metrics().collect()}
     queries = [RULES.read_text(), *(query for _, query in panel_queries(**VARIABLES))]
     assert set(re.findall(r"dasdec_\w+", " ".join(queries))) <= served
 

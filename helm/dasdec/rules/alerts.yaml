@@ -1,12 +1,28 @@
 groups:
   - name: dasdec
     rules:
+      # A pod that is Pending or gone has no `up`, so the operator says which should exist. While the operator is gone
+      # too, what it said last holds.
       - alert: DasdecDatacenterDown
-        expr: max by (namespace, topology, datacenter) (up{job="dasdec"}) == 0
+        expr: |
+          group by (namespace, topology, datacenter) (
+            dasdec_datacenter_expected
+              or (last_over_time(dasdec_datacenter_expected[1h]) unless on (namespace) dasdec_topologies)
+              or up{job="dasdec"}
+          ) unless on (namespace, topology, datacenter) up{job="dasdec"} == 1
         for: 2m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.datacenter }} does not answer."
+
+      - alert: DasdecOperatorDown
+        expr: |
+          (group by (namespace) (up{job=~"dasdec|dasdec-operator"}) unless on (namespace) dasdec_topologies)
+            or on () absent(dasdec_topologies)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The operator does not answer, so nothing renews certificates or says which datacenters should exist.
 
       - alert: DasdecLinkDown
         expr: max by (namespace, topology, datacenter, neighbour) (dasdec_link_up) == 0

@@ -62,9 +62,14 @@ spec:
         - name: operator
           image: {{ include "dasdec.image" .Values.image | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          args: [operator, run, --config=/etc/dasdec/options.json, "--health-listen=0.0.0.0:8080"]
+          args:
+            - operator
+            - run
+            - --config=/etc/dasdec/options.json
+            - --health-listen=0.0.0.0:8080
+            - --metrics-listen=0.0.0.0:9090
           env: [{name: TMPDIR, value: /dev/shm}]  # not an emptyDir, over which `kubectl drain` would refuse the node
-          ports: [{name: health, containerPort: 8080}]
+          ports: [{name: health, containerPort: 8080}, {name: metrics, containerPort: 9090}]
           startupProbe:
             httpGet: {path: /healthz, port: health}
             periodSeconds: 1

@@ -26,6 +26,7 @@ Site = Annotated[str, typer.Option(metavar="NAME", help="End each made-up id in 
 def run(
     config: Annotated[Path, typer.Option(metavar="FILE", help="The options that the chart renders, in JSON.")],
     health_listen: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve /healthz here.")] = None,
+    metrics_listen: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="For Prometheus.")] = None,
 ) -> None:
     """Keep the datacenters of a namespace's topologies running."""
     options = Options.load(config)
@@ -34,7 +35,7 @@ def run(
     from dasdec.operator import watching
 
     _log_to_stderr()
-    asyncio.run(watching.run(options, health_listen))
+    asyncio.run(watching.run(options, health_listen, metrics_listen))
 
 
 @app.command("crd")

@@ -5,12 +5,14 @@ Only kopf's plain event handlers are used. Its others keep state in annotations,
 """
 
 import os
+from contextlib import nullcontext
 from typing import Any
 
 import kopf
 
 from dasdec.operator import crd, naming
 from dasdec.operator.api import RESOURCES, Api, require_crd
+from dasdec.operator.metrics import Metrics
 from dasdec.operator.observed import owned_kinds
 from dasdec.operator.options import Options
 from dasdec.operator.reconciler import TopologyReconciler
@@ -18,17 +20,19 @@ from dasdec.operator.work_queue import WorkQueue
 from dasdec.workloads.kubernetes_api import SERVICE_ACCOUNT, KubernetesApi
 
 
-async def run(options: Options, health_listen: str | None) -> None:
+async def run(options: Options, health_listen: str | None, metrics_listen: str | None = None) -> None:
     # The operator calls datacenters by their Services' names, so a kubeconfig would not be enough.
     client = KubernetesApi.in_cluster("the operator", options.namespace)
     try:
         await require_crd(client)
-        await _watch(client, options, health_listen)
+        metrics = Metrics()
+        with metrics.serving(metrics_listen) if metrics_listen else nullcontext():
+            await _watch(client, options, health_listen, metrics)
     finally:
         await client.close()
 
 
-async def _watch(client: KubernetesApi, options: Options, health_listen: str | None) -> None:
+async def _watch(client: KubernetesApi, options: Options, health_listen: str | None, metrics: Metrics) -> None:
     queue = WorkQueue(TopologyReconciler(Api(client), options).reconcile)
     registry = kopf.OperatorRegistry()
     settings = kopf.OperatorSettings()
@@ -44,8 +48,9 @@ async def _watch(client: KubernetesApi, options: Options, health_listen: str | N
         return kopf.ConnectionInfo(server=client.server, ca_path=str(ca_file), token=client.token())
 
     @kopf.on.event(crd.GROUP, crd.VERSION, crd.PLURAL, registry=registry)
-    async def topology_changed(meta: kopf.Meta, **_: Any) -> None:
+    async def topology_changed(meta: kopf.Meta, event: kopf.RawEvent, **_: Any) -> None:
         queue.add(meta["name"])
+        metrics.observe(event)
 
     async def part_changed(labels: kopf.Labels, **_: Any) -> None:
         if name := labels.get(naming.TOPOLOGY_LABEL):

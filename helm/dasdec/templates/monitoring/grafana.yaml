@@ -95,6 +95,7 @@ spec:
             items:
               - {key: dasdec-overview.json, path: overview.json}
               - {key: dasdec-datacenter.json, path: datacenter.json}
+              - {key: dasdec-gateways.json, path: gateways.json}
         - name: data
           {{- include "dasdec.passingVolume" (list . "1Gi") | nindent 10 }}
 {{- end }}

@@ -20,6 +20,23 @@ spec:
         - {sourceLabels: [__meta_kubernetes_pod_label_dasdec_io_topology], targetLabel: topology, action: replace}
         - {sourceLabels: [__meta_kubernetes_pod_label_dasdec_io_datacenter], targetLabel: datacenter, action: replace}
         - {sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance, action: replace}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  {{- include "dasdec.metadata" (list . "operator") | nindent 2 }}
+    {{- range $key, $value := $monitoring.podMonitor.labels }}
+    {{ $key }}: {{ quote $value }}
+    {{- end }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "dasdec.selector" (list . "operator") | nindent 6 }}
+  podMetricsEndpoints:
+    - port: metrics
+      interval: {{ $monitoring.scrapeInterval }}
+      relabelings:
+        - {targetLabel: job, replacement: dasdec-operator, action: replace}
 {{- end }}
 {{- if $monitoring.rules.enabled }}
 ---
@@ -31,5 +48,5 @@ metadata:
     {{ $key }}: {{ quote $value }}
     {{- end }}
 spec:
-  {{- .Files.Get "rules/alerts.yaml" | nindent 2 }}
+  {{- include "dasdec.alerts" . | nindent 2 }}
 {{- end }}

@@ -17,13 +17,27 @@ scrape_configs:
       - {source_labels: [__meta_kubernetes_pod_label_dasdec_io_datacenter], target_label: datacenter}
       # Unlike its address, a pod's name survives a restart, and so its series go on.
       - {source_labels: [__meta_kubernetes_pod_name], target_label: instance}
+  - job_name: dasdec-operator
+    kubernetes_sd_configs:
+      - role: pod
+        namespaces: {names: [{{ .Release.Namespace | quote }}]}
+        selectors: [{role: pod, label: "app.kubernetes.io/name=dasdec,app.kubernetes.io/component=operator"}]
+    relabel_configs:
+      - {source_labels: [__meta_kubernetes_pod_container_port_name], regex: metrics, action: keep}
+      - {source_labels: [__meta_kubernetes_namespace], target_label: namespace}
+{{- end }}
+
+{{/* The rules, which then miss this namespace's operator even where a Prometheus sees those of others. */}}
+{{- define "dasdec.alerts" -}}
+{{- $own := printf "absent(dasdec_topologies{namespace=%q})" .Release.Namespace -}}
+{{- .Files.Get "rules/alerts.yaml" | replace "absent(dasdec_topologies)" $own -}}
 {{- end }}
 
 {{- if .Values.monitoring.enabled }}
 {{- $self := list . "prometheus" }}
 {{- $values := .Values.monitoring.prometheus }}
 {{- $config := include "dasdec.prometheusConfig" . }}
-{{- $alerts := .Files.Get "rules/alerts.yaml" }}
+{{- $alerts := include "dasdec.alerts" . }}
 {{ include "dasdec.account" $self }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
