@@ -4,10 +4,12 @@ import asyncio
 import multiprocessing
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import ExitStack
+from contextlib import AsyncExitStack, ExitStack
+from functools import partial
 from itertools import count
 from multiprocessing.synchronize import Barrier
 from pathlib import Path
+from random import Random
 from statistics import median
 from typing import NamedTuple
 
@@ -19,6 +21,7 @@ from dasdec.client import Client
 from dasdec.local.ports import reserve
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.topology import Topology
+from dasdec.node.certificates import issue_all
 from dasdec.node.collector import calm_collector
 from dasdec.node.server import DatacenterServer
 from dasdec.replay.report import percentile
@@ -29,11 +32,23 @@ WARM_UP_ROUNDS = 30
 PAUSE_S = 0.003  # lets each request find the chain at rest
 
 
-class Hop(NamedTuple):
-    """One level of the chain: a datacenter that syncs its store, one that does not, and a relay."""
+class Variant(NamedTuple):
+    fsync: bool
+    tls: bool
 
-    configs: dict[bool, NodeConfig]
-    listen: dict[bool, str]
+    @property
+    def name(self) -> str:
+        return "store on" + ", with fsync" * self.fsync + ", with TLS" * self.tls
+
+
+VARIANTS = [Variant(fsync, tls) for tls in (False, True) for fsync in (False, True)]
+
+
+class Hop(NamedTuple):
+    """One level of the chain: a datacenter of each variant, and a relay."""
+
+    configs: dict[Variant, NodeConfig]
+    listen: dict[Variant, str]
     relay_listen: str
     relay_parent: str | None
 
@@ -45,8 +60,10 @@ def measure(session: Session) -> None:
     for layout, processes in (("one process", 1), ("a process each", LEVELS)):
         with ExitStack() as resources:
             hops = _chain(topology, resources)
-            _spawn([hops[index::processes] for index in range(processes)], session.folder / layout, resources)
-            times = uvloop.run(_take_turns(hops[0], topology, ROUNDS_A_REPEAT * session.repeats))
+            folder = session.folder / layout
+            issue_all(folder / "tls", topology.name, topology.level)
+            _spawn([hops[index::processes] for index in range(processes)], folder, resources)
+            times = uvloop.run(_take_turns(hops[0], topology, folder / "tls/client", ROUNDS_A_REPEAT * session.repeats))
         floor = median(times["stream"])
         show(f"{layout}: bare relay on open streams, median", floor, "ms")
         show(f"{layout}: bare relay on open streams, 99th percentile", percentile(times["stream"], 99), "ms")
@@ -56,16 +73,19 @@ def measure(session: Session) -> None:
             show(
                 f"{layout}: {store}, 99th percentile", percentile(times[store], 99), "ms", at_most=4 * floor + delays_ms
             )
+            plain, secure = median(times[store]), median(times[f"{store}, with TLS"])
+            show(f"{layout}: {store}, with TLS, median", secure, "ms")
+            show(f"{layout}: {store}, with TLS over without", secure / plain, "times")
 
 
 def _chain(topology: Topology, resources: ExitStack) -> list[Hop]:
     names = topology.paths[topology.poas[0]]
-    addresses = {fsync: dict(zip(names, reserve(LEVELS, 0, resources), strict=True)) for fsync in (False, True)}
+    addresses = {each: dict(zip(names, reserve(LEVELS, 0, resources), strict=True)) for each in VARIANTS}
     relays = [*reserve(LEVELS, 0, resources), None]
     return [
         Hop(
-            {fsync: NodeConfig("chain", "chain", topology.local_config(name), addresses[fsync]) for fsync in addresses},
-            {fsync: addresses[fsync][name] for fsync in addresses},
+            {each: NodeConfig("chain", "chain", topology.local_config(name), addresses[each]) for each in VARIANTS},
+            {each: addresses[each][name] for each in VARIANTS},
             relays[level],
             relays[level + 1],
         )
@@ -89,10 +109,14 @@ def _host(hops: list[Hop], folder: Path, linked: Barrier) -> None:
         relays = [await relay.start_relay(hop.relay_listen, hop.relay_parent) for hop in hops]
         servers = [
             DatacenterServer(
-                config, listen=hop.listen[fsync], data_dir=folder / f"{config.local.name}-{fsync}", fsync=fsync
+                config,
+                listen=hop.listen[variant],
+                data_dir=folder / variant.name / config.local.name,
+                fsync=variant.fsync,
+                tls_dir=folder / "tls/datacenters" / config.local.name if variant.tls else None,
             )
             for hop in hops
-            for fsync, config in hop.configs.items()
+            for variant, config in hop.configs.items()
         ]
         for server in servers:
             await server.start()
@@ -105,9 +129,9 @@ def _host(hops: list[Hop], folder: Path, linked: Barrier) -> None:
     uvloop.run(serve())  # as a datacenter's process does
 
 
-async def _take_turns(poa: Hop, topology: Topology, rounds: int) -> dict[str, list[float]]:
+async def _take_turns(poa: Hop, topology: Topology, tls_dir: Path, rounds: int) -> dict[str, list[float]]:
     times: dict[str, list[float]] = {}
-    serial = count()
+    serial, draw = count(), Random(0)
 
     async def timed(name: str, call: Callable[[], Awaitable[object]]) -> None:
         await asyncio.sleep(PAUSE_S)
@@ -115,11 +139,11 @@ async def _take_turns(poa: Hop, topology: Topology, rounds: int) -> dict[str, li
         await call()
         times.setdefault(name, []).append(1000 * (time.perf_counter() - began))
 
-    async with (
-        relay.connect(poa.relay_listen) as bare,
-        Client(poa.listen[False]) as fast,
-        Client(poa.listen[True]) as safe,
-    ):
+    async with relay.connect(poa.relay_listen) as bare, AsyncExitStack() as stack:
+        clients = {
+            each.name: await stack.enter_async_context(Client(poa.listen[each], tls_dir=tls_dir if each.tls else None))
+            for each in VARIANTS
+        }
         stream, unary = bare.stream_stream(relay.STREAM)(), bare.unary_unary(relay.UNARY)
 
         async def round_trip() -> None:
@@ -133,6 +157,7 @@ async def _take_turns(poa: Hop, topology: Topology, rounds: int) -> dict[str, li
         for _ in range(WARM_UP_ROUNDS + rounds):
             await timed("stream", round_trip)
             await timed("unary", lambda: unary(relay.PAYLOAD))
-            await timed("store on", lambda: place(fast))
-            await timed("store on, with fsync", lambda: place(safe))
+            # A call's time depends on the one before it, so each variant has every place in the order.
+            for name in draw.sample(list(clients), len(clients)):
+                await timed(name, partial(place, clients[name]))
     return {name: sorted(samples[WARM_UP_ROUNDS:]) for name, samples in times.items()}
