@@ -52,12 +52,17 @@ operator:
   tolerations: []
 
 tls:
-  # Mutual TLS between datacenters, and with their clients.
-  enabled: false
-  # The operator issues and renews the certificates. If false, it expects your Secrets: see docs/reference/chart.md.
-  generate: true
-  # The life of a generated certificate. It is renewed after two thirds of this.
-  days: 90
+  # Mutual TLS between datacenters, and with every pod that calls them. It is on unless this is false.
+  # If this is true, a port-forward needs a certificate too.
+  enabled: null
+  # For each of the next three that is not given, an upgrade keeps what the install has.
+  # Whether a port-forward may administer with no certificate. At first it may, unless `enabled` is true.
+  plaintextPortForward: null
+  # Whether the operator issues and renews the certificates, as it does at first. If false, it expects your Secrets:
+  # see docs/reference/chart.md.
+  generate: null
+  # The life of a generated certificate, at first 90. It is renewed after two thirds of this.
+  days: null
 
 workloads:
   # Let a class carry a pod template. The datacenters of such a topology may then create pods in this namespace.
@@ -102,13 +107,15 @@ disruptionBudget:
   maxUnavailable: 1
 
 networkPolicy:
-  # Let only DASDEC's own pods, and those below, reach the datacenters.
-  enabled: false
-  # NetworkPolicy peers that may call the grpc port.
+  # Let only DASDEC's own pods, and those below, reach the datacenters, the workloads, the operator and the monitoring.
+  enabled: true
+  # NetworkPolicy peers that may call the grpc port and the workloads, as may this namespace's pods with the label
+  # `dasdec.io/client: "true"`.
   clients: []
-  # NetworkPolicy peers that may read the metrics port, such as your own Prometheus.
+  # NetworkPolicy peers that may read the metrics ports, Prometheus and Grafana, such as your own Prometheus.
   scrapers: []
   # NetworkPolicy peers from which other sites dial. Empty for anywhere, which is allowed only with TLS.
+  # An upgrade that gives none keeps those that the install had.
   sites: []
 
 monitoring:

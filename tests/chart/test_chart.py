@@ -49,7 +49,9 @@ def test_the_default_is_seven_datacenters_with_the_operators_own_defaults(render
     objects = render()
     assert len(topology(objects).level) == 7
     own = options(objects).model_dump(include={"resources", "gateway_resources", "reserved_names"})
-    assert options(objects) == Options(namespace="edge", image="dasdec:dev", **own)
+    assert options(objects) == Options(
+        namespace="edge", image="dasdec:dev", tls=True, plaintext_port_forward=True, **own
+    )
 
 
 def test_a_listed_tree_takes_the_place_of_the_default_one(render):
@@ -78,7 +80,7 @@ def test_the_chart_and_the_operator_agree_on_names(render, release, root):
 
 
 def test_rights_are_granted_only_for_what_is_switched_on(render):
-    plain, everything = render(), render(EVERYTHING)
+    plain, everything = render({"tls": {"enabled": False}}), render(EVERYTHING)
     assert not [kind for kind, _ in everything if kind.startswith("Cluster")]
     assert [name for kind, name in plain if kind == "Role"] == ["dasdec-operator"]
     assert ("pods", "create") not in grants(everything, "dasdec-operator")
@@ -176,8 +178,12 @@ def test_the_parts_for_ones_own_monitoring_carry_ones_labels(render):
 
 
 def test_the_notes_say_when_tls_is_off_and_name_a_real_poa(notes):
+    assert "TLS is off" in notes({"tls": {"enabled": False}})
+    assert "NetworkPolicies are off" in notes({"networkPolicy": {"enabled": False}})
     plain = notes({"topology": {"spec": LISTED}})
-    assert "TLS is off" in plain
+    assert " off" not in plain
+    assert "grpcurl -plaintext" in plain
+    assert "Secret dasdec-client" in plain
     assert "svc/dasdec-core 7700" in plain
     assert "--poa mast --class rt\n" in plain
     secured = notes({"tls": ON})
@@ -195,7 +201,7 @@ def test_the_notes_say_when_tls_is_off_and_name_a_real_poa(notes):
         ({"podUser": 0}, "podUser"),
         ({"site": "North Pole"}, "site"),
         ({"expose": {"type": "Ingress"}}, "type"),
-        ({"site": "core", "networkPolicy": ON, "topology": {"create": False}}, "networkPolicy.sites"),
+        ({"site": "core", "tls": {"enabled": False}, "topology": {"create": False}}, "networkPolicy.sites"),
         ({"traffic": ON, "topology": {"create": False}}, "needs topology.create"),
     ],
 )

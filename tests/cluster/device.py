@@ -9,7 +9,14 @@ from tests.workloads.rig import COUNTER
 
 def start_device(release, image):
     device = yaml.safe_load((COUNTER / "device.yaml").read_text())
-    device["spec"]["containers"][0] |= {"image": image, "command": ["sleep"], "args": ["3600"]}
+    device["spec"]["containers"][0] |= {
+        "image": image,
+        "command": ["sleep"],
+        "args": ["3600"],
+        "env": [],
+        "volumeMounts": [],
+    }
+    device["metadata"]["labels"], device["spec"]["volumes"] = {}, []  # to the datacenters it is a stranger
     device["spec"]["terminationGracePeriodSeconds"] = 0
     release.kubectl("create", "--filename=-", stdin=json.dumps(device))
 

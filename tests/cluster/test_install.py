@@ -7,13 +7,15 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 from tests.chart.queries import panel_queries, variable_queries
 from tests.chart.values import EVERYTHING, ON
+from tests.cluster import closed
 from tests.cluster.harness import dasdec, eventually, run
+from tests.cluster.manual import DEFAULT_TREE, check_sfs_and_dry_runs
 from tests.conftest import ROOT
 
 from dasdec.model.topology import Topology
+from dasdec.operator import naming
 from dasdec.traces import generate_city, write_trace
 
-DEFAULT_TREE = ROOT / "k8s/fat-tree.yaml"
 KINDS = "all,edgetopologies,configmaps,secrets,persistentvolumeclaims,serviceaccounts,roles,rolebindings"
 
 
@@ -44,6 +46,25 @@ def test_grpcurl_works_as_documented(release, tool):
     assert call("Place", service="alice", poa="poa-0", service_class="rt")["placement"]["datacenter"] == "cloud"
     assert call("Move", service="alice", poa="poa-3")["placement"]["poa"] == "poa-3"
     assert call("Release", service="alice") == {"released": True}
+    check_sfs_and_dry_runs(tool("grpcurl"), target)
+
+
+def test_a_port_forward_takes_a_certificate_and_needs_none(release, tmp_path):
+    admin = release.save_secret("dasdec-admin", tmp_path / "tls")
+    for flags in ([], ["--tls-dir", admin]):
+        assert "poa-3" in dasdec("status", "--target", release.address("cloud"), *flags)
+
+
+def test_a_pod_with_no_certificate_can_make_no_call_but_health(release, image, is_testcluster):
+    assert closed.calls_served_to_a_stranger(release, image) == set()
+    if is_testcluster:  # where NetworkPolicies are enforced, this port is the kubelet's alone
+        served = closed.calls_served_to_a_stranger(release, image, naming.HEALTH_PORT)
+        assert {method.split("/")[1] for method in served} == {"grpc.health.v1.Health"}
+
+
+def test_a_container_of_the_datacenters_own_pod_is_not_taken_for_a_port_forward(release):
+    assert closed.calls_served(release, "dasdec-cloud-0", f"127.0.0.1:{naming.GRPC_PORT}") == set()
+    assert "it is not a port-forward" in release.kubectl("logs", "dasdec-cloud-0")
 
 
 def test_a_replay_through_a_port_forward_keeps_every_promise(release, tmp_path):
@@ -55,8 +76,8 @@ def test_a_replay_through_a_port_forward_keeps_every_promise(release, tmp_path):
     assert figures["requests"] > 16
 
 
-def test_datacenters_may_not_create_pods_and_the_operator_may_not_read_secrets(release):
-    for account, verb, resource in [("default", "create", "pods"), ("dasdec-operator", "get", "secrets")]:
+def test_datacenters_may_neither_create_pods_nor_read_secrets(release):
+    for account, verb, resource in [("default", "create", "pods"), ("default", "get", "secrets")]:
         with pytest.raises(AssertionError, match="\nno\n"):
             release.kubectl(
                 "auth", "can-i", verb, resource, f"--as=system:serviceaccount:{release.namespace}:{account}"
@@ -97,12 +118,12 @@ def test_an_upgrade_takes_effect_and_restarts_no_datacenter_in_vain(release, is_
     values = {
         "monitoring": ON | {"scrapeInterval": "2s", "grafana": {"enabled": not is_testcluster}},
         "traffic": ON | {"users": 24, "staySeconds": 2},
-        "networkPolicy": ON,
         "operator": {"maxDatacenters": 50},
     }
     release.deploy("upgrade", values, "--wait", "--timeout=5m")
     release.wait_ready()
     assert release.pods() == before
+    assert closed.security(release) == closed.DEFAULT
 
 
 def test_prometheus_has_data_for_every_query_of_every_panel(release):
@@ -116,7 +137,8 @@ def test_prometheus_has_data_for_every_query_of_every_panel(release):
         return [sample["value"][1] for sample in ask("query", query=query)["result"] if sample["value"][1] != "NaN"]
 
     def every_panel_has_data():
-        assert values('sum(up{job="dasdec"})') == ["7"]
+        assert values('sum(up{job="dasdec"})') == values("sum(dasdec_datacenter_expected)") == ["7"]
+        assert values("sum(dasdec_users) > 0")
         empty = [title for title, query in panel_queries(**variables) if not values(query)]
         # This tree has no gateways, and counts only CPU.
         assert [title for title in empty if not title.startswith("gateways:") and "Other resources" not in title] == []

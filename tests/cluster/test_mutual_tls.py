@@ -4,6 +4,7 @@ import ssl
 
 import pytest
 from tests.chart.values import ON
+from tests.cluster import closed
 from tests.cluster.harness import eventually, run
 from tests.cluster.witness import Witness
 from tests.operator.trees import service_class, spec
@@ -56,6 +57,18 @@ def test_a_caller_with_no_certificate_or_a_siblings_is_refused(release, credenti
         grpcurl("p0", "PlacementService/Drain", {}, credentials("client"))
     with pytest.raises(AssertionError, match="Failed to dial"):
         grpcurl("p0", "PlacementService/GetDatacenter", {}, admin, anonymous=True)
+
+
+def test_an_upgrade_that_drops_the_values_opens_nothing(release, tool):
+    before = release.pods()
+    release.deploy(
+        "upgrade", {"topology": {"spec": SPEC}}, "--set=operator.maxDatacenters=50", "--wait", "--timeout=5m"
+    )
+    release.wait_ready()
+    assert closed.security(release) == closed.DEFAULT | {"plaintextPortForward": False}
+    assert release.pods() == before
+    with pytest.raises(AssertionError, match="Failed to dial"):
+        run(tool("grpcurl"), "-plaintext", "-connect-timeout", "3", release.address("cloud"), "list")
 
 
 def test_pods_deleted_under_traffic_lose_no_acknowledged_placement(release, credentials):

@@ -6,6 +6,7 @@ import os
 import pytest
 import yaml
 from tests.chart.values import CHART
+from tests.cluster import closed
 from tests.cluster.harness import eventually
 from tests.cluster.witness import Witness
 from tests.compatibility.releases import PREVIOUS, install
@@ -126,6 +127,8 @@ def test_a_released_install_upgrades_with_its_users_volumes_and_workload_pods(re
     assert volumes(release) == before
     assert [add_one(release, witness, service) for service in ("car", "van")] == [2, 2]
     assert workload_pods(release) == instances
+    assert closed.security(release) == closed.DEFAULT
+    assert closed.calls_served_to_a_stranger(release, image) == set()
     lives = release.lives()
     release.set_spec(grown := SPEC | {"datacenters": [*SPEC["datacenters"], {"name": "p1", "parent": "cloud"}]})
     release.wait_ready()

@@ -65,14 +65,14 @@ containers:
       {{- with include "dasdec.site" $root }}
       - --site={{ . }}
       {{- end }}
-      {{- if $root.Values.tls.enabled }}
+      {{- if include "dasdec.tls" $root }}
       - --tls-dir=/etc/dasdec/tls
       {{- end }}
     resources:
       requests: {cpu: 10m, memory: 64Mi}
       limits: {memory: 256Mi}
     {{- include "dasdec.container" $root | nindent 4 }}
-{{- if $root.Values.tls.enabled }}
+{{- if include "dasdec.tls" $root }}
     volumeMounts: [{name: tls, mountPath: /etc/dasdec/tls}]
 volumes:
   - name: tls

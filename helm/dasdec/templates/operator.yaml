@@ -11,14 +11,14 @@
   "podUser" (empty $user | ternary nil (int64 $user))
   "reservedNames" (include "dasdec.reservedNames" . | fromJsonArray)
   "maxDatacenters" .Values.operator.maxDatacenters
-  "tls" .Values.tls.enabled
-  "generateCertificates" .Values.tls.generate
-  "certificateDays" .Values.tls.days
   "workloadAccount" (.Values.workloads.enabled | ternary (include "dasdec.name" (list . "workload-host")) "")
   "gatewayImage" (include "dasdec.image" .Values.gateway.image)
   "gatewayResources" (.Values.gateway.resources | default dict)
   "expose" .Values.expose
 }}
+{{- range $name, $value := include "dasdec.tlsOptions" . | fromJson }}
+{{- $_ := set $options $name $value }}
+{{- end }}
 {{- with .Values.site }}
 {{- $_ := set $options "site" . }}
 {{- end }}

@@ -1,4 +1,5 @@
 {{- $operator := list . "operator" }}
+{{- $options := include "dasdec.tlsOptions" . | fromJson }}
 {{ include "dasdec.account" $operator }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -16,9 +17,9 @@ rules:
     resources: [statefulsets]
     verbs: [get, list, watch, create, patch, delete]
   - apiGroups: [""]
-    resources: [configmaps, persistentvolumeclaims, services{{ if and .Values.tls.enabled .Values.tls.generate }}, secrets{{ end }}]
+    resources: [configmaps, persistentvolumeclaims, services{{ if and $options.tls $options.generateCertificates }}, secrets{{ end }}]
     verbs: [get, list, watch, create, patch, delete]
-  {{- if and .Values.tls.enabled (not .Values.tls.generate) }}
+  {{- if and $options.tls (not $options.generateCertificates) }}
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get]

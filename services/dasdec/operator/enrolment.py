@@ -48,7 +48,7 @@ def enrolments(observed: Observed, owner: OwningTopology, spec: Mapping[str, Any
     """A site whose new authority is unusable keeps the one that it had."""
     wanted = {site: entry for site, entry in (spec.get("trust") or {}).items() if site != options.site}
     if not options.tls:
-        return Enrolments({}, ["spec.trust has no effect without the chart value tls.enabled"] if wanted else [])
+        return Enrolments({}, ["spec.trust has no effect with the chart value tls.enabled=false"] if wanted else [])
     own, before = own_authority(observed, owner).encode(), _handed_out(observed, owner)
     result = Enrolments({}, [])
     # Those that stay as they are come first, so that a newcomer is the one to be refused in a clash.

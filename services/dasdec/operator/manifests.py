@@ -189,6 +189,8 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         sources = [{"secret": {"name": names.secret(datacenter)}}, enrolled]
         volumes["tls"] = "/etc/dasdec/tls", {"projected": {"sources": sources, "defaultMode": 0o440}}
         arguments.append("--tls-dir=/etc/dasdec/tls")
+        if options.plaintext_port_forward:
+            arguments.append("--plaintext-port-forward")
     else:
         arguments.append("--allow-plaintext")
 

@@ -48,6 +48,7 @@ class Options(_Values):
     reserved_names: list[str] = []  # of the chart's own Services and ConfigMaps
     max_datacenters: int = Field(default=100, ge=1)
     tls: bool = False
+    plaintext_port_forward: bool = False  # with TLS, a port-forward needs no certificate
     generate_certificates: bool = True
     certificate_days: int = Field(default=90, ge=1)
     workload_account: str = ""  # the service account that may create pods; empty when workloads are off
