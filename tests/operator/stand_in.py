@@ -15,7 +15,8 @@ from tests.operator.trees import NAMES, OWNER
 from dasdec.client import Client
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
-from dasdec.node.security.credentials import Credentials, replace_file
+from dasdec.model.outputs import replacing
+from dasdec.node.security.credentials import Credentials
 from dasdec.node.security.enrolment import SITES_FILE
 from dasdec.node.server import DatacenterServer
 from dasdec.operator import crd, naming, tls
@@ -252,5 +253,6 @@ class StandIn:
         files = tls.files_of(self.api.get("Secret", secret))
         Credentials(*(files[name] for name in tls.FILES)).write(self._directory / secret)
         if enrolled := self.api.get("ConfigMap", naming.trust_config_map(OWNER.name)):
-            replace_file(self._directory / secret / SITES_FILE, enrolled["data"][SITES_FILE].encode())
+            with replacing(self._directory / secret / SITES_FILE, 0o600) as draft:
+                draft.write_text(enrolled["data"][SITES_FILE])
         return self._directory / secret
