@@ -5,9 +5,10 @@ HELM_FLAGS ?= --set monitoring.enabled=true,traffic.enabled=true
 tools: ## Put the real helm (4 and 3), promtool and grpcurl in .tools/bin
 	scripts/tools
 
-manifests: $(VENV) ## Regenerate the chart's CRD and dashboards
+manifests: $(VENV) ## Regenerate the chart's CRD, dashboards and version
 	$(BIN)/dasdec operator crd > helm/dasdec/crds/edgetopologies.yaml
 	$(BIN)/python scripts/dashboards.py helm/dasdec/dashboards
+	$(BIN)/python scripts/chart_version.py
 
 kind-up: ## Build the image, and install the chart on a kind cluster named dasdec
 	scripts/cluster/install kind $(HELM_FLAGS)

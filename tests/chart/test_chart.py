@@ -42,7 +42,8 @@ def test_lint_passes(helm, values):
 
 
 def test_the_chart_has_the_packages_version():
-    assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == version("dasdec")
+    chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
+    assert chart["version"] == chart["appVersion"] == version("dasdec"), "run `make manifests`"
 
 
 def test_the_default_is_seven_datacenters_with_the_operators_own_defaults(render):
