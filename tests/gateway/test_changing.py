@@ -1,7 +1,16 @@
 """Which changes of topology a gateway takes as it runs, and that it comes back from those that it cannot."""
 
+import os
+
 import psutil
-from tests.gateway.rig import DATACENTERS, app_class, named, topology_with
+import pytest
+from tests.gateway.rig import DATACENTERS, City, app_class, call, named, topology_with
+from tests.gateway.test_strangers import JWT, KEY, OTHER_KEY, pem, token
+from tests.workloads.rig import until
+from tests.workloads.test_processes import has_ended
+
+from dasdec.local import LocalCluster
+from dasdec.model.errors import InputError
 
 
 def processes():
@@ -51,3 +60,40 @@ async def test_removing_an_unused_poa_and_changing_classes_and_settings_ends_no_
         for child, parent in city.cluster.topology.parent.items():
             if parent:
                 assert await city.metric("link_failures_total", child, neighbour=parent) == 0, (change, child)
+
+
+@pytest.mark.parametrize("warm", [0, 1], ids=["cold", "warm"])
+async def test_a_poa_that_restarts_for_a_new_token_key_keeps_its_instances(start, tmp_path, warm):
+    app = app_class(tmp_path / "journal")
+    app["workload"]["warm"] = warm
+    city = await start(gateway=JWT, serviceClasses=[app])
+    await city.metric_reaches(warm, "warm_instances", "airport")
+    old, new = ({"Authorization": f"Bearer {token(key=key)}"} for key in (KEY, OTHER_KEY))
+    instance = psutil.Process((await city.answers("airport", old, datacenter="airport")).json["pid"])
+    both = JWT | {"key": pem(KEY) + pem(OTHER_KEY)}
+    await city.cluster.reshape(topology_with(city.journal, gateway=both, serviceClasses=[app]))
+    assert (await city.answers("airport", new)).json["pid"] == instance.pid
+    assert await city.client.release("alice")
+    await until(lambda: has_ended(instance))
+
+
+@pytest.mark.parametrize("restart", ["succeeds", "fails"])
+async def test_an_instance_that_outlived_a_restart_ends_with_the_cluster_and_keeps_its_files(
+    haproxy, tmp_path, restart
+):
+    journal = tmp_path / "journal"
+    async with LocalCluster(topology_with(journal), data_dir=tmp_path, workers=1) as cluster:
+        instance = psutil.Process((await call(cluster.gateways["airport"], named("ann"))).json["pid"])
+        scratch = instance.environ()["DASDEC_SCRATCH_DIR"]
+        change = cluster.reshape(topology_with(journal, protocol={"lease": "5m"}))
+        if restart == "fails":
+            config = City(cluster, None, journal).haproxy("airport").cmdline()[-1]
+            os.remove(config)
+            os.mkdir(config)
+            with pytest.raises(InputError, match="Is a directory"):
+                await change
+        else:
+            await change
+        assert not has_ended(instance)
+    assert has_ended(instance)
+    assert os.listdir(scratch) == []

@@ -81,3 +81,19 @@ async def test_48_handovers_during_six_edits_keep_every_count(haproxy, tmp_path)
             for device in devices:
                 moves = [event for event in (await client.explain(device.service)).events if event.previous_poa]
                 assert len(moves) == len(edited)
+
+
+async def test_edits_that_restart_datacenters_lose_no_count_and_no_worker(haproxy, tmp_path):
+    spec = versions()[0]
+    spec["datacenters"] = [entry for entry in spec["datacenters"] if entry["name"] != "park"]
+    file = write_topology(tmp_path / "city.yaml", spec)
+    with up(file, "--workers", 4) as (process, cluster):
+        gateways = {row["name"]: row.get("gateway") for row in cluster["datacenters"]}
+        devices = {poa: Device(f"at-{poa}", gateways) for poa in HOST_OF}
+        for edit in ({"protocol": spec["protocol"] | {"lease": "7m"}}, {"cpuUnit": "3m"}, None):
+            async with asyncio.timeout(PATIENCE_S):
+                for poa, device in devices.items():
+                    await device.go_to(poa)
+                if edit:
+                    write_topology(file, spec := spec | edit)
+                    assert json.loads(await asyncio.to_thread(process.stdout.readline)) == cluster

@@ -253,10 +253,10 @@ async def test_a_stranger_with_a_recorded_pid_is_neither_adopted_nor_killed(star
         await stranger.wait()
 
 
-async def test_what_a_killed_datacenter_left_can_be_removed_without_it(tmp_path):
+async def test_what_a_killed_datacenter_left_can_be_ended_without_it(tmp_path):
     _, left = await crash_a_datacenter(tmp_path, python(LISTEN))
     record(tmp_path, "b").write_text("{torn")
-    await processes.remove_instances(tmp_path)
+    await processes.end_instances(tmp_path)
     assert all(map(has_ended, left.values()))
 
 

@@ -181,9 +181,9 @@ class LocalCluster:
             await self._close_or_refuse(losses)
         self._reserve(topology, 0)
         old, new = self._members(), self._provide_for(topology)
-        # One that cannot take its change while it runs, as with another gateway, is stopped and started.
-        staying = [name for name in new if name in old and old[name].config.fixed == new[name].config.fixed]
-        await self._gateways.stop(but=staying)
+        staying = [name for name in new if name in old]
+        # A worker restarts one that cannot take its change while it runs, which then needs a new HAProxy.
+        await self._gateways.stop(but=[name for name in staying if old[name].config.fixed == new[name].config.fixed])
         await self._assign({name: old[name] for name in staying})
         self._adopt(topology)
         await self._assign({name: new[name] for name in staying})
@@ -357,10 +357,10 @@ class LocalCluster:
         await asyncio.gather(*self._supervisors.values(), return_exceptions=True)
         await asyncio.gather(*(worker.stop() for worker in self._workers.values()))
         if self._has_workloads:
-            from dasdec.workloads.processes import remove_instances
+            from dasdec.workloads.processes import end_instances
 
             # A datacenter that was killed has left its workloads running.
             for index, worker in self._workers.items():
                 if await worker.wait() != 0:
                     for member in self._assignments[index].members:
-                        await remove_instances(member.data_dir)
+                        await end_instances(member.data_dir)

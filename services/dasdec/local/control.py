@@ -28,6 +28,7 @@ class WorkerPlan:
     """A worker's first order: start these. The answer is None, or what is wrong. It stops when the socket closes.
 
     Another may follow, and is answered likewise. It then stops, changes and starts datacenters to match the `members`.
+    One that cannot take its change while it runs is restarted, and keeps its instances.
     """
 
     members: list[LocalDatacenter]

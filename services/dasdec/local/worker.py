@@ -5,6 +5,7 @@ import signal
 import socket
 import sys
 from contextlib import AsyncExitStack, suppress
+from pathlib import Path
 
 import uvloop
 
@@ -47,6 +48,7 @@ class _Crew:
     def __init__(self) -> None:
         self.servers: list[DatacenterServer] = []
         self._census = Census()
+        self._restarting: set[Path] = set()  # the data folders whose instances are yet to be adopted
 
     def answer(self, query: Query) -> tuple[Activity, bytes]:
         census = self._census
@@ -66,9 +68,12 @@ class _Crew:
         refusals = []
         for server in list(self.servers):
             name = server.config.local.name
-            if name not in members:
+            member = members.get(name)
+            if member is None or member.config.fixed != server.config.fixed:
+                if member:
+                    self._restarting.add(member.data_dir)
                 self.servers.remove(server)
-                await server.stop()
+                await server.stop(to_restart=member is not None)
                 self._census.remove(server)
                 continue
             try:
@@ -92,11 +97,16 @@ class _Crew:
             gateway=member.gateway,
         )
         await server.start()
+        self._restarting.discard(member.data_dir)
         self.servers.append(server)
         self._census.add(server)
 
     async def stop(self) -> None:
         await asyncio.gather(*(server.stop() for server in self.servers))
+        if self._restarting:
+            from dasdec.workloads.processes import end_instances
+
+            await asyncio.gather(*map(end_instances, self._restarting))
 
 
 if __name__ == "__main__":

@@ -31,6 +31,10 @@ class LazyRuns:
         await runs.start(rows)
         self._runs = runs
 
+    def keep_running(self) -> None:
+        if self._runs:
+            self._runs.keep_running()
+
     async def stop(self) -> None:
         if self._runs:
             await self._runs.stop()

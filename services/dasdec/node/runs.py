@@ -41,6 +41,9 @@ class Runs:
         if self._kind:
             driver.on_flush.append(lambda: self._pool.set_open(not driver.core.draining))
 
+    def keep_running(self) -> None:
+        self._pool.keep_running()
+
     async def stop(self) -> None:
         await self._predecessors.stop()
         await self._pool.stop()

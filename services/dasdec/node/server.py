@@ -112,8 +112,11 @@ class DatacenterServer:
             await self._start(stack)
             self._started = stack.pop_all()
 
-    async def stop(self) -> None:
+    async def stop(self, *, to_restart: bool = False) -> None:
+        """With `to_restart`, its instances go on running, for the next server with this `data_dir` to adopt."""
         async with self._changing:
+            if to_restart:
+                self._runs.keep_running()
             await self._started.aclose()
 
     async def reconfigure(self, config: NodeConfig) -> None:

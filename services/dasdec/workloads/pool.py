@@ -146,6 +146,10 @@ class Pool:
             self._disk.submit(self._files.remove, run)
         self._runner.halt(instance)
 
+    def keep_running(self) -> None:
+        """`stop` will leave the instances, for the datacenter's next life to adopt."""
+        self._runner.outlives_datacenter = True
+
     async def stop(self) -> None:
         self._is_open = False
         tasks = [taken.telling for taken in self._taken.values() if taken.telling]

@@ -20,10 +20,10 @@ STABLE_S = 10.0  # an instance that lived this long restarts with the shortest b
 LIVENESS_POLL_S = 0.25
 
 
-async def remove_instances(data_dir: Path) -> None:
-    """Ends the processes that a datacenter left when it was killed."""
+async def end_instances(data_dir: Path) -> None:
+    """Ends the processes that a datacenter left running. Their folders stay, as after a clean stop."""
     instances = await asyncio.to_thread(_recover, data_dir / FOLDER)
-    await asyncio.gather(*map(_remove, instances.values()))
+    await asyncio.gather(*(instance.end(GRACE_S) for instance in instances.values()))
 
 
 def _recover(root: Path) -> dict[str, ProcessInstance]:
@@ -96,9 +96,13 @@ class ProcessRunner(Runner):
     async def _stop(self) -> None:
         for halted in self._halts.values():
             halted.set()
-        await asyncio.gather(*self._tasks.values(), *(instance.end(GRACE_S) for instance in self._unclaimed.values()))
+        await asyncio.gather(*self._tasks.values(), *map(self._let_go, self._unclaimed.values()))
         if self._is_temporary:
             await asyncio.to_thread(shutil.rmtree, self._root, ignore_errors=True)
+
+    async def _let_go(self, instance: ProcessInstance) -> None:
+        if not self.outlives_datacenter:
+            await instance.end(GRACE_S)
 
     def _track(self, run: str, task: asyncio.Task[None]) -> None:
         def forget(_: object) -> None:
@@ -131,7 +135,7 @@ class ProcessRunner(Runner):
                 break
             self._report(run, RunState.FAILED, reason, anew=True)
             failures = 1 if time.monotonic() - began > STABLE_S else failures + 1
-        await (instance.end(GRACE_S) if self._halts.get(run) is halted else _remove(instance))
+        await (self._let_go(instance) if self._halts.get(run) is halted else _remove(instance))
 
     async def _attempt(
         self, launch: Launch, command: Sequence[str], instance: ProcessInstance, halted: asyncio.Event

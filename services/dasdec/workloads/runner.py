@@ -51,6 +51,8 @@ class Runner(ABC):
     start that fails as the last one did counts as a change.
     """
 
+    outlives_datacenter = False  # whether its instances go on serving after `stop`
+
     def __init__(self, config: NodeConfig, report: Reporter) -> None:
         self._config = config
         self._reporter = report
