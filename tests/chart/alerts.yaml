@@ -177,6 +177,17 @@ tests:
           - exp_labels: {severity: warning, topology: t, datacenter: a}
             exp_annotations: {summary: "a does not serve 3 of its stored users: the topology cannot explain them."}
 
+  - name: one of two datacenters has lost its store
+    input_series:
+      - {series: 'dasdec_store_lost{topology="t", datacenter="a"}', values: 1x5}
+      - {series: 'dasdec_store_lost{topology="t", datacenter="b"}', values: 0x5}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: DasdecStoreLost
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: a}
+            exp_annotations: {summary: "The store of a went missing or back in time."}
+
   - name: of certificates for 90 days, one is due, one was not renewed, and one has expired
     input_series:
       - {series: 'dasdec_certificate_expiry_timestamp_seconds{topology="t", datacenter="due", certificate="datacenter"}', values: 2592000x20}

@@ -1,3 +1,5 @@
+import errno
+import os
 import shutil
 import sqlite3
 from contextlib import closing
@@ -7,12 +9,14 @@ from typing import get_args
 import pytest
 
 from dasdec.model.errors import InputError
+from dasdec.node.storage.reading import FILE_NAME, Owner, directory_within
 from dasdec.node.storage.rows import KIND_OF, from_format_1
-from dasdec.node.storage.store import FILE_NAME, Owner, Store, StoreError, directory_within
+from dasdec.node.storage.store import Store, StoreError
 from dasdec.protocol.messages import Endpoint, Request
 from dasdec.protocol.output import DrainRow, HostedRow, Row, RunRow, UserRow
 
 OWNER = Owner("city", "uid-1", "e1")
+FILES = FILE_NAME, "state.db-wal", "state.mark"
 REQUEST = Request('ü "1"', "e1", "mid", 2**62, pinned=True)
 ENDPOINT = Endpoint("east", "1n1", "127.0.0.1:8000")
 ROWS = {
@@ -153,9 +157,94 @@ def test_a_directory_that_cannot_be_made_is_named(tmp_path):
 def test_a_commit_that_fails_halfway_writes_nothing(tmp_path, on_disk):
     with closing(Store(tmp_path if on_disk else None, OWNER, fsync=False)) as store:
         store.load()
-        store._connection.execute("PRAGMA max_page_count = 4")
+        store._connection.execute("PRAGMA max_page_count = 6")
         many = {(RunRow, (str(n),)): RunRow(str(n), "u" * 256, "mid", None) for n in range(100)}
         with pytest.raises(StoreError, match="full"):
             store.commit(many)
         store._connection.execute("PRAGMA max_page_count = 1000")
         assert store.load() == []
+
+
+def modes(directory):
+    return {path.name: path.stat().st_mode & 0o777 for path in (directory, *directory.iterdir())}
+
+
+@pytest.fixture
+def lax_umask():
+    before = os.umask(0)
+    yield
+    os.umask(before)
+
+
+def test_a_new_store_is_private(tmp_path, lax_umask):
+    with closing(Store(tmp_path / "above/new", OWNER, fsync=False)) as store:
+        store.load()
+        assert modes(tmp_path / "above") == {"above": 0o700, "new": 0o700}
+        assert modes(tmp_path / "above/new") == {"new": 0o700} | dict.fromkeys(FILES, 0o600)
+
+
+@pytest.mark.parametrize("folder", ["its own", "a project", "root's"])
+def test_an_open_store_is_made_private_and_so_is_a_folder_that_is_its_own(killed, folder, monkeypatch):
+    if folder == "a project":
+        (killed / "notes.txt").touch()
+    for path in (killed, *killed.iterdir()):
+        path.chmod(0o775 if path.is_dir() else 0o664)
+    if folder == "root's":
+        monkeypatch.setattr(Path, "chmod", failing(Path.chmod, PermissionError(), lambda path, _: path == killed))
+    with closing(Store(killed, OWNER, fsync=False)) as store:
+        assert len(store.load()) == len(ROWS)
+        found = modes(killed)
+    assert found.pop("killed") == (0o700 if folder == "its own" else 0o775)
+    assert (found.pop("notes.txt", 0o664), found) == (0o664, dict.fromkeys(FILES, 0o600))
+
+
+def test_commits_reach_the_drive_on_macos(tmp_path):
+    with closing(Store(tmp_path, OWNER, fsync=True)) as store:
+        store.load()
+        assert store._connection.execute("PRAGMA fullfsync").fetchone() == (1,)
+
+
+def failing(function, error, when):
+    def call(*args, **kwargs):
+        if when(*args):
+            raise error
+        return function(*args, **kwargs)
+
+    return call
+
+
+def sqlite_error(code):
+    error = sqlite3.DatabaseError("as SQLite words it")
+    error.sqlite_errorcode = code
+    return error
+
+
+@pytest.mark.parametrize("code", [sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_CORRUPT])
+def test_a_read_that_fails_once_is_tried_again(killed, monkeypatch, code):
+    """SQLite reports a page that met EIO as corrupt."""
+    first = iter([True])
+    monkeypatch.setattr(sqlite3, "connect", failing(sqlite3.connect, sqlite_error(code), lambda _: next(first, False)))
+    assert len(load(killed)) == len(ROWS)
+
+
+@pytest.mark.parametrize("code", [sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_CORRUPT])
+def test_a_disk_that_cannot_be_read_is_not_called_corruption(killed, monkeypatch, code):
+    monkeypatch.setattr(sqlite3, "connect", failing(None, sqlite_error(code), lambda _: True))
+    if code == sqlite3.SQLITE_CORRUPT:
+        monkeypatch.setattr(Path, "read_bytes", failing(None, OSError(errno.EIO, "I/O error"), lambda _: True))
+    with pytest.raises(InputError, match=r"^cannot read .*Check the disk, and try again$"):
+        load(killed)
+
+
+def test_the_wal_of_an_emptied_store_is_kept_though_it_has_no_mark(killed):
+    (killed / "state.mark").unlink(missing_ok=True)
+    (killed / FILE_NAME).write_bytes(b"")
+    wal = (killed / "state.db-wal").read_bytes()
+    assert load(directory_within(killed, OWNER)) == []
+    assert [path.read_bytes() for path in killed.glob("store-lost-*/state.db-wal")] == [wal]
+
+
+@pytest.mark.parametrize("left", [b"", bytes(20), b"\x7f" * 20])
+def test_a_mark_that_a_power_cut_has_spoilt_raises_no_alarm(killed, left):
+    (killed / "state.mark").write_bytes(left)
+    assert (len(load(killed)), list(killed.glob("store-lost-*"))) == (len(ROWS), [])

@@ -1,5 +1,6 @@
 """The doctor's findings as conditions, with real datacenters."""
 
+import shutil
 from dataclasses import replace
 
 from tests.doctor.rig import NO_SUCH_HOST
@@ -61,3 +62,11 @@ async def test_passes_in_quick_succession_share_one_examination(cluster, monkeyp
     for _ in range(3):
         await cluster.reconcile()
     assert asked == [cluster.addresses["cloud"]]
+
+
+async def test_a_store_that_has_gone_missing_is_a_condition(cluster):
+    await cluster.become(spec(THREE))
+    folder = cluster.servers["p0"]._data_dir
+    await cluster.stop("p0")
+    shutil.rmtree(folder)
+    assert (await cluster.until("StoreLost", "StoresIntact")).startswith("seen from p0: p0 has lost stored state")

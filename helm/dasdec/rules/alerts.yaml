@@ -90,6 +90,13 @@ groups:
         annotations:
           summary: "{{ $labels.datacenter }} has not taken its new configuration."
 
+      - alert: DasdecStoreLost
+        expr: max by (namespace, topology, datacenter) (dasdec_store_lost) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The store of {{ $labels.datacenter }} went missing or back in time."
+
       - alert: DasdecUsersKeptAside
         expr: max by (namespace, topology, datacenter) (dasdec_kept_aside_users) > 0
         for: 10m

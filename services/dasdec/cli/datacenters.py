@@ -93,7 +93,8 @@ def drain(
 
 
 def _print_changes(statuses: list[DatacenterStatus]) -> None:
-    lines = [f"{each.name} has not taken its new configuration: {each.refusal}" for each in statuses if each.refusal]
+    lines = [f"{each.name} has lost stored state: {loss}" for each in statuses for loss in each.store_losses]
+    lines += [f"{each.name} has not taken its new configuration: {each.refusal}" for each in statuses if each.refusal]
     lines += [
         f"{each.name} keeps {each.kept_aside:,} aside, for the topology lacks {', '.join(each.topology_lacks)}"
         for each in statuses
@@ -146,6 +147,7 @@ def _notes(status: DatacenterStatus, troubles: Counter[tuple[str, State]]) -> li
     counts += [(state, troubles[status.name, state]) for state in _UNSERVED]
     flags = {
         f"site {status.site}": any(link.neighbour == status.parent and link.site for link in status.links),
+        "lost stored state": bool(status.store_losses),
         "draining": status.draining,
         "F-mode": status.feasibility_mode,
         "no link to its parent": any(link.neighbour == status.parent and not link.up for link in status.links),

@@ -124,6 +124,7 @@ class DatacenterStatus:
     refusal: str = ""  # and why not
     kept_aside: int = 0  # stored users that its topology cannot explain
     topology_lacks: tuple[str, ...] = ()  # for those to come back
+    store_losses: tuple[str, ...] = ()  # each time that its store was found missing or back in time
 
 
 @dataclass(frozen=True, slots=True)
@@ -204,6 +205,7 @@ def datacenter_status(message: pb.Datacenter) -> DatacenterStatus:
         refusal=message.refusal,
         kept_aside=message.kept_aside,
         topology_lacks=tuple(message.topology_lacks),
+        store_losses=tuple(message.store_losses),
         site=message.site,
         link_refusals=tuple(LinkRefusal(each.neighbour, each.reason, each.detail) for each in message.link_refusals),
     )

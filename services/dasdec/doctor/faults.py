@@ -12,6 +12,7 @@ class Check(StrEnum):
     CERTIFICATES = "certificates"
     CLOCKS = "clocks"
     AGREEMENT = "agreement"
+    STORES = "stores"
     WORKLOADS = "workloads"
     EXAMINATION = "examination"  # whether the others could be made
 
@@ -125,6 +126,11 @@ class Fault(Enum):
     USERS_KEPT_ASIDE = (
         Check.AGREEMENT,
         "Put that back in the topology of {who} to serve them again, or let them go with dasdec discard.",
+    )
+    STORE_LOST = (
+        Check.STORES,
+        "Check the disk of {who}. If it is a PoA, place its missing users again. Then remove that folder, which holds "
+        "anything that was left of the store, to clear this finding.",
     )
     WORKLOAD_UNREACHABLE = (
         Check.WORKLOADS,

@@ -23,7 +23,7 @@ from dasdec.model.activity import Activity
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.outputs import Outputs
-from dasdec.node.storage.store import users_stored_in
+from dasdec.node.storage.reading import users_stored_in
 from dasdec.protocol.recovery.reconfigure import describe_stranding
 
 if TYPE_CHECKING:  # workers import this package too, and start sooner without pydantic and networkx

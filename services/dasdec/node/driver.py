@@ -147,6 +147,14 @@ class Driver:
             self._log.warning("stored users were discarded", users=count)
         return count
 
+    def use_store(self, work: Callable[[], None]) -> None:
+        """For what the store keeps besides the protocol's rows. A failure is handled as a failed commit is."""
+        if self.serving:
+            try:
+                work()
+            except StoreError as error:
+                self._fail(error)
+
     def stored(self) -> Datacenter:
         """The protocol's state, to be read at once, with nothing in it that a crash could take back."""
         self.flush()

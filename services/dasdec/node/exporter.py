@@ -36,6 +36,7 @@ FAMILIES = {
     "stuck_services": ("gauge", "Services that a drain or a lowered capacity could not move."),
     "config_refused": ("gauge", "1 while there is a newer configuration that the datacenter has not taken."),
     "kept_aside_users": ("gauge", "Stored users that the topology cannot explain, and that are not served."),
+    "store_lost": ("gauge", "1 while there is a record that the store went missing or back in time."),
     "link_up": ("gauge", "1 while the link to this neighbour is up."),
     "link_refused": ("gauge", "1 while this datacenter and that neighbour at another site disagree."),
     "watchers": ("gauge", "Open watches."),

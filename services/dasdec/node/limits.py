@@ -57,5 +57,6 @@ HAPROXY_REDIAL_S = 0.1
 
 # The process
 STORE_RETRY_S = 1.0
+STORE_CHECK_S = 2.0  # between looks at whether the store's files are still there
 TLS_POLL_S = 1.0
 STOP_GRACE_S = 0.5

@@ -116,7 +116,7 @@ def _from_topology(path: Path, name: str | None, peers: list[str], again: bool) 
 
 
 def _data_dir(config: NodeConfig, flags: argparse.Namespace) -> Path | None:
-    from dasdec.node.storage.store import Owner, directory_within
+    from dasdec.node.storage.reading import Owner, directory_within
 
     given: Path | None = flags.data_dir
     if given is None:

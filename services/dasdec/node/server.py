@@ -50,11 +50,13 @@ from dasdec.node.rpc.handlers import Handlers
 from dasdec.node.rpc.loopback import Loopback
 from dasdec.node.security.access import Access
 from dasdec.node.security.tls import TlsDirectory
-from dasdec.node.storage.store import Owner, Store, StoreError
+from dasdec.node.storage.reading import Owner
+from dasdec.node.storage.store import Store, StoreError
 from dasdec.node.telemetry.logs import Log
 from dasdec.node.telemetry.metrics import Metrics
 from dasdec.node.tunnel.tunnels import SERVICE as TUNNEL_SERVICE
 from dasdec.node.tunnel.tunnels import Tunnels
+from dasdec.node.witness import Witness
 from dasdec.protocol.output import Row
 
 if TYPE_CHECKING:
@@ -175,9 +177,10 @@ class DatacenterServer:
         driver = self.driver = Driver(config, store, rows, metrics, log)
         stack.callback(driver.close)
         Journal(driver, log)
+        witness = Witness(store, driver)
 
         # The ways to its neighbours
-        links = self.links = Links(driver, metrics, log)
+        links = self.links = Links(driver, witness, metrics, log)
         handshake = self.handshake = SiteHandshake(self._remote_topology, driver, links, log)
         access = self.access = Access(lambda: driver.config, tls)
         dialler, dialling = transport.Dialler(lambda: driver.config, tls), Dialling(driver)
@@ -206,7 +209,7 @@ class DatacenterServer:
             gateway,
         )
         metrics.readers += [
-            part.readings for part in (self._config_status, handshake, tunnels, runs, gateway, tls) if part
+            part.readings for part in (self._config_status, witness, handshake, tunnels, runs, gateway, tls) if part
         ]
 
         # The gRPC services
@@ -246,6 +249,8 @@ class DatacenterServer:
         driver.start()
         stack.push_async_callback(readiness.published)
         stack.callback(driver.stop)
+        witness.start()
+        stack.callback(witness.stop)
         stack.push_async_callback(dialling.stop)
         dialling.start(partial(self._make_uplink, dialler, relayable))
         if tls:

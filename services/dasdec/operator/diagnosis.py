@@ -25,6 +25,7 @@ _CONDITIONS = {
     Check.CERTIFICATES: ("CertificatesSound", "no certificate is out of date, near its end, misnamed or refused"),
     Check.CLOCKS: ("ClocksAgree", "the clocks of neighbours agree"),
     Check.AGREEMENT: ("ConfigsAgree", "neighbours agree, and no configuration is refused or user kept aside"),
+    Check.STORES: ("StoresIntact", "no store has gone missing or back in time"),
     Check.WORKLOADS: ("WorkloadsReachable", "nothing is in the way of traffic to workloads"),
     Check.EXAMINATION: ("Examined", "every datacenter that was asked has examined itself"),
 }

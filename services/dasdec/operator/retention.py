@@ -57,7 +57,7 @@ def retire_claims(api: Api, applier: Applier, observed: Observed, survey: SiteSu
         elif not isinstance(status, DatacenterStatus) or status.users or any(status.placed.values()):
             # The tree goes on without these users, so a datacenter that gets this name later must not bring them back.
             api.annotate(claim, {naming.FOLDER_ANNOTATION: f"after-{stateful_set['metadata']['uid']}"})
-        elif not status.kept_aside and not annotation(claim, naming.FOLDER_ANNOTATION):
+        elif not (status.kept_aside or status.store_losses) and not annotation(claim, naming.FOLDER_ANNOTATION):
             applier.delete(claim)
 
 

@@ -58,6 +58,7 @@ class LinkRequest(_message.Message):
     TOPOLOGY_IDENTITY_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     BRANCHES_FIELD_NUMBER: _builtins.int
+    MARKS_FIELD_NUMBER: _builtins.int
     SEQUENCE_FIELD_NUMBER: _builtins.int
     CONTINUATION_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
@@ -98,6 +99,8 @@ class LinkRequest(_message.Message):
     def branches(self) -> _containers.RepeatedCompositeFieldContainer[_sites_pb2.Branch]:
         """For a parent at another site, the child's whole subtree. Otherwise, those of other sites that it has learned."""
 
+    @_builtins.property
+    def marks(self) -> Global___StoreMarks: ...
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -143,6 +146,7 @@ class LinkRequest(_message.Message):
         topology_identity: _builtins.str = ...,
         terms: _sites_pb2.Terms | None = ...,
         branches: _abc.Iterable[_sites_pb2.Branch] | None = ...,
+        marks: Global___StoreMarks | None = ...,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
@@ -164,9 +168,9 @@ class LinkRequest(_message.Message):
         answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
         give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["marks", b"marks", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "asks", b"asks", "bids", b"bids", "branches", b"branches", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "datacenter", b"datacenter", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "link_version", b"link_version", "listings", b"listings", "order", b"order", "parent", b"parent", "pings", b"pings", "prices", b"prices", "retires", b"retires", "sequence", b"sequence", "starts", b"starts", "syncs", b"syncs", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "asks", b"asks", "bids", b"bids", "branches", b"branches", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "datacenter", b"datacenter", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "link_version", b"link_version", "listings", b"listings", "marks", b"marks", "order", b"order", "parent", b"parent", "pings", b"pings", "prices", b"prices", "retires", b"retires", "sequence", b"sequence", "starts", b"starts", "syncs", b"syncs", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -179,6 +183,7 @@ class LinkResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SESSION_FIELD_NUMBER: _builtins.int
+    MARKS_FIELD_NUMBER: _builtins.int
     SEQUENCE_FIELD_NUMBER: _builtins.int
     CONTINUATION_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
@@ -202,6 +207,10 @@ class LinkResponse(_message.Message):
     """Only in the first: the session's name."""
     sequence: _builtins.int
     continuation: Global___Continuation.ValueType
+    @_builtins.property
+    def marks(self) -> Global___StoreMarks:
+        """Only in the first."""
+
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -240,6 +249,7 @@ class LinkResponse(_message.Message):
         self,
         *,
         session: _builtins.str = ...,
+        marks: Global___StoreMarks | None = ...,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
@@ -260,13 +270,67 @@ class LinkResponse(_message.Message):
         answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
         give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["marks", b"marks"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "inventories", b"inventories", "order", b"order", "pings", b"pings", "pulls", b"pulls", "reports", b"reports", "retires", b"retires", "sequence", b"sequence", "session", b"session", "sheds", b"sheds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "inventories", b"inventories", "marks", b"marks", "order", b"order", "pings", b"pings", "pulls", b"pulls", "reports", b"reports", "retires", b"retires", "sequence", b"sequence", "session", b"session", "sheds", b"sheds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___LinkResponse: _TypeAlias = LinkResponse  # noqa: Y015
+
+@_typing.final
+class StoreMarks(_message.Message):
+    """With these, a datacenter learns from a neighbour that its store has gone missing or back in time."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OWN_FIELD_NUMBER: _builtins.int
+    YOURS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def own(self) -> Global___StoreMark:
+        """How far the sender's store has come. Left out if its state is in memory."""
+
+    @_builtins.property
+    def yours(self) -> Global___StoreMark:
+        """What the receiver gave as its own in its last greeting."""
+
+    def __init__(
+        self,
+        *,
+        own: Global___StoreMark | None = ...,
+        yours: Global___StoreMark | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["own", b"own", "yours", b"yours"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["own", b"own", "yours", b"yours"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StoreMarks: _TypeAlias = StoreMarks  # noqa: Y015
+
+@_typing.final
+class StoreMark(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LIFE_FIELD_NUMBER: _builtins.int
+    COMMITS_FIELD_NUMBER: _builtins.int
+    life: _builtins.int
+    """Chosen at random each time that the store is opened."""
+    commits: _builtins.int
+    """How many commits it had made since then."""
+    def __init__(
+        self,
+        *,
+        life: _builtins.int = ...,
+        commits: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["commits", b"commits", "life", b"life"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StoreMark: _TypeAlias = StoreMark  # noqa: Y015
 
 @_typing.final
 class SfsRequest(_message.Message):

@@ -926,6 +926,7 @@ class Datacenter(_message.Message):
     REFUSAL_FIELD_NUMBER: _builtins.int
     KEPT_ASIDE_FIELD_NUMBER: _builtins.int
     TOPOLOGY_LACKS_FIELD_NUMBER: _builtins.int
+    STORE_LOSSES_FIELD_NUMBER: _builtins.int
     SITE_FIELD_NUMBER: _builtins.int
     LINK_REFUSALS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
@@ -987,6 +988,12 @@ class Datacenter(_message.Message):
         """What the topology would need for them to come back, such as "the class video". It lists 16 at most."""
 
     @_builtins.property
+    def store_losses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Each time that its store was found missing or back in time, with the folder that records it. An entry stands until
+        that folder is removed.
+        """
+
+    @_builtins.property
     def link_refusals(self) -> _containers.RepeatedCompositeFieldContainer[Global___LinkRefusal]:
         """Neighbours of another link version, or whose site's document disagrees. One may be a child that it does not list."""
 
@@ -1016,12 +1023,13 @@ class Datacenter(_message.Message):
         refusal: _builtins.str = ...,
         kept_aside: _builtins.int = ...,
         topology_lacks: _abc.Iterable[_builtins.str] | None = ...,
+        store_losses: _abc.Iterable[_builtins.str] | None = ...,
         site: _builtins.str = ...,
         link_refusals: _abc.Iterable[Global___LinkRefusal] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["sent", b"sent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_cpu", b"available_cpu", "available_resources", b"available_resources", "capacity_cpu", b"capacity_cpu", "capacity_resources", b"capacity_resources", "config_digest", b"config_digest", "draining", b"draining", "feasibility_mode", b"feasibility_mode", "idle", b"idle", "kept_aside", b"kept_aside", "level", b"level", "link_refusals", b"link_refusals", "links", b"links", "name", b"name", "parent", b"parent", "placed", b"placed", "refusal", b"refusal", "refused_digest", b"refused_digest", "reserved", b"reserved", "revision", b"revision", "sent", b"sent", "site", b"site", "stuck", b"stuck", "topology", b"topology", "topology_lacks", b"topology_lacks", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_cpu", b"available_cpu", "available_resources", b"available_resources", "capacity_cpu", b"capacity_cpu", "capacity_resources", b"capacity_resources", "config_digest", b"config_digest", "draining", b"draining", "feasibility_mode", b"feasibility_mode", "idle", b"idle", "kept_aside", b"kept_aside", "level", b"level", "link_refusals", b"link_refusals", "links", b"links", "name", b"name", "parent", b"parent", "placed", b"placed", "refusal", b"refusal", "refused_digest", b"refused_digest", "reserved", b"reserved", "revision", b"revision", "sent", b"sent", "site", b"site", "store_losses", b"store_losses", "stuck", b"stuck", "topology", b"topology", "topology_lacks", b"topology_lacks", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

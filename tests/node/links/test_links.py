@@ -8,7 +8,8 @@ from tests.node.calls import execute, greet, hello, open_session, place, seek
 from tests.node.tree import SPEC, eventually, failure
 
 from dasdec.node import limits
-from dasdec.node.storage.store import Owner, Store
+from dasdec.node.storage.reading import Owner
+from dasdec.node.storage.store import Store
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Crowd, Request
 from dasdec.protocol.output import HostedRow, UserRow

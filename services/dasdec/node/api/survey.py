@@ -30,6 +30,7 @@ from dasdec.v1 import placement_pb2 as pb
 
 _DRAIN_POLL_S = 0.02
 _MAX_LACKS_LISTED = 16
+_MAX_LOSSES_LISTED = 16
 
 
 class Survey:
@@ -162,6 +163,7 @@ class Survey:
             refusal=self.config_status.refusal,
             kept_aside=core.aside.user_count,
             topology_lacks=core.aside.missing[:_MAX_LACKS_LISTED],
+            store_losses=self._links.witness.losses()[-_MAX_LOSSES_LISTED:],
             draining=core.draining,
             stuck=len(core.stuck()),
             feasibility_mode=core.in_feasibility_mode(monotonic()),

@@ -17,6 +17,8 @@ def check(target: Target) -> list[Finding]:
     found = [*_check_certificates(target, target.tls)] if target.tls else []
     if not target.driver.serving:
         found.append(Fault.NOT_SERVING.at(target.name, str(target.driver.unavailable()).partition(";")[0]))
+    for loss in target.links.witness.losses():
+        found.append(Fault.STORE_LOST.at(target.name, f"{target.name} has lost stored state: {loss}"))
     return [*found, *_check_config(target)]
 
 

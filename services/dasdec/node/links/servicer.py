@@ -81,11 +81,14 @@ class DatacenterServicer:
 
     async def _link(self, _: object, context: Context) -> None:
         _set_trailers(context)
-        child = (await self._greet(context)).datacenter
+        hello, witness = await self._greet(context), self._links.witness
+        child = hello.datacenter
+        witness.compare(child, hello.marks)
         name, session = secrets.token_hex(8), self._links.open(child)
+        session.on_all_streams = partial(witness.remember, child, hello.marks)  # by then the child has read the answer
         self._named[name] = child, session
         try:
-            await context.write(LinkResponse(session=name).SerializeToString())
+            await context.write(LinkResponse(session=name, marks=witness.greeting_for(child)).SerializeToString())
             session.attach(LINK, context)
             raise CallError(grpc.StatusCode.UNAVAILABLE, await session.ended())
         finally:

@@ -46,6 +46,7 @@ class Session:
         self._ended = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
         self.streams: dict[str, Stream] = {}
+        self.on_all_streams: Callable[[], None] = lambda: None
         self.sent = 0
         self.received = 0
         self.reason = ""
@@ -62,9 +63,10 @@ class Session:
     def attach(self, name: str, stream: Stream) -> None:
         if not self.reason:
             self.streams[name] = stream
+            self.run(self._read(name, stream))
             if len(self.streams) == len(STREAMS):
                 self._has_all_streams.set()
-            self.run(self._read(name, stream))
+                self.on_all_streams()
 
     def run(self, work: Coroutine[Any, Any, None]) -> None:
         """The session ends with this work, and the work with the session."""

@@ -17,6 +17,7 @@ from dasdec.node.links.vetting import Vetter
 from dasdec.node.security.enrolment import other_site
 from dasdec.node.telemetry.logs import Log
 from dasdec.node.telemetry.metrics import Metrics
+from dasdec.node.witness import Witness
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message
 from dasdec.protocol.output import Notice, Unlink
@@ -24,7 +25,8 @@ from dasdec.protocol.paper_size import paper_bits
 
 
 class Links:
-    def __init__(self, driver: Driver, metrics: Metrics, log: Log) -> None:
+    def __init__(self, driver: Driver, witness: Witness, metrics: Metrics, log: Log) -> None:
+        self.witness = witness
         self._driver = driver
         self._metrics = metrics
         self._log = log

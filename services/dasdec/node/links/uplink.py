@@ -69,7 +69,8 @@ class Uplink:
             pause_s = min(2 * pause_s, limits.LAST_REDIAL_S)
 
     async def _hold_session(self, channel: RawChannel, dialled_with: Trust | None) -> None:
-        hello = LinkRequest()
+        witness = self._links.witness
+        hello = LinkRequest(marks=witness.greeting_for(self._parent))
         for part in (self._hello, self._handshake.offer()):
             hello.MergeFrom(part)
         link: Stream = channel.stream_stream(f"/{SERVICE}/{LINK}")()
@@ -82,6 +83,8 @@ class Uplink:
         if not (name.isascii() and name.isalnum()):
             raise invalid("the parent named no session")
         self._dialler.confirm(self._parent, dialled_with)  # a revocation meanwhile found no session to end
+        witness.compare(self._parent, greeting.marks)
+        witness.remember(self._parent, greeting.marks)
         session = self._links.open(self._parent)
         try:
             session.attach(LINK, link)

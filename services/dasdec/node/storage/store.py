@@ -1,23 +1,32 @@
 """A datacenter's durable state: one SQLite file in WAL mode, which says whose it is and in what format."""
 
-import fcntl
 import os
+import secrets
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import NamedTuple
-from urllib.parse import quote
-from zlib import crc32
 
 from dasdec.model.errors import InputError
-from dasdec.model.wording import counted
-from dasdec.node.storage.rows import KIND_OF, from_format_1, from_text, to_text
-from dasdec.protocol.output import HostedRow, Row, RowKey, UserRow, key_of
-
-FORMAT = 2
-FILE_NAME = "state.db"
-APPLICATION_ID = int.from_bytes(b"DSDC")
+from dasdec.node.storage import folder, marks
+from dasdec.node.storage.marks import Mark
+from dasdec.node.storage.reading import (
+    APPLICATION_ID,
+    FILE_NAME,
+    FORMAT,
+    Owner,
+    checksum_of,
+    commits_in,
+    has_pages,
+    inspect,
+    is_blank,
+    pragma,
+    rows_in,
+    shortfall_of,
+)
+from dasdec.node.storage.rows import KIND_OF, to_text
+from dasdec.node.telemetry.logs import Log
+from dasdec.protocol.output import Row, RowKey, key_of
 
 _SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
@@ -26,13 +35,12 @@ _SCHEMA = (
     "CREATE TABLE rows (kind TEXT, key TEXT, value TEXT NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (kind, key))"
     " WITHOUT ROWID",
 )
+_MARKS_SCHEMA = (
+    "CREATE TABLE IF NOT EXISTS lives (life INTEGER PRIMARY KEY, commits INTEGER NOT NULL)",
+    "CREATE TABLE IF NOT EXISTS neighbours (name TEXT PRIMARY KEY, life INTEGER NOT NULL, commits INTEGER NOT NULL)"
+    " WITHOUT ROWID",
+)
 _PROBE_BYTES = 64 * 1024
-
-
-class Owner(NamedTuple):
-    topology: str
-    identity: str
-    datacenter: str
 
 
 class StoreError(Exception):
@@ -44,43 +52,81 @@ class Store:
 
     def __init__(self, directory: Path | None, owner: Owner, fsync: bool) -> None:
         """Raises InputError, and leaves the files as they are, if they are not this datacenter's to use."""
+        self._directory = directory
         self._path = directory / FILE_NAME if directory else None
         self._owner = owner
         self._fsync = fsync
+        self._log = Log(owner.datacenter)
         self._connection: sqlite3.Connection | None = None
-        self._lock = _lock(directory) if directory else None
+        self._lock = folder.lock(directory) if directory else None
+        self._mark_file: int | None = None
+        self._inodes: dict[str, int] = {}  # of the files that the connection writes to
+        self._life = secrets.randbits(63)
+        self._has_losses = True  # until a look finds none
+        self.mark: Mark | None = None  # of the last commit. In memory there are none
+        self.neighbours: dict[str, Mark] = {}  # what each has last told of its own store
         try:
             if self._path and self._path.exists():
-                _inspect(self._path, owner)
+                inspect(self._path, owner)
         except InputError:
             self.close()
             raise
+        for loss in self.losses():
+            self._log.error("stored state has been lost", loss=loss)
 
     def load(self) -> list[Row]:
         """Every row, once the disk has shown that it takes writes."""
         try:
-            if self._path or not self._connection:
-                self._disconnect()  # after an error, believe only the files
-                self._connection = sqlite3.connect(self._path or ":memory:", isolation_level=None)
-                self._prepare(self._connection)
-            return _rows(self._connection)
-        except (sqlite3.Error, ValueError) as error:
+            if self._directory:
+                self._open_files(self._directory)
+            elif not self._connection:
+                self._connect(":memory:")
+            assert self._connection
+            return rows_in(self._connection)
+        except (sqlite3.Error, ValueError, OSError, InputError) as error:
             raise StoreError(f"{self._path}: {error}") from None
 
     def commit(self, writes: Mapping[RowKey, Row | None]) -> None:
         """All or nothing. After a StoreError, `load` says which."""
-        connection = self._connection
-        assert connection, "load comes first"
+        self._transact(lambda connection: _write(connection, writes))
+
+    def remember(self, marks: Mapping[str, Mark | None]) -> None:
+        def write(connection: sqlite3.Connection) -> None:
+            for name, mark in marks.items():
+                connection.execute("DELETE FROM neighbours WHERE name = ?", (name,))
+                if mark:
+                    connection.execute("INSERT INTO neighbours VALUES (?, ?, ?)", (name, *mark))
+
+        self._transact(write)
+        self.neighbours = {name: mark for name, mark in (self.neighbours | dict(marks)).items() if mark}
+
+    def compare(self, neighbour: str, mark: Mark) -> None:
+        """Records a loss if the store falls short of a mark that it once gave to that neighbour."""
+        if not (self._directory and self._connection):
+            return
         try:
-            if several := len(writes) > 1:
-                connection.execute("BEGIN")
-            _write(connection, writes)
-            if several:
-                connection.execute("COMMIT")
-        except sqlite3.Error as error:
-            with suppress(sqlite3.Error):
-                connection.rollback()
+            if commits_in(self._connection, mark.life) >= mark.commits:
+                return
+            reason = f"its store is missing or has gone back in time, for {neighbour} has known a later one"
+            if self.losses():  # every neighbour will say the same
+                self._log.warning("a neighbour confirms that stored state has been lost", neighbour=neighbour)
+            else:
+                self._record_loss(self._directory, reason, with_remains=False)
+        except (sqlite3.Error, OSError) as error:
             raise StoreError(f"{self._path}: {error}") from None
+
+    def check_in_place(self) -> None:
+        """SQLite goes on writing to a file that has been deleted, where no restart would find it."""
+        try:
+            if not self._is_in_place():
+                raise StoreError(f"{self._path}: its files have been deleted, moved or emptied")
+        except OSError as error:
+            raise StoreError(f"{self._path}: {error}") from None
+
+    def losses(self) -> list[str]:
+        found = folder.losses(self._directory) if self._directory and self._has_losses else []
+        self._has_losses = bool(found)
+        return found
 
     def close(self) -> None:
         self._disconnect()
@@ -88,18 +134,98 @@ class Store:
             os.close(self._lock)
             self._lock = None
 
-    def _prepare(self, connection: sqlite3.Connection) -> None:
+    def _transact(self, write: Callable[[sqlite3.Connection], None]) -> None:
+        connection = self._connection
+        assert connection, "load comes first"
+        mark = Mark(self._life, self.mark.commits + 1 if self.mark else 1)
+        try:
+            connection.execute("BEGIN")
+            write(connection)
+            connection.execute("REPLACE INTO lives VALUES (?, ?)", mark)
+            connection.execute("COMMIT")
+            if self._mark_file is not None:
+                self.mark = mark
+                marks.write(self._mark_file, mark)
+        except (sqlite3.Error, OSError) as error:
+            with suppress(sqlite3.Error):
+                connection.rollback()
+            raise StoreError(f"{self._path}: {error}") from None
+        self.check_in_place()
+
+    def _is_in_place(self) -> bool:
+        try:
+            for path, inode in self._inodes.items():
+                found = os.stat(path)
+                if found.st_ino != inode or not found.st_size:
+                    return False
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
+
+    def _open_files(self, directory: Path) -> None:
+        path = directory / FILE_NAME
+        self._follow_folder(directory)
+        if self._connection and not self._is_in_place():
+            self._write_back(self._connection, directory)
+        elif self.mark and not self._connection and path.exists():  # it may have been replaced during an outage
+            inspect(path, self._owner)
+        self._disconnect()  # after an error, believe only the files
+        # Before SQLite opens them to write, which would delete or overwrite a WAL that it cannot use.
+        if shortfall := shortfall_of(path, self.mark or marks.read(directory / folder.MARK)):
+            self._record_loss(directory, shortfall, with_remains=True)
+            self.mark, self._life = None, secrets.randbits(63)
+            for name in (folder.MARK,) if has_pages(path) else folder.STORE_FILES:
+                (directory / name).unlink(missing_ok=True)
+        folder.make_private(directory)
+        os.close(_open_private(path))  # SQLite gives the WAL the same mode
+        self._mark_file = _open_private(directory / folder.MARK)
+        self._connect(path)
+        self._inodes = {str(file): file.stat().st_ino for file in (path, directory / folder.WAL)}
+
+    def _follow_folder(self, directory: Path) -> None:
+        """The lock is on the folder itself, and so does not cover another that has taken its name."""
+        assert self._lock is not None
+        if not (directory.exists() and os.path.samestat(directory.stat(), os.fstat(self._lock))):
+            old, self._lock = self._lock, folder.lock(directory)
+            os.close(old)
+
+    def _write_back(self, connection: sqlite3.Connection, directory: Path) -> None:
+        """The files that are still open may be the only copy."""
+        draft = directory / f"{FILE_NAME}.new"
+        draft.unlink(missing_ok=True)
+        os.close(_open_private(draft))
+        with closing(sqlite3.connect(draft)) as copy:
+            copy.execute("PRAGMA fullfsync = ON")
+            connection.backup(copy)
+        reason = "its files were deleted or moved while it ran. It wrote its store again, and no other file"
+        self._record_loss(directory, reason, with_remains=True)
+        self._disconnect()
+        (directory / folder.WAL).unlink(missing_ok=True)
+        draft.replace(directory / FILE_NAME)
+        folder.sync(directory)
+
+    def _record_loss(self, directory: Path, reason: str, *, with_remains: bool) -> None:
+        loss = folder.record_loss(directory, reason, with_remains=with_remains)
+        self._has_losses = True
+        self._log.error("stored state has been lost", loss=loss)
+
+    def _connect(self, path: Path | str) -> None:
+        connection = self._connection = sqlite3.connect(path, isolation_level=None)
         # Exclusive, because that spares every commit its file locks, and the WAL its shared-memory index.
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         connection.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'OFF'}")
+        connection.execute("PRAGMA fullfsync = ON")  # on macOS, a plain fsync stops at the drive's cache
         # A WAL that is soon written over stays in the cache, but with fsync each checkpoint stalls a commit.
         connection.execute(f"PRAGMA wal_autocheckpoint = {4000 if self._fsync else 256}")
-        if is_new := _is_blank(connection):
+        if is_blank(connection):
             connection.execute("PRAGMA page_size = 1024")  # a commit copies and sums a whole page for each short row
             connection.execute("PRAGMA journal_mode = MEMORY")  # so that the next line makes no journal file
         connection.execute("PRAGMA journal_mode = WAL")
-        connection.execute("BEGIN")
-        if is_new:
+        self._transact(self._prepare)
+        self.neighbours = {name: Mark(*mark) for name, *mark in connection.execute("SELECT * FROM neighbours")}
+
+    def _prepare(self, connection: sqlite3.Connection) -> None:
+        if is_blank(connection):
             for statement in _SCHEMA:
                 connection.execute(statement)
             connection.execute("INSERT INTO owner VALUES (?, ?, ?)", self._owner)
@@ -108,107 +234,20 @@ class Store:
             connection.execute("INSERT INTO rows VALUES ('probe', '', zeroblob(?), 0)", (_PROBE_BYTES,))
             connection.execute("DELETE FROM rows WHERE kind = 'probe'")
             _migrate(connection)
-        connection.execute("COMMIT")
+        for statement in _MARKS_SCHEMA:
+            connection.execute(statement)
 
     def _disconnect(self) -> None:
         if self._connection:
             with suppress(sqlite3.Error):
                 self._connection.close()
-            self._connection = None
+        if self._mark_file is not None:
+            os.close(self._mark_file)
+        self._connection, self._mark_file, self._inodes = None, None, {}
 
 
-def directory_within(shared: Path, owner: Owner) -> Path:
-    """Where to keep a store in a directory that others may have used: at its top, unless another's store is there."""
-    own = shared / quote(f"{owner.datacenter}.{owner.identity}", safe="")
-    if own.exists():
-        return own
-    try:
-        with closing(_open_to_read(shared / FILE_NAME)) as connection:
-            return shared if _is_same(_owner_of(connection), owner) else own
-    except (sqlite3.Error, ValueError):
-        return shared  # nothing is there, or something that may be this datacenter's and that `Store` will explain
-
-
-def users_stored_in(directory: Path) -> int:
-    """Of a store that is not in use. With none that can be read, it is 0."""
-    try:
-        with closing(_open_to_read(directory / FILE_NAME)) as connection:
-            return _count_users(_rows(connection))
-    except (sqlite3.Error, ValueError):
-        return 0
-
-
-def _count_users(rows: list[Row]) -> int:
-    hosted = {row.request.service for row in rows if isinstance(row, HostedRow)}
-    return len(hosted | {row.request.service for row in rows if isinstance(row, UserRow) and not row.released})
-
-
-def _lock(directory: Path) -> int:
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(directory, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(f"cannot use {directory} for the datacenter's state: {error.strerror}") from None
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        os.close(descriptor)
-        reason = "another datacenter is using it" if isinstance(error, BlockingIOError) else error.strerror
-        raise InputError(f"cannot lock {directory}: {reason}") from None
-    return descriptor
-
-
-def _open_to_read(path: Path) -> sqlite3.Connection:
-    """An ordinary connection would fold the WAL into the file, even one that only reads. This one changes no byte."""
-    has_wal = path.with_name(f"{path.name}-wal").exists()
-    uri = f"{path.absolute().as_uri()}?mode=ro&{'vfs=unix-none' if has_wal else 'immutable=1'}"
-    connection = sqlite3.connect(uri, uri=True)
-    connection.execute("PRAGMA locking_mode = EXCLUSIVE")
-    return connection
-
-
-def _inspect(path: Path, owner: Owner) -> None:
-    afresh = f"It is untouched. To start empty, move {path.parent} away"
-    try:
-        with closing(_open_to_read(path)) as connection:
-            if _is_blank(connection):
-                return
-            if _pragma(connection, "application_id") != APPLICATION_ID:
-                raise InputError(f"{path} is not a DASDEC store. {afresh}")
-            if (version := int(_pragma(connection, "user_version"))) > FORMAT:
-                raise InputError(f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade dasdec")
-            if (verdict := _pragma(connection, "quick_check(1)")) != "ok":
-                raise ValueError(" ".join(str(verdict).split()))
-            if not _is_same(found := _owner_of(connection), owner):
-                count = _count_users(_rows(connection))
-                holds = f", and holds {counted(count, 'user')}" if count else ""
-                raise InputError(f"{path} belongs to {_describe(found)}, not to {_describe(owner)}{holds}. {afresh}")
-            _rows(connection)
-    except InputError:
-        raise
-    except (sqlite3.Error, ValueError) as error:
-        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_CANTOPEN:
-            raise InputError(f"cannot open {path}: it must be a file that this user may read and write") from None
-        raise InputError(f"{path} is corrupt ({error}). {afresh}") from None
-
-
-def _owner_of(connection: sqlite3.Connection) -> Owner:
-    (found,) = map(Owner._make, connection.execute("SELECT topology, identity, datacenter FROM owner"))
-    return found
-
-
-def _is_same(first: Owner, second: Owner) -> bool:
-    return (first.identity, first.datacenter) == (second.identity, second.datacenter)
-
-
-def _rows(connection: sqlite3.Connection) -> list[Row]:
-    rows, read = [], from_format_1 if _pragma(connection, "user_version") == 1 else from_text
-    for kind, key, value, checksum in connection.execute("SELECT kind, key, value, checksum FROM rows"):
-        if checksum != _checksum(kind, key, value):
-            raise ValueError("a row does not match its checksum")
-        if (row := read(kind, value)) is not None:
-            rows.append(row)
-    return rows
+def _open_private(path: Path) -> int:
+    return os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
 
 
 def _write(connection: sqlite3.Connection, writes: Mapping[RowKey, Row | None]) -> None:
@@ -218,32 +257,15 @@ def _write(connection: sqlite3.Connection, writes: Mapping[RowKey, Row | None]) 
             connection.execute("DELETE FROM rows WHERE kind = ? AND key = ?", (kind, key))
         else:
             value = to_text(row)
-            connection.execute("REPLACE INTO rows VALUES (?, ?, ?, ?)", (kind, key, value, _checksum(kind, key, value)))
+            connection.execute(
+                "REPLACE INTO rows VALUES (?, ?, ?, ?)", (kind, key, value, checksum_of(kind, key, value))
+            )
 
 
 def _migrate(connection: sqlite3.Connection) -> None:
     """Within a transaction, so a crash leaves the store whole in one format or the other."""
-    if _pragma(connection, "user_version") != FORMAT:
-        rows = _rows(connection)
+    if pragma(connection, "user_version") != FORMAT:
+        rows = rows_in(connection)
         connection.execute("DELETE FROM rows")
         _write(connection, {key_of(row): row for row in rows})
         connection.execute(f"PRAGMA user_version = {FORMAT}")
-
-
-def _checksum(kind: str, key: str, value: str) -> int:
-    """SQLite checks its own structure, but not what it holds."""
-    return crc32(f"{kind}{key}{value}".encode())
-
-
-def _is_blank(connection: sqlite3.Connection) -> bool:
-    """True also of a file whose making was cut short."""
-    return _pragma(connection, "schema_version") == 0 and _pragma(connection, "application_id") == 0
-
-
-def _pragma(connection: sqlite3.Connection, name: str) -> int | str:
-    value: int | str = connection.execute(f"PRAGMA {name}").fetchone()[0]
-    return value
-
-
-def _describe(owner: Owner) -> str:
-    return f"{owner.datacenter} of the topology {owner.topology} ({owner.identity})"
