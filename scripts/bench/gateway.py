@@ -11,13 +11,14 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from http.client import HTTPConnection
 from pathlib import Path
 from statistics import median
 from unittest.mock import patch
 
 import jwt
+import psutil
 import yaml
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -33,6 +34,7 @@ from dasdec.node.rpc.transport import split_address
 from dasdec.node.server import DatacenterServer
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
+from dasdec.workloads.listeners import Proof, find_listener
 from dasdec.workloads.runner import DisabledRunner
 
 COUNTER = Path(__file__).parents[2] / "k8s/counter"
@@ -105,6 +107,15 @@ class _OneBackend(DisabledRunner):
 
     def _launch(self, launch: Launch) -> None:
         self._report(launch.row.run, RunState.READY, self.address)
+
+    def proof(self, run: str) -> Proof:
+        return self._listener
+
+    @cached_property
+    def _listener(self) -> Proof:
+        listener = find_listener(psutil.Process().children(), int(self.address.rpartition(":")[2]))
+        assert listener
+        return listener
 
 
 async def _routed(session: Session, auth: str) -> Figures:

@@ -38,7 +38,8 @@ class ApiServer:
         serial = next(self._serials)
         pod["metadata"]["uid"] = str(serial)
         pod["spec"]["nodeName"] = "node"
-        pod["status"] = {"conditions": [{"type": "Ready", "status": "True"}], "podIP": f"192.0.2.{serial}"}
+        ready = [{"type": "Ready", "status": "True"}]
+        pod["status"] = {"phase": "Running", "conditions": ready, "podIP": f"192.0.2.{serial}"}
         self.pods[pod["metadata"]["name"]] = pod
         self.events.append({"type": "ADDED", "object": pod})
 

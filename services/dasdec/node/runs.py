@@ -8,6 +8,7 @@ from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
 from dasdec.node.limits import MAX_TEXT_BYTES
 from dasdec.node.telemetry.metrics import Reading
+from dasdec.node.tunnel.instances import ReadyInstance
 from dasdec.node.tunnel.predecessors import Predecessors
 from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.datacenter import Datacenter
@@ -29,6 +30,8 @@ class Runs:
         self._predecessors = Predecessors(driver, self._pool, tunnels, data_dir)
         self._ready = tunnels.instances
         self._kind = kind
+        tunnels.proves = self._pool.runner.proves
+        self._pool.runner.on_proofs_changed = tunnels.on_proofs_changed
 
     async def start(self, rows: Iterable[Row]) -> None:
         """Before the driver has launched anything."""
@@ -49,7 +52,7 @@ class Runs:
         await self._pool.stop()
 
     def is_winding_down(self) -> bool:
-        return self._pool.is_winding_down
+        return self._pool.runner.is_winding_down
 
     def readings(self) -> Iterator[Reading]:
         for name, entry in self._driver.core.local.classes.items():
@@ -88,10 +91,11 @@ class Runs:
     def _on_report(self, run: str, state: RunState, detail: str) -> None:
         detail = detail.encode(errors="replace")[:MAX_TEXT_BYTES].decode(errors="ignore")
         self._reports[run] = state, detail
-        key = site = ""
+        key = site = proof = ""
         if state is RunState.READY:
             key, site = self._pool.key_of(run), self._driver.config.site or ""
-            self._ready.add(run, key, detail)
+            proof, is_there = self._pool.proof_of(run)
+            self._ready.add(run, ReadyInstance(key, detail, is_there))
         else:
             self._ready.remove(run)
-        self._driver.apply(Datacenter.run_changed, run, state, detail, key, site)
+        self._driver.apply(Datacenter.run_changed, run, state, detail, key, site, proof)

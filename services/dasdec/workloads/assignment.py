@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import re
+from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -18,9 +19,9 @@ class AssignmentError(Exception):
     pass
 
 
-async def assign(address: str, path: str, row: RunRow, key: str) -> None:
+async def assign(address: str, path: str, row: RunRow, key: str, is_its_own: Callable[[], bool]) -> None:
     """Returns once the instance has answered 2xx. Not http.client, whose thread could not be cancelled."""
-    body = json.dumps({"service": row.service, "predecessor": row.predecessor.address if row.predecessor else ""})
+    body = json.dumps({"service": row.told, "predecessor": row.predecessor.address if row.predecessor else ""})
     head = f"Host: {address}\r\nContent-Type: application/json\r\nContent-Length: {len(body)}\r\nConnection: close"
     head += f"\r\nDasdec-Key: {key}"
     if row.predecessor and row.predecessor.key:
@@ -30,6 +31,8 @@ async def assign(address: str, path: str, row: RunRow, key: str) -> None:
         async with asyncio.timeout(TIMEOUT_S):
             reader, writer = await asyncio.open_connection(host.strip("[]"), int(port), limit=_MAX_ANSWER_BYTES)
             with closing(writer):
+                if not is_its_own():  # asked once connected, so that the port cannot change hands in between
+                    raise AssignmentError("the instance has stopped listening")
                 writer.write(f"POST {path} HTTP/1.1\r\n{head}\r\n\r\n{body}".encode())
                 answer = await reader.readuntil(b"\r\n\r\n")
                 if length := re.search(rb"(?im)^content-length: *(\d{1,9})", answer):

@@ -20,7 +20,8 @@ from typing import Any
 
 import psutil
 
-IP = "127.0.0.1"
+from dasdec.workloads.listeners import IP, Proof, find_listener
+
 MARK = "DASDEC_SCRATCH_DIR"
 POLL_S = 0.05
 
@@ -72,6 +73,7 @@ class ProcessInstance:
         self.folder = folder
         self.scratch = folder / "scratch"
         self.port = 0
+        self.proof: Proof | None = None  # while it is ready
         self._record = folder / "process.json"
         self._output = folder / "output.log"
         self._leader: psutil.Process | None = None
@@ -130,15 +132,15 @@ class ProcessInstance:
         with suppress(psutil.Error):
             self._write({"port": self.port, "pid": self._leader.pid, "started": self._leader.create_time()})
 
-    async def is_listening(self) -> bool:
+    async def find_listener(self) -> Proof | None:
         try:
             async with asyncio.timeout(1):
                 _, writer = await asyncio.open_connection(IP, self.port)
         except OSError:
-            return False
+            return None
         writer.close()
         # The port was free when it was chosen, but another process may have bound it first.
-        return await asyncio.to_thread(self._owns_port)
+        return await asyncio.to_thread(lambda: find_listener(self._family(), self.port))
 
     @contextmanager
     def on_exit(self, callback: Callable[[], None]) -> Iterator[None]:
@@ -183,6 +185,7 @@ class ProcessInstance:
         self._child = self._leader = None
 
     def _family(self) -> list[psutil.Process]:
+        """A parent comes before its children, since it is the more likely to last."""
         with suppress(psutil.Error):
             if self._leader and _is_alive(self._leader):
                 return [self._leader, *self._leader.children(recursive=True)]
@@ -196,9 +199,6 @@ class ProcessInstance:
                 process.send_signal(0)
                 found.add(process)
         return set(filter(_is_alive, found))
-
-    def _owns_port(self) -> bool:
-        return any(each.status == psutil.CONN_LISTEN and each.laddr[1:] == (self.port,) for each in self._sockets())
 
     def has_connected(self, origin: tuple[str, int], target: tuple[str, int]) -> bool:
         return any((_plain(each.laddr), _plain(each.raddr)) == (origin, target) for each in self._sockets())

@@ -9,7 +9,7 @@ import json
 import os
 import ssl
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -25,6 +25,7 @@ SERVICE_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 MAX_CONNECTIONS = 8
 CALL_TIMEOUT_S = 30
 WATCH_S = 240
+PAGE_SIZE = 100
 MAX_RETRY_AFTER_S = 60
 
 _JSON = "application/json"
@@ -90,6 +91,16 @@ class KubernetesApi:
             if error.code != 404:
                 raise
             return None
+
+    async def pages(self, resource: Resource, **params: str) -> AsyncIterator[tuple[Sequence[Manifest], str]]:
+        """As `list`, a few objects at a time, for a caller that keeps little of each."""
+        params |= {"limit": str(PAGE_SIZE)}
+        while True:
+            listing = await self._json("GET", self.path(resource), params)
+            yield listing["items"], listing["metadata"]["resourceVersion"]
+            if not (rest := listing["metadata"].get("continue")):
+                return
+            params["continue"] = rest
 
     async def list(self, resource: Resource, **params: str) -> tuple[list[Manifest], str]:
         """The objects, and the version from which to watch."""

@@ -29,6 +29,22 @@ def ips_of(pod: Pod) -> set[str]:
     return set(filter(None, (status.get("podIP"), *(each["ip"] for each in status.get("podIPs", ())))))
 
 
+def proof_of(pod: Pod) -> str:
+    return f"pod {pod['metadata']['uid']}"
+
+
+def held_ip(pod: Pod) -> str:
+    """Empty unless it runs. One that is being deleted gives its address back before its status says so."""
+    status = pod.get("status", {})
+    is_running = status.get("phase") == "Running" and "deletionTimestamp" not in pod["metadata"]
+    return str(status.get("podIP", "")) if is_running else ""
+
+
+def is_at(address: str, ip: str) -> bool:
+    """Whether an endpoint's address is that IP, with or without a port."""
+    return bool(ip) and address in (ip, join_address(ip, address.rpartition(":")[2]))
+
+
 def awaits_scratch(pod: Pod) -> bool:
     """Whether it has no node yet, and nothing is known to be in the way but that its scratch volume is being made."""
     spec = pod["spec"]

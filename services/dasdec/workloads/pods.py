@@ -17,9 +17,11 @@ from typing import Self
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.pod_names import HANDOFF_PORT, SERVICE_ANNOTATION
-from dasdec.protocol.messages import RunState
+from dasdec.protocol.messages import Endpoint, RunState
 from dasdec.protocol.output import Launch
 from dasdec.workloads.kubernetes_api import PODS, ApiError, KubernetesApi, Pod
+from dasdec.workloads.listeners import Proof
+from dasdec.workloads.pod_addresses import PodAddresses
 from dasdec.workloads.pod_manifest import (
     RUN_LABEL,
     SCRATCH_VOLUME,
@@ -30,7 +32,7 @@ from dasdec.workloads.pod_manifest import (
     host_labels,
     pod_name,
 )
-from dasdec.workloads.pod_status import awaits_scratch, has_ended, incarnation_of, ips_of, run_state
+from dasdec.workloads.pod_status import awaits_scratch, has_ended, held_ip, incarnation_of, ips_of, proof_of, run_state
 from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s
 
 SCRATCH_PATIENCE_S = 30.0
@@ -41,6 +43,8 @@ log = logging.getLogger(__name__)
 
 class PodRunner(Runner):
     """`stop` leaves the pods serving, for the datacenter's next life to adopt."""
+
+    outlives_datacenter = True
 
     def __init__(self, config: NodeConfig, api: KubernetesApi, nodes: Nodes, report: Reporter) -> None:
         super().__init__(config, report)
@@ -58,6 +62,7 @@ class PodRunner(Runner):
         self._workers: dict[str, asyncio.Task[None]] = {}
         self._watcher: asyncio.Task[None] | None = None
         self._has_listed = False
+        self._addresses = PodAddresses(api, self._announce_proofs)
 
     @classmethod
     def in_cluster(cls, config: NodeConfig, report: Reporter) -> Self:
@@ -78,6 +83,7 @@ class PodRunner(Runner):
     async def start(self, keep: Set[str]) -> None:
         self._inherited = set(keep)
         self._watcher = asyncio.create_task(self._watch())
+        self._addresses.follow(self._config)
 
     @property
     def is_winding_down(self) -> bool:
@@ -86,6 +92,23 @@ class PodRunner(Runner):
     def incarnation(self, run: str) -> str:
         pod = self._pods.get(self._names.get(run, ""))
         return incarnation_of(pod) if pod else ""
+
+    def proof(self, run: str) -> Proof:
+        name = self._names.get(run, "")
+        if not ((pod := self._pods.get(name)) and (ip := held_ip(pod))):
+            return super().proof(run)
+        text = proof_of(pod)
+        return Proof(
+            text, lambda: (now := self._pods.get(name)) is not None and (proof_of(now), held_ip(now)) == (text, ip)
+        )
+
+    def proves(self, endpoint: Endpoint) -> bool:
+        """Only a pod's address, so never this pod's own loopback."""
+        return self._addresses.proves(endpoint)
+
+    def _announce_proofs(self, proofs: Set[str]) -> None:
+        for follower in self.on_proofs_changed:
+            follower(proofs)
 
     def host_address(self) -> Address:
         """The kubelet lists a pod's own name, with its IP, in its hosts file."""
@@ -123,6 +146,7 @@ class PodRunner(Runner):
 
     def reconfigure(self, config: NodeConfig) -> None:
         super().reconfigure(config)
+        self._addresses.follow(config)
         self._touch(*self._wanted)
 
     async def _stop(self) -> None:
@@ -132,6 +156,7 @@ class PodRunner(Runner):
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+        await self._addresses.stop()
         await self._api.close()
 
     async def _watch(self) -> None:

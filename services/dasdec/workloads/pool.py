@@ -9,7 +9,7 @@ import asyncio
 import logging
 import secrets
 from collections import Counter
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Set
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,8 @@ from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch, RunRow
 from dasdec.workloads.assignment import Assignment, AssignmentError, Assignments, assign
 from dasdec.workloads.keys import Keys
-from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s
+from dasdec.workloads.listeners import Proof
+from dasdec.workloads.runner import Reporter, Runner, back_off_s
 
 REFILL_DELAY_S = 0.1  # a program that starts would take CPU from the handover that it follows
 
@@ -59,7 +60,7 @@ class Pool:
     ) -> None:
         self._local = config.local
         self._report = report
-        self._runner = open_runner(self._on_report)
+        self.runner = open_runner(self._on_report)
         self._keys = Keys(data_dir)
         self._files = Assignments(data_dir)
         self._disk = ThreadPoolExecutor(1)  # one, so that a removal never overtakes a save
@@ -71,10 +72,6 @@ class Pool:
         self._taken: dict[str, _Taken] = {}
         self.starts: Counter[tuple[str, str]] = Counter()  # by class, and "warm" or "cold"
 
-    @property
-    def is_winding_down(self) -> bool:
-        return self._runner.is_winding_down
-
     def ready_spares(self, service_class: str) -> list[str]:
         return [name for name, spare in self._spares.items() if spare.service_class == service_class and spare.address]
 
@@ -84,11 +81,8 @@ class Pool:
     def key_of(self, run: str) -> str:
         return self._keys.of(self.instance_of(run))
 
-    def host_address(self) -> Address:
-        return self._runner.host_address()
-
-    async def find_caller(self, origin: Address, target: Address, instances: Sequence[str]) -> str:
-        return await self._runner.find_caller(origin, target, instances)
+    def proof_of(self, run: str) -> Proof:
+        return self.runner.proof(self.instance_of(run))
 
     async def start(self, keep: Set[str]) -> None:
         for run, assignment in (await asyncio.to_thread(self._files.load)).items():
@@ -97,19 +91,19 @@ class Pool:
             else:
                 await asyncio.to_thread(self._files.remove, run)
         self._instances = {run: self._inherited[run].instance if run in self._inherited else run for run in keep}
-        await self._runner.start(set(self._instances.values()))
+        await self.runner.start(set(self._instances.values()))
 
     def reconfigure(self, config: NodeConfig) -> None:
         """A spare that is not what its class now asks for is replaced."""
         old, local = self._local, config.local
         self._local, self._sizes = local, _sizes(local)
-        self._runner.reconfigure(config)
+        self.runner.reconfigure(config)
         alike = {
             name for name in self._sizes if old.level == local.level and old.classes.get(name) == local.classes[name]
         }
         for instance in [instance for instance, spare in self._spares.items() if spare.service_class not in alike]:
             del self._spares[instance]
-            self._runner.halt(instance)
+            self.runner.halt(instance)
         self._refill()
 
     def set_open(self, is_open: bool) -> None:
@@ -118,7 +112,7 @@ class Pool:
             self._is_open = is_open
             self._refill()
             while self._spares and not is_open:
-                self._runner.halt(self._spares.popitem()[0])
+                self.runner.halt(self._spares.popitem()[0])
 
     def launch(self, launch: Launch) -> None:
         run, service_class = launch.row.run, launch.row.service_class
@@ -144,18 +138,18 @@ class Pool:
             taken.telling.cancel()
         if instance != run:
             self._disk.submit(self._files.remove, run)
-        self._runner.halt(instance)
+        self.runner.halt(instance)
 
     def keep_running(self) -> None:
         """`stop` will leave the instances, for the datacenter's next life to adopt."""
-        self._runner.outlives_datacenter = True
+        self.runner.outlives_datacenter = True
 
     async def stop(self) -> None:
         self._is_open = False
         tasks = [taken.telling for taken in self._taken.values() if taken.telling]
         for task in tasks:
             task.cancel()
-        await asyncio.gather(self._runner.stop(), *tasks, return_exceptions=True)
+        await asyncio.gather(self.runner.stop(), *tasks, return_exceptions=True)
         await asyncio.to_thread(self._disk.shutdown)
 
     def _refill(self) -> None:
@@ -170,7 +164,7 @@ class Pool:
         self._launch(Launch(RunRow(instance, "", service_class, None), cpu))
 
     def _launch(self, launch: Launch) -> None:
-        self._runner.launch(launch._replace(key=self._keys.of(launch.row.run)))
+        self.runner.launch(launch._replace(key=self._keys.of(launch.row.run)))
 
     def _start_cold(self, launch: Launch) -> None:
         self._instances[launch.row.run] = launch.row.run
@@ -191,20 +185,20 @@ class Pool:
             taken.telling.cancel()
         if not told:
             self._give_up(taken, detail or "the instance stopped being ready")
-        elif state is RunState.READY and self._runner.incarnation(instance) != told:
+        elif state is RunState.READY and self.runner.incarnation(instance) != told:
             self._report(run, RunState.STARTING, "")
             taken.telling = asyncio.create_task(self._tell(taken, detail))
         else:
-            self._runner.name_owner(instance, taken.launch.row.service)
+            self.runner.name_owner(instance, taken.launch.row.service)
             self._report(run, state, detail)
 
     async def _tell(self, taken: _Taken, address: str) -> None:
         row, (instance, told, path) = taken.launch.row, taken.assignment
-        assignment = Assignment(instance, self._runner.incarnation(instance), path)
-        failures = 0
+        assignment = Assignment(instance, self.runner.incarnation(instance), path)
+        failures, proof = 0, self.runner.proof(instance)
         while True:
             try:
-                await assign(address, path, row, self._keys.of(instance))
+                await assign(address, path, row, self._keys.of(instance), proof.holds)
                 await asyncio.wrap_future(self._disk.submit(self._files.save, row.run, assignment))
                 break
             except (AssignmentError, OSError) as error:
@@ -218,7 +212,7 @@ class Pool:
         taken.assignment = assignment
         if not told:
             self.starts[row.service_class, "warm"] += 1
-        self._runner.name_owner(instance, row.service)
+        self.runner.name_owner(instance, row.service)
         self._report(row.run, RunState.READY, address)
 
     def _give_up(self, taken: _Taken, reason: str) -> None:

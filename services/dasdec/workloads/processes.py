@@ -10,12 +10,14 @@ from pathlib import Path
 from dasdec.model.node_config import NodeConfig
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
-from dasdec.workloads.instance import IP, POLL_S, ProcessInstance, marked_processes
+from dasdec.workloads.instance import POLL_S, ProcessInstance, marked_processes
+from dasdec.workloads.listeners import IP, Proof
 from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s, environment
 
 FOLDER = "workloads"
 GRACE_S = 30.0  # a pod's default
 SLOW_START_S = 60.0
+RELISTEN_S = 5.0  # a process that closes its listener has not failed if it listens again by then
 STABLE_S = 10.0  # an instance that lived this long restarts with the shortest back-off
 LIVENESS_POLL_S = 0.25
 
@@ -63,6 +65,9 @@ class ProcessRunner(Runner):
 
     def incarnation(self, run: str) -> str:
         return self._instances[run].incarnation if run in self._instances else ""
+
+    def proof(self, run: str) -> Proof:
+        return (run in self._instances and self._instances[run].proof) or super().proof(run)
 
     async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
         known = self._leaving | self._instances
@@ -156,16 +161,21 @@ class ProcessRunner(Runner):
     async def _follow(self, run: str, instance: ProcessInstance, halted: asyncio.Event, ended: asyncio.Event) -> None:
         address = f"{IP}:{instance.port}"
         slow_after = time.monotonic() + SLOW_START_S
-        ready = False
+        complaint = f"the process has not listened on $DASDEC_PORT ({address}) in {SLOW_START_S:g} s"
+        instance.proof = None
         while instance.is_alive and not halted.is_set():
             slow = time.monotonic() > slow_after
-            if not ready and await instance.is_listening():
-                ready = True
-                self._report(run, RunState.READY, address)
-            elif not ready and slow:
-                reason = f"the process has not listened on $DASDEC_PORT ({address}) in {SLOW_START_S:g} s"
-                self._report(run, RunState.FAILED, reason)
-            await _is_set_within(LIVENESS_POLL_S if ready or slow else POLL_S, halted, ended)
+            if not (instance.proof and instance.proof.holds()):
+                was_ready, instance.proof = instance.proof, await instance.find_listener()
+                if instance.proof:
+                    self._report(run, RunState.READY, address)
+                elif was_ready and instance.is_alive:
+                    self._report(run, RunState.STARTING)
+                    slow_after = time.monotonic() + RELISTEN_S
+                    complaint = f"the process has stopped listening on $DASDEC_PORT ({address})"
+                elif slow and not was_ready:
+                    self._report(run, RunState.FAILED, complaint)
+            await _is_set_within(LIVENESS_POLL_S if instance.proof or slow else POLL_S, halted, ended)
 
 
 async def _is_set_within(timeout_s: float, *events: asyncio.Event) -> bool:

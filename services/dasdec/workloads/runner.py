@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence, Set
 from decimal import Decimal
 
 from dasdec.model.node_config import NodeConfig
-from dasdec.protocol.messages import RunState
+from dasdec.protocol.messages import Endpoint, RunState
 from dasdec.protocol.output import Launch
+from dasdec.workloads.listeners import IP, Proof, is_held_here
 
 Reporter = Callable[[str, RunState, str], None]
 Address = tuple[str, int]
@@ -41,7 +42,7 @@ def environment(config: NodeConfig, launch: Launch) -> dict[str, str]:
         "DASDEC_PREDECESSOR": predecessor.address if predecessor else "",
         "DASDEC_PREDECESSOR_KEY": predecessor.key if predecessor else "",
     }
-    return variables | {"DASDEC_SERVICE": launch.row.service} if launch.row.service else variables
+    return variables | {"DASDEC_SERVICE": launch.row.told} if launch.row.service else variables
 
 
 class Runner(ABC):
@@ -56,7 +57,8 @@ class Runner(ABC):
     def __init__(self, config: NodeConfig, report: Reporter) -> None:
         self._config = config
         self._reporter = report
-        self._reported: dict[str, tuple[RunState, str, str] | None] = {}
+        self._reported: dict[str, tuple[object, ...] | None] = {}
+        self.on_proofs_changed: list[Callable[[Set[str]], None]] = []
 
     @abstractmethod
     async def start(self, keep: Set[str]) -> None:
@@ -89,9 +91,17 @@ class Runner(ABC):
         """Tells one start of an instance's program from the next, across restarts of the datacenter too."""
         return ""
 
+    def proof(self, run: str) -> Proof:
+        """Of an instance that has been reported ready. It goes on answering after a halt."""
+        return Proof("", lambda: False)
+
+    def proves(self, endpoint: Endpoint) -> bool:
+        """Whether this datacenter can see for itself that an address of its site is that instance's."""
+        return endpoint.address.rpartition(":")[0] == IP and is_held_here(endpoint.proof)
+
     def host_address(self) -> Address:
         """Where its instances can reach the datacenter. Port 0 is any. Raises OSError if that cannot be told."""
-        return "127.0.0.1", 0
+        return IP, 0
 
     async def find_caller(self, origin: Address, target: Address, runs: Sequence[str]) -> str:
         """Which of these runs made the connection from `origin` to `target`. Empty if none did. It may be halted."""
@@ -116,7 +126,7 @@ class Runner(ABC):
 
     def _deliver(self, run: str, state: RunState, detail: str, anew: bool) -> None:
         # A program may restart unseen between two looks at it, and is then ready anew.
-        news = state, detail, self.incarnation(run) if state is RunState.READY else ""
+        news = state, detail, (self.incarnation(run), self.proof(run).text) if state is RunState.READY else None
         if run in self._reported and (anew or self._reported[run] != news):
             self._reported[run] = news
             if state is RunState.FAILED:

@@ -1,1 +1,1 @@
-"""TCP connections to workload instances at other sites, carried along the tree."""
+"""TCP connections to workload instances whose addresses cannot be proven from here, carried along the tree."""

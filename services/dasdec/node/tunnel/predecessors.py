@@ -69,7 +69,7 @@ class Predecessors:
 
     def _listen(self) -> str:
         """On the port of its last life if it can, since the instances that it adopts were told that one."""
-        ip, port = self._pool.host_address()
+        ip, port = self._pool.runner.host_address()
         if self._port_file and not port:
             with suppress(OSError, ValueError):
                 port = int(self._port_file.read_text())
@@ -114,7 +114,7 @@ class Predecessors:
         runs = {self._leaving.get(run) or self._pool.instance_of(run): run for run in reversed(self._far)}
         self._strangers += 1
         try:
-            return runs.get(await self._pool.find_caller(origin[:2], target[:2], list(runs)), "")
+            return runs.get(await self._pool.runner.find_caller(origin[:2], target[:2], list(runs)), "")
         finally:
             self._strangers -= 1
 

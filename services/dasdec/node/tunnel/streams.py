@@ -108,6 +108,42 @@ async def carry_for_instance(
         reset(writer)
 
 
+async def join(
+    first: bytes,
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    from_instance: asyncio.StreamReader,
+    to_instance: asyncio.StreamWriter,
+) -> None:
+    """As `carry_for_caller`, where the instance is at the caller's own datacenter."""
+    responses = 0
+
+    async def send() -> None:
+        data = first or await reader.read(CHUNK_BYTES)
+        while data:
+            with suppress(OSError):  # an instance may answer without reading it all
+                await _write(to_instance, data)
+            data = await reader.read(CHUNK_BYTES)
+        if not to_instance.is_closing():
+            to_instance.write_eof()
+        seen = None
+        while seen != (seen := responses):  # noqa: ASYNC110
+            await asyncio.sleep(limits.TUNNEL_LINGER_S)
+
+    async def receive() -> None:
+        nonlocal responses
+        while data := await from_instance.read(CHUNK_BYTES):
+            responses += 1
+            await _write(writer, data)
+        writer.close()
+        to_instance.close()
+
+    try:
+        await until_one_ends(send(), receive())
+    finally:
+        reset(to_instance)
+
+
 async def _write(writer: asyncio.StreamWriter, data: bytes) -> None:
     if writer.is_closing():
         raise ConnectionResetError

@@ -4,12 +4,11 @@ A tunnel names an instance, never an address, and its host asks for that instanc
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Set
 from contextlib import closing, contextmanager, suppress
 
 import grpc
 
-from dasdec.model.errors import InputError
 from dasdec.node import limits
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError, invalid, parse, quote
@@ -18,7 +17,7 @@ from dasdec.node.relay.bulk_channel import BulkChannel
 from dasdec.node.relay.call import RelayedCall, only_response
 from dasdec.node.relay.downlinks import Downlinks
 from dasdec.node.rpc.handlers import Handlers
-from dasdec.node.rpc.transport import read_to_the_end, split_address
+from dasdec.node.rpc.transport import read_to_the_end
 from dasdec.node.security.access import Context
 from dasdec.node.security.relayed import RelayedContext
 from dasdec.node.telemetry.metrics import Reading
@@ -40,7 +39,10 @@ class Tunnels:
         self._bulk_channel = bulk_channel
         self.count = 0
         self._refusals = 0
-        self.instances = ReadyInstances()
+        self.instances = ReadyInstances(driver.config.local.name)
+        self.proves: Callable[[Endpoint], bool] = lambda _: False  # the workload runner's, once there is one
+        # Each is given the proofs of pods that `is_provable` has come to accept, or no longer does.
+        self.on_proofs_changed: list[Callable[[Set[str]], None]] = []
         # Each is asked to hold a user's requests, and is given the service and its old instance's key.
         self.on_pause: list[Callable[[str, str], Awaitable[None]]] = []
 
@@ -59,6 +61,10 @@ class Tunnels:
         yield "tunnels", {}, self.count
         yield "tunnel_refusals", {}, self._refusals
 
+    def is_provable(self, endpoint: Endpoint) -> bool:
+        """Whether this datacenter sees for itself that the address is that instance's. Any other needs a tunnel."""
+        return not self.is_far(endpoint) and self.proves(endpoint)
+
     def is_far(self, endpoint: Endpoint) -> bool:
         """Whether its address belongs to another site's network."""
         config = self._driver.config
@@ -72,8 +78,12 @@ class Tunnels:
         """Joins a socket to that instance until either ends. Raises NoTunnelError, and then leaves the socket open."""
         request = OpenRequest(host=endpoint.host, run=endpoint.run, key=endpoint.key, data=first)
         try:
-            with self._counted(), closing(self._open(request)) as call, suppress(CallError, OSError):
-                await streams.carry_for_caller(call, reader, writer)
+            with self._counted(), suppress(CallError, OSError):
+                if endpoint.host == self._driver.core.local.name:
+                    await streams.join(first, reader, writer, *await self.instances.connect(endpoint.run, endpoint.key))
+                else:
+                    with closing(self._open(request)) as call:
+                        await streams.carry_for_caller(call, reader, writer)
         except NoTunnelError:
             self._refusals += 1
             raise
@@ -142,7 +152,9 @@ class Tunnels:
                 if first.host != self._driver.core.local.name:
                     await self._pass_on(first, caller, context)
                 elif first.run:
-                    await streams.carry_for_instance(first, context, *await self._connect(first))
+                    await streams.carry_for_instance(
+                        first, context, *await self.instances.connect(first.run, first.key)
+                    )
                 else:
                     await _answer_last(context, streams.END)
         except NoTunnelError as error:
@@ -159,16 +171,6 @@ class Tunnels:
 
         with closing(self._open(first, caller)) as call:
             await streams.until_one_ends(requests(), responses())
-
-    async def _connect(self, request: OpenRequest) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-        address = self.instances.address_of(request.run, request.key)
-        if not address:
-            raise NoTunnelError(f"{request.host} runs no such instance, or the key is not its")
-        try:
-            async with asyncio.timeout(limits.CONNECT_TIMEOUT_S):
-                return await asyncio.open_connection(*split_address(address))
-        except (OSError, InputError):
-            raise NoTunnelError(f"{request.host} cannot connect to its instance") from None
 
 
 def _require_parent(context: Context) -> None:
