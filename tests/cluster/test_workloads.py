@@ -23,7 +23,7 @@ FAULTS = {
     "bad-image": ({"image": "localhost/no-such-image:1", "imagePullPolicy": "Never"}, "ErrImageNeverPull: .*no-such"),
     "bad-name": ({"image": "Not An Image"}, "InvalidImageName"),
     "bad-command": ({"command": ["no-such-program"]}, "no-such-program"),
-    "crash": ({"command": ["python3", "-c", "raise SystemExit('no licence')"]}, "exited with status 1: no licence"),
+    "crash": ({"command": ["python3", "-c", "raise SystemExit('no licence')"]}, "exited with status 1"),
     "typo": ({"resources": {"limit": {}}}, 'cannot create the pod: .*unknown field ".*resources.limit"'),
     "too-big": ({"resources": {"requests": {"memory": "1Ei"}}}, "Unschedulable"),
 }

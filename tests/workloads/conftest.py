@@ -2,7 +2,28 @@ from contextlib import suppress
 
 import psutil
 import pytest
-from tests.workloads.rig import processes_under
+from tests.workloads.rig import Reports, config_with, processes_under
+
+from dasdec.workloads import open_runner
+
+
+@pytest.fixture
+def reports():
+    return Reports()
+
+
+@pytest.fixture
+async def start(tmp_path, reports):
+    runners = []
+
+    async def start(command, keep=(), workload=None):
+        runners.append(open_runner("process", config_with(workload or {"command": command}), tmp_path, reports))
+        await runners[-1].start(set(keep))
+        return runners[-1]
+
+    yield start
+    for runner in runners:
+        await runner.stop()
 
 
 @pytest.fixture(autouse=True)

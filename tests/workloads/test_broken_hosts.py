@@ -76,7 +76,7 @@ async def test_an_application_that_fails_everywhere_comes_to_rest_and_says_so(tm
         await client.place("alice", poa="home", service_class="counter")
         rested = await first(client, "alice", lambda now: "moved no more" in (now.reason or ""))
         assert (rested.state, rested.datacenter) == (State.FAILED, "home")
-        assert rested.reason.endswith("the process exited with status 1: no disk")
+        assert rested.reason.endswith("the process exited with status 1")
         await client.release("alice")
 
 

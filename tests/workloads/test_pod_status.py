@@ -1,7 +1,7 @@
 import pytest
 
 from dasdec.protocol.messages import RunState
-from dasdec.workloads.pod_status import run_state
+from dasdec.workloads.pod_status import last_output, run_state
 
 READY = {"conditions": [{"type": "Ready", "status": "True"}], "podIP": "192.0.2.1"}
 CRASH = {"terminated": {"exitCode": 1, "reason": "Error", "message": "Traceback\nKeyError: 'x'\n"}}
@@ -62,11 +62,10 @@ def test_a_fault_is_named(status, reason):
     assert run_state(pod(status)) == (RunState.FAILED, reason)
 
 
-def test_a_crash_loop_reads_the_same_at_every_stage():
+def test_a_crash_loop_reads_the_same_at_every_stage_and_its_output_is_kept_apart():
     stages = container(CRASH), container({"waiting": {"reason": "CrashLoopBackOff"}}, CRASH), container({}, CRASH)
-    assert {run_state(pod(stage)) for stage in stages} == {
-        (RunState.FAILED, "container app exited with status 1: KeyError: 'x'")
-    }
+    assert {run_state(pod(stage)) for stage in stages} == {(RunState.FAILED, "container app exited with status 1")}
+    assert {last_output(pod(stage)) for stage in stages} == {CRASH["terminated"]["message"]}
 
 
 @pytest.mark.parametrize(

@@ -1,87 +1,18 @@
 import asyncio
 import json
 import socket
-import sys
 
 import psutil
 import pytest
-from tests.workloads.rig import COUNTER, Reports, config_with, launch_of, processes_under, python, until
+from tests.workloads.process_rig import LISTEN, crash_a_datacenter, has_ended, record
+from tests.workloads.rig import config_with, launch_of, processes_under, python, until
 
 from dasdec.model.errors import InputError
 from dasdec.protocol.messages import RunState
-from dasdec.workloads import open_runner, processes
+from dasdec.workloads import folders, open_runner, processes
 from dasdec.workloads.runner import back_off_s, millicpu
 
 STARTING, READY, FAILED = RunState.STARTING, RunState.READY, RunState.FAILED
-
-LISTEN = """
-import os, signal, socket, sys, time
-server = socket.create_server((os.environ["DASDEC_IP"], int(os.environ["DASDEC_PORT"])))
-while True:
-    server.accept()[0].close()
-"""
-
-# Runs two instances as a datacenter would, prints the address of each, and waits to be killed.
-DATACENTER = """
-import asyncio, json, pathlib, sys
-from dasdec.protocol.messages import RunState
-from dasdec.workloads import open_runner
-from tests.workloads.rig import Reports, config_with, launch_of
-
-async def main():
-    reports = Reports()
-    runner = open_runner("process", config_with({"command": sys.argv[2:]}), pathlib.Path(sys.argv[1]), reports)
-    await runner.start(set())
-    for run in "ab":
-        runner.launch(launch_of(run))
-    print(json.dumps({run: await reports.next(run, RunState.READY) for run in "ab"}), flush=True)
-    await asyncio.Event().wait()
-
-asyncio.run(main())
-"""
-
-
-@pytest.fixture
-def reports():
-    return Reports()
-
-
-@pytest.fixture
-async def start(tmp_path, reports):
-    runners = []
-
-    async def start(command, keep=(), workload=None):
-        runners.append(open_runner("process", config_with(workload or {"command": command}), tmp_path, reports))
-        await runners[-1].start(set(keep))
-        return runners[-1]
-
-    yield start
-    for runner in runners:
-        await runner.stop()
-
-
-async def crash_a_datacenter(folder, command):
-    """Leaves the instances `a` and `b` behind, and returns the address and the process of each."""
-    datacenter = await asyncio.create_subprocess_exec(
-        sys.executable, "-c", DATACENTER, folder, *command, stdout=asyncio.subprocess.PIPE, cwd=COUNTER.parents[1]
-    )
-    try:
-        addresses = json.loads(await datacenter.stdout.readline())
-    finally:
-        datacenter.kill()
-        await datacenter.wait()
-    return addresses, {run: psutil.Process(json.loads(record(folder, run).read_text())["pid"]) for run in "ab"}
-
-
-def record(folder, run):
-    return folder / "workloads" / run / "process.json"
-
-
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 async def test_an_instance_runs_from_launch_to_halt(start, reports, tmp_path):
@@ -131,7 +62,7 @@ async def test_an_instance_that_dies_is_restarted_at_its_address(start, reports,
     [
         (["no-such-program"], "cannot run no-such-program: No such file or directory"),
         (["true", "a\0b"], "cannot run true: embedded null byte"),
-        (python("raise SystemExit('no \\x1b[31mlicence')"), "the process exited with status 1: no [31mlicence"),
+        (["false"], "the process exited with status 1"),
     ],
 )
 async def test_a_bad_command_fails_with_its_reason(start, reports, command, reason):
@@ -240,7 +171,7 @@ async def test_an_orphan_is_not_mistaken_for_a_new_run_with_its_id(start, report
 async def test_a_stranger_with_a_recorded_pid_is_neither_adopted_nor_killed(start, reports, tmp_path, keep):
     stranger = await asyncio.create_subprocess_exec("sleep", "600", start_new_session=True)
     try:
-        record(tmp_path, "a").parent.mkdir(parents=True)
+        folders.make(record(tmp_path, "a").parent)
         started = psutil.Process(stranger.pid).create_time() - 5
         record(tmp_path, "a").write_text(json.dumps({"port": 0, "pid": stranger.pid, "started": started}))
         runner = await start(python(LISTEN), keep)

@@ -2,11 +2,13 @@
 
 A pid alone proves nothing after a restart, since the system reuses them. A process is an instance's if it has the
 recorded pid and start time, or if its environment names the instance's folder. The second test covers a datacenter
-killed before it could write the record, and the first a program that overwrites its environment.
+killed before it could write the record, and the first a program that overwrites its environment. So is any descendant
+of such a process, or of the instance's supervisor.
 """
 
 import asyncio
 import json
+import marshal
 import os
 import signal
 import socket
@@ -20,10 +22,14 @@ from typing import Any
 
 import psutil
 
+from dasdec.workloads import folders
 from dasdec.workloads.listeners import IP, Proof, find_listener
 
 MARK = "DASDEC_SCRATCH_DIR"
 POLL_S = 0.05
+
+_SUPERVISOR = str(Path(__file__).with_name("supervisor.py"))
+_SUPERVISOR_EXIT_S = 5.0  # it ends by itself, unless it has a child that is beyond our signals
 
 
 def marked_processes() -> dict[str, list[psutil.Process]]:
@@ -39,10 +45,29 @@ def marked_processes() -> dict[str, list[psutil.Process]]:
 
 
 def _is_alive(process: psutil.Process) -> bool:
+    """A process whose first thread has ended shows as a zombie while the others run."""
     try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        return process.is_running() and (process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1)
     except psutil.Error:
         return False
+
+
+def _recorded(record: Mapping[str, Any]) -> psutil.Process | None:
+    with suppress(psutil.Error, LookupError, TypeError, ValueError):
+        if (process := psutil.Process(int(record["pid"]))).create_time() == record["started"]:
+            return process
+    return None
+
+
+def _record_of(process: psutil.Process) -> dict[str, float]:
+    return {"pid": process.pid, "started": process.create_time()}
+
+
+def _descendants(process: psutil.Process | None) -> list[psutil.Process]:
+    with suppress(psutil.Error):
+        if process and _is_alive(process):
+            return process.children(recursive=True)
+    return []
 
 
 def _signal(processes: Iterable[psutil.Process], number: int) -> None:
@@ -74,16 +99,16 @@ class ProcessInstance:
         self.scratch = folder / "scratch"
         self.port = 0
         self.proof: Proof | None = None  # while it is ready
-        self._record = folder / "process.json"
+        self._record = folder / folders.RECORD
         self._output = folder / "output.log"
         self._leader: psutil.Process | None = None
-        self._child: subprocess.Popen[bytes] | None = None
+        self._supervisor: psutil.Process | None = None
+        self._child: subprocess.Popen[bytes] | None = None  # the supervisor, unless it was adopted
 
     @property
     def is_alive(self) -> bool:
-        if self._child:
-            return self._child.poll() is None
-        return self._leader is not None and _is_alive(self._leader)
+        """One whose supervisor has died has nowhere to write, and is as good as dead."""
+        return self._leader is not None and all(map(_is_alive, filter(None, (self._leader, self._supervisor))))
 
     @property
     def incarnation(self) -> str:
@@ -97,7 +122,7 @@ class ProcessInstance:
         try:
             record = json.loads(self._record.read_bytes())
             self.port = int(record["port"])
-            pid, started = record.get("pid"), record.get("started")
+            pid, self._supervisor = record.get("pid"), _recorded(record.get("supervisor"))
         except (OSError, ValueError, LookupError, TypeError):
             return
         for process in marked.get(str(self.scratch), ()):
@@ -105,32 +130,36 @@ class ProcessInstance:
                 if pid in (None, process.pid) and os.getsid(process.pid) == process.pid:
                     self._leader = process
                     return
-        with suppress(psutil.Error):
-            if pid and (process := psutil.Process(pid)).create_time() == started:
-                self._leader = process
+        self._leader = _recorded(record)
 
     def spawn(self, command: Sequence[str], variables: Mapping[str, str]) -> None:
-        self.scratch.mkdir(parents=True, exist_ok=True)
+        folders.make(self.folder)
+        self.scratch.mkdir(mode=0o700, exist_ok=True)
         self.port = _free_port(self.port)  # the same one if it can be had, so that the endpoint outlives a restart
-        self._write({"port": self.port})
-        inherited = {name: value for name, value in os.environ.items() if name != "DASDEC_SERVICE"}
         own = {"DASDEC_IP": IP, "DASDEC_PORT": str(self.port), MARK: str(self.scratch)}
         # Only these are expanded: a command may be `sh -c`, and the others hold text from elsewhere.
         for name, value in own.items():
             command = [word.replace(f"$({name})", value) for word in command]
-        with self._output.open("wb") as output:
-            # Its own session spares it the terminal's signals, and lets it outlive the datacenter.
-            self._child = subprocess.Popen(
-                command,
-                env={**inherited, **variables, **own},
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-            )
-        self._leader = psutil.Process(self._child.pid)
-        with suppress(psutil.Error):
-            self._write({"port": self.port, "pid": self._leader.pid, "started": self._leader.create_time()})
+        # Its own session spares it the terminal's signals, and lets it outlive the datacenter.
+        self._child = child = subprocess.Popen(
+            [sys.executable, "-I", "-S", _SUPERVISOR],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        assert child.stdin
+        with child.stdin:
+            # Recorded before it has its job, so that a crash here leaves no process that nobody knows of.
+            self._supervisor = psutil.Process(child.pid)
+            record = {"port": self.port, "supervisor": _record_of(self._supervisor)}
+            self._write(record)
+            marshal.dump((list(command), {**variables, **own}, str(self._output)), child.stdin)
+        if not isinstance(pid := self._next_answer(), int):
+            raise OSError(pid or "its supervisor did not start")
+        with suppress(psutil.Error):  # it may have ended already
+            self._leader = psutil.Process(pid)
+            self._write(record | _record_of(self._leader))
 
     async def find_listener(self) -> Proof | None:
         try:
@@ -155,19 +184,16 @@ class ProcessInstance:
                     stack.callback(loop.remove_reader, handle)
             yield
 
-    def explain_exit(self) -> str:
-        status = self._child.returncode if self._child else None
+    def explain_exit(self) -> tuple[str, str]:
+        """Why it ended, which its user may be told, and the end of its output, which is for administrators."""
+        status, output = self._next_answer() or (None, b"")
         if status is None:
             reason = "the process ended"
         elif status < 0:
             reason = f"the process was ended by signal {-status}"
         else:
             reason = f"the process exited with status {status}"
-        with suppress(OSError), self._output.open("rb") as output:
-            output.seek(max(0, output.seek(0, os.SEEK_END) - 300))
-            if lines := output.read().decode(errors="replace").strip().splitlines():
-                return f"{reason}: {lines[-1]}"
-        return reason
+        return reason, output.decode(errors="replace")
 
     async def end(self, grace_s: float) -> None:
         """Sends SIGTERM to all its processes, and SIGKILL to those that outlast the grace."""
@@ -179,20 +205,30 @@ class ProcessInstance:
                 await asyncio.sleep(POLL_S)
             if time.monotonic() >= deadline:
                 number = signal.SIGKILL
-        if self._child:
-            with suppress(subprocess.TimeoutExpired):
-                await asyncio.to_thread(self._child.wait, 1)
-        self._child = self._leader = None
+        deadline = time.monotonic() + _SUPERVISOR_EXIT_S
+        while self._supervisor and _is_alive(self._supervisor):
+            if time.monotonic() > deadline:
+                _signal([self._supervisor], signal.SIGKILL)
+            await asyncio.sleep(POLL_S)
+        if self._child and self._child.stdout:
+            self._child.stdout.close()
+            await asyncio.to_thread(self._child.wait)
+        self._child = self._leader = self._supervisor = None
+
+    def _next_answer(self) -> Any:
+        """The supervisor's, or None if it has died or was adopted."""
+        with suppress(EOFError):
+            if self._child and self._child.stdout:
+                return marshal.load(self._child.stdout)
+        return None
 
     def _family(self) -> list[psutil.Process]:
         """A parent comes before its children, since it is the more likely to last."""
-        with suppress(psutil.Error):
-            if self._leader and _is_alive(self._leader):
-                return [self._leader, *self._leader.children(recursive=True)]
-        return []
+        leader = [self._leader] if self._leader and _is_alive(self._leader) else []
+        return _descendants(self._supervisor) or [*leader, *_descendants(self._leader)]
 
     def _all_processes(self) -> set[psutil.Process]:
-        """Its family, and those that lost their parent. One that has changed user is beyond our signals."""
+        """Its family, and those that have left it. One that has changed user is beyond our signals."""
         found = set()
         for process in (*self._family(), *marked_processes().get(str(self.scratch), ())):
             with suppress(psutil.Error):

@@ -69,15 +69,29 @@ def run_state(pod: Pod) -> tuple[RunState, str]:
     if conditions.get("PodScheduled", {}).get("reason") == "Unschedulable" and not awaits_scratch(pod):
         # The scheduler's message counts the datacenter's nodes, which is for its owner alone.
         return RunState.FAILED, f"Unschedulable: no Kubernetes node can take pod {pod['metadata']['name']}"
+    if container := _faulty_container(pod):
+        return RunState.FAILED, _fault(container)
+    return RunState.STARTING, ""
+
+
+def last_output(pod: Pod) -> str:
+    """Of the container that has failed. It is for administrators, and so is no part of a run's state."""
+    return str(_last_end(_faulty_container(pod)).get("message", ""))
+
+
+def _faulty_container(pod: Pod) -> Mapping[str, Any]:
+    status = pod.get("status", {})
     unfinished = [
         container
         for container in status.get("initContainerStatuses", ())
         if container.get("state", {}).get("terminated", {}).get("exitCode") != 0
     ]
-    for container in (*unfinished, *status.get("containerStatuses", ())):
-        if not container.get("ready") and (fault := _fault(container)):
-            return RunState.FAILED, fault
-    return RunState.STARTING, ""
+    containers = (*unfinished, *status.get("containerStatuses", ()))
+    return next((container for container in containers if not container.get("ready") and _fault(container)), {})
+
+
+def _last_end(container: Mapping[str, Any]) -> Mapping[str, Any]:
+    return container.get("state", {}).get("terminated") or container.get("lastState", {}).get("terminated") or {}
 
 
 def _conditions(pod: Pod) -> dict[str, Mapping[str, Any]]:
@@ -85,15 +99,12 @@ def _conditions(pod: Pod) -> dict[str, Mapping[str, Any]]:
 
 
 def _fault(container: Mapping[str, Any]) -> str:
-    state = container.get("state", {})
-    waiting = state.get("waiting", {})
-    ended = state.get("terminated") or container.get("lastState", {}).get("terminated")
+    waiting, ended = container.get("state", {}).get("waiting", {}), _last_end(container)
     if waiting.get("reason") not in _ORDINARY_WAITS and not (ended and waiting["reason"] == "CrashLoopBackOff"):
         return _join(waiting["reason"], waiting.get("message"))
     if ended:
-        last_line = ended.get("message", "").strip().rpartition("\n")[2]
         cause = ended.get("reason") if ended.get("reason") not in ("Error", "Completed") else None
-        return _join(f"container {container['name']} exited with status {ended['exitCode']}", cause, last_line)
+        return _join(f"container {container['name']} exited with status {ended['exitCode']}", cause)
     return ""
 
 

@@ -32,7 +32,16 @@ from dasdec.workloads.pod_manifest import (
     host_labels,
     pod_name,
 )
-from dasdec.workloads.pod_status import awaits_scratch, has_ended, held_ip, incarnation_of, ips_of, proof_of, run_state
+from dasdec.workloads.pod_status import (
+    awaits_scratch,
+    has_ended,
+    held_ip,
+    incarnation_of,
+    ips_of,
+    last_output,
+    proof_of,
+    run_state,
+)
 from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s
 
 SCRATCH_PATIENCE_S = 30.0
@@ -105,6 +114,9 @@ class PodRunner(Runner):
     def proves(self, endpoint: Endpoint) -> bool:
         """Only a pod's address, so never this pod's own loopback."""
         return self._addresses.proves(endpoint)
+
+    def reaches(self, predecessor: Endpoint) -> bool:
+        return bool(predecessor.address)
 
     def _announce_proofs(self, proofs: Set[str]) -> None:
         for follower in self.on_proofs_changed:
@@ -220,7 +232,7 @@ class PodRunner(Runner):
             state, detail = run_state(pod)
             if name in self._without_scratch:
                 state, detail = RunState.FAILED, f"the scratch folder's claim {name}-{SCRATCH_VOLUME} gets no volume"
-            self._report(launch.row.run, state, detail)
+            self._report(launch.row.run, state, detail, output=last_output(pod))
             if state is RunState.READY:
                 del self._attempts[name]
             is_unwanted = has_ended(pod) or (state is RunState.FAILED and self._is_outdated(pod, launch))

@@ -1,15 +1,18 @@
 """Runs each service as a process on this machine, for a local cluster."""
 
 import asyncio
+import os
 import shutil
 import tempfile
 import time
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
+from typing import Any
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.protocol.messages import RunState
 from dasdec.protocol.output import Launch
+from dasdec.workloads import folders
 from dasdec.workloads.instance import POLL_S, ProcessInstance, marked_processes
 from dasdec.workloads.listeners import IP, Proof
 from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s, environment
@@ -21,6 +24,9 @@ RELISTEN_S = 5.0  # a process that closes its listener has not failed if it list
 STABLE_S = 10.0  # an instance that lived this long restarts with the shortest back-off
 LIVENESS_POLL_S = 0.25
 
+# The rest of the datacenter's environment may hold its owner's secrets.
+_INHERITED = ("PATH", "HOME", "USER", "LOGNAME", "LANG", "LANGUAGE", "TZ", "TMPDIR")
+
 
 async def end_instances(data_dir: Path) -> None:
     """Ends the processes that a datacenter left running. Their folders stay, as after a clean stop."""
@@ -29,7 +35,7 @@ async def end_instances(data_dir: Path) -> None:
 
 
 def _recover(root: Path) -> dict[str, ProcessInstance]:
-    instances = {folder.name: ProcessInstance(folder) for folder in root.resolve().glob("*")}
+    instances = {folder.name: ProcessInstance(folder) for folder in root.resolve().glob("*") if folders.is_ours(folder)}
     marked = marked_processes() if instances else {}
     for instance in instances.values():
         instance.recover(marked)
@@ -38,7 +44,12 @@ def _recover(root: Path) -> dict[str, ProcessInstance]:
 
 async def _remove(instance: ProcessInstance) -> None:
     await instance.end(GRACE_S)
-    await asyncio.to_thread(shutil.rmtree, instance.folder, ignore_errors=True)
+    await asyncio.to_thread(folders.remove, instance.folder)
+
+
+def _variables(workload: Mapping[str, Any]) -> dict[str, str]:
+    inherited = {name: value for name, value in os.environ.items() if name in _INHERITED or name.startswith("LC_")}
+    return inherited | dict(workload.get("env") or {})
 
 
 class ProcessRunner(Runner):
@@ -75,20 +86,22 @@ class ProcessRunner(Runner):
         callers = (run for run, instance in instances.items() if instance.has_connected(origin, target))
         return await asyncio.to_thread(lambda: next(callers, ""))
 
-    def _command_of(self, name: str) -> Sequence[str] | None:
+    def _workload_of(self, name: str) -> Mapping[str, Any] | None:
+        """None unless it has a command."""
         service_class = self._config.local.classes.get(name)
-        return (service_class.workload or {}).get("command") if service_class else None
+        workload = service_class.workload if service_class else None
+        return workload if workload and workload.get("command") else None
 
     def _launch(self, launch: Launch) -> None:
         run, name = launch.row.run, launch.row.service_class
-        command = self._command_of(name)
-        if not command:
+        workload = self._workload_of(name)
+        if not workload:
             self._report(run, RunState.FAILED, f"class {name} has no workload.command; a template needs Kubernetes")
             return
         instance = self._unclaimed.pop(run, None) or ProcessInstance(self._root / run)
         self._instances[run] = instance
         halted = self._halts[run] = asyncio.Event()
-        self._track(run, asyncio.create_task(self._run(launch, command, instance, halted, self._tasks.get(run))))
+        self._track(run, asyncio.create_task(self._run(launch, workload, instance, halted, self._tasks.get(run))))
 
     def _halt(self, run: str) -> None:
         if leaving := self._instances.pop(run, None):
@@ -121,7 +134,7 @@ class ProcessRunner(Runner):
     async def _run(
         self,
         launch: Launch,
-        command: Sequence[str],
+        workload: Mapping[str, Any],
         instance: ProcessInstance,
         halted: asyncio.Event,
         earlier: asyncio.Task[None] | None,
@@ -134,29 +147,30 @@ class ProcessRunner(Runner):
             self._report(run, RunState.STARTING)
         failures = 0
         while not await _is_set_within(back_off_s(failures), halted):
-            began, command = time.monotonic(), self._command_of(launch.row.service_class) or command
-            reason = await self._attempt(launch, command, instance, halted)
+            began, workload = time.monotonic(), self._workload_of(launch.row.service_class) or workload
+            reason, output = await self._attempt(launch, workload, instance, halted)
             if halted.is_set():
                 break
-            self._report(run, RunState.FAILED, reason, anew=True)
+            self._report(run, RunState.FAILED, reason, anew=True, output=output)
             failures = 1 if time.monotonic() - began > STABLE_S else failures + 1
         await (self._let_go(instance) if self._halts.get(run) is halted else _remove(instance))
 
     async def _attempt(
-        self, launch: Launch, command: Sequence[str], instance: ProcessInstance, halted: asyncio.Event
-    ) -> str:
-        """Starts the process unless it was adopted, and follows it until it ends or is halted. Returns why it ended."""
+        self, launch: Launch, workload: Mapping[str, Any], instance: ProcessInstance, halted: asyncio.Event
+    ) -> tuple[str, str]:
+        """Starts the process unless it was adopted, and follows it until it ends or is halted. As `explain_exit`."""
         if not instance.is_alive:
             if instance.port:
                 await instance.end(grace_s=0)  # what its last life left behind
+            command, variables = workload["command"], _variables(workload) | environment(self._config, launch)
             try:
-                await asyncio.to_thread(instance.spawn, command, environment(self._config, launch))
+                await asyncio.to_thread(instance.spawn, command, variables)
             except (OSError, ValueError) as error:
-                return f"cannot run {command[0]}: {getattr(error, 'strerror', None) or error}"
+                return f"cannot run {command[0]}: {getattr(error, 'strerror', None) or error}", ""
         ended = asyncio.Event()
         with instance.on_exit(ended.set):
             await self._follow(launch.row.run, instance, halted, ended)
-        return "halted" if halted.is_set() else await asyncio.to_thread(instance.explain_exit)
+        return ("halted", "") if halted.is_set() else await asyncio.to_thread(instance.explain_exit)
 
     async def _follow(self, run: str, instance: ProcessInstance, halted: asyncio.Event, ended: asyncio.Event) -> None:
         address = f"{IP}:{instance.port}"
@@ -166,7 +180,8 @@ class ProcessRunner(Runner):
         while instance.is_alive and not halted.is_set():
             slow = time.monotonic() > slow_after
             if not (instance.proof and instance.proof.holds()):
-                was_ready, instance.proof = instance.proof, await instance.find_listener()
+                was_ready = bool(instance.proof)
+                instance.proof = await instance.find_listener()
                 if instance.proof:
                     self._report(run, RunState.READY, address)
                 elif was_ready and instance.is_alive:

@@ -45,6 +45,11 @@ def environment(config: NodeConfig, launch: Launch) -> dict[str, str]:
     return variables | {"DASDEC_SERVICE": launch.row.told} if launch.row.service else variables
 
 
+def _one_line(text: str) -> str:
+    """It ends up on somebody's terminal."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())[:MAX_DETAIL_CHARACTERS]
+
+
 class Runner(ABC):
     """Keeps one instance running for each run, from `launch` to `halt`. Neither blocks, and both are safe to repeat.
 
@@ -99,6 +104,10 @@ class Runner(ABC):
         """Whether this datacenter can see for itself that an address of its site is that instance's."""
         return endpoint.address.rpartition(":")[0] == IP and is_held_here(endpoint.proof)
 
+    def reaches(self, predecessor: Endpoint) -> bool:
+        """Whether an instance here may be given that address of its site to connect to."""
+        return self.proves(predecessor)
+
     def host_address(self) -> Address:
         """Where its instances can reach the datacenter. Port 0 is any. Raises OSError if that cannot be told."""
         return IP, 0
@@ -119,18 +128,19 @@ class Runner(ABC):
     @abstractmethod
     async def _stop(self) -> None: ...
 
-    def _report(self, run: str, state: RunState, detail: str = "", *, anew: bool = False) -> None:
-        # A reason may quote a workload's output, and ends up on a user's terminal.
-        detail = " ".join("".join(c if c.isprintable() else " " for c in detail).split())[:MAX_DETAIL_CHARACTERS]
-        asyncio.get_running_loop().call_soon(self._deliver, run, state, detail, anew)
+    def _report(self, run: str, state: RunState, detail: str = "", *, anew: bool = False, output: str = "") -> None:
+        """A user is told the detail. An instance's `output` may hold a secret, so it goes only to the log."""
+        last_line = _one_line(output.strip().rpartition("\n")[2])
+        asyncio.get_running_loop().call_soon(self._deliver, run, state, _one_line(detail), anew, last_line)
 
-    def _deliver(self, run: str, state: RunState, detail: str, anew: bool) -> None:
+    def _deliver(self, run: str, state: RunState, detail: str, anew: bool, last_line: str) -> None:
         # A program may restart unseen between two looks at it, and is then ready anew.
         news = state, detail, (self.incarnation(run), self.proof(run).text) if state is RunState.READY else None
         if run in self._reported and (anew or self._reported[run] != news):
             self._reported[run] = news
             if state is RunState.FAILED:
-                log.warning("workload %s at %s failed: %s", run, self._config.local.name, detail)
+                said = f"{detail}: {last_line}" if last_line else detail
+                log.warning("workload %s at %s failed: %s", run, self._config.local.name, said)
             self._reporter(run, state, detail)
 
 
