@@ -5,13 +5,17 @@ import itertools
 import json
 import ssl
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
-from tests.workloads.rig import Reports, config_with, launch_of, until
+from tests.workloads.rig import config_with, launch_of, until
 
-from dasdec.protocol.messages import RunState
+from dasdec.model.gateway import GatewaySettings
+from dasdec.protocol.messages import Endpoint, RunState
+from dasdec.workloads import pod_addresses
 from dasdec.workloads.kubernetes_api import KubernetesApi
 from dasdec.workloads.pod_manifest import Nodes, build_pod
 from dasdec.workloads.pods import PodRunner
@@ -31,12 +35,13 @@ class ApiServer:
         self.refusals = 0
         self.loses_answers = False
         self.is_busy = False  # for one create
+        self.is_silent = False  # a watch does not end
         self.creates = []  # when each was asked for
         self._serials = itertools.count(1)
 
     def add(self, pod):
         serial = next(self._serials)
-        pod["metadata"]["uid"] = str(serial)
+        pod["metadata"] |= {"uid": str(serial), "resourceVersion": str(len(self.events) + 1)}
         pod["spec"]["nodeName"] = "node"
         ready = [{"type": "Ready", "status": "True"}]
         pod["status"] = {"phase": "Running", "conditions": ready, "podIP": f"192.0.2.{serial}"}
@@ -70,24 +75,24 @@ class ApiServer:
         elif request.method == "DELETE":
             if (pod := self.pods.pop(request.path.rpartition("/")[2], None)) is None:
                 return web.json_response({"message": "not found"}, status=404)
+            pod["metadata"]["resourceVersion"] = str(len(self.events) + 1)
             self.events.append({"type": "DELETED", "object": pod})
         elif "watch" in request.query:
             response = web.StreamResponse()
             await response.prepare(request)
-            for version in itertools.count(int(request.query["resourceVersion"])):
-                await until(lambda: len(self.events) > version)  # noqa: B023
-                await response.write(json.dumps(self.events[version]).encode() + b"\n")
+            with suppress(TimeoutError):
+                async with asyncio.timeout(float(request.query["timeoutSeconds"])):
+                    for version in itertools.count(int(request.query["resourceVersion"])):
+                        await until(lambda: len(self.events) > version)  # noqa: B023
+                        await response.write(json.dumps(self.events[version]).encode() + b"\n")
+            await until(lambda: not self.is_silent)
+            return response
         return web.json_response({"items": [*self.pods.values()], "metadata": {"resourceVersion": len(self.events)}})
 
 
 @pytest.fixture
 def server():
     return ApiServer()
-
-
-@pytest.fixture
-def reports():
-    return Reports()
 
 
 @pytest.fixture
@@ -219,3 +224,43 @@ async def test_a_warm_pod_is_named_for_its_user_and_a_restart_that_the_watch_mis
     server.events.append(EXPIRED)
     await reports.next("w1", RunState.READY)
     assert runner.incarnation("w1") != before
+
+
+@pytest.fixture
+async def routed(runner, reports, monkeypatch):
+    """The endpoint of a pod that the runner, as a gateway's, has seen for itself."""
+    monkeypatch.setattr(pod_addresses, "WATCH_S", 0.1)
+    await runner.start(set())
+    runner.reconfigure(replace(CONFIG, gateway=GatewaySettings("none", None, None, None, 100, 30)))
+    runner.launch(launch_of("1"))
+    address = await reports.next("1", RunState.READY)
+    endpoint = Endpoint("edge", "1", f"{address}:80", proof=runner.proof("1").text)
+    await until(lambda: runner.proves(endpoint))
+    return endpoint
+
+
+async def test_a_pods_proof_is_for_its_own_address_and_ends_with_the_pod(runner, routed):
+    for address in ("192.0.2.9:80", "127.0.0.1:80", ""):
+        assert not runner.proves(routed._replace(address=address))
+    assert not runner.proves(routed._replace(proof="pod 9"))
+    assert (runner.reaches(routed), runner.reaches(routed._replace(address=""))) == (True, False)
+    changes, own = [], runner.proof("1")
+    runner.on_proofs_changed.append(changes.append)
+    assert own.holds()
+    runner.halt("1")
+    await until(lambda: changes and not own.holds())
+    assert (changes, runner.proves(routed)) == ([{routed.proof}], False)
+
+
+@pytest.mark.parametrize("fault", [{"refused": {"GET"}}, {"is_silent": True}])
+async def test_a_gateways_view_of_pods_lapses_without_the_api_and_returns_with_it(
+    runner, server, routed, monkeypatch, fault
+):
+    monkeypatch.setattr(pod_addresses, "LAPSE_S", 0.5)
+    changes = []
+    runner.on_proofs_changed.append(lambda proofs: changes.append((proofs, runner.proves(routed))))
+    vars(server).update(fault)
+    await until(lambda: changes)
+    assert changes[0] == ({routed.proof}, False)
+    server.refused, server.is_silent = set(), False
+    await until(lambda: runner.proves(routed))

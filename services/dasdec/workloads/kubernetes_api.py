@@ -108,8 +108,8 @@ class KubernetesApi:
         return listing["items"], listing["metadata"]["resourceVersion"]
 
     async def watch(self, resource: Resource, version: str, **params: str) -> AsyncIterator[tuple[str, Manifest]]:
-        """Each change since that version, as ADDED, MODIFIED or DELETED and the object, for some minutes."""
-        params |= {"resourceVersion": version, "watch": "1", "timeoutSeconds": str(WATCH_S)}
+        """Each change since that version, as ADDED, MODIFIED or DELETED and the object, by default for minutes."""
+        params = {"resourceVersion": version, "watch": "1", "timeoutSeconds": str(WATCH_S)} | params
         async with self._call("GET", self.path(resource), params, silence_s=WATCH_S + CALL_TIMEOUT_S) as response:
             async for line in response.content:
                 event = json.loads(line)

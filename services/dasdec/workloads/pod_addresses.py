@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Set
+from http import HTTPStatus
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.pod_names import HOST_LABEL, TOPOLOGY_LABEL
@@ -10,6 +11,9 @@ from dasdec.protocol.messages import Endpoint
 from dasdec.workloads.kubernetes_api import PODS, ApiError, KubernetesApi, Pod
 from dasdec.workloads.pod_status import held_ip, is_at, proof_of
 from dasdec.workloads.runner import back_off_s
+
+WATCH_S = 3  # a watch that ends on time shows that the API still hears us, which a silent one cannot
+LAPSE_S = 5.0
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +29,7 @@ def _selector(config: NodeConfig) -> str:
 
 
 class PodAddresses:
-    """It keeps its last view while the API is out of reach, since an outage there stops no pod."""
+    """Its view lapses while the API is out of reach, and requests then go through their hosts."""
 
     def __init__(self, api: KubernetesApi, on_change: Callable[[Set[str]], None]) -> None:
         """`on_change` is given the proofs that came, went, or now stand for another address."""
@@ -45,7 +49,7 @@ class PodAddresses:
             if selector:
                 self._watcher = asyncio.create_task(self._watch(selector))
             else:
-                self._ips = {}
+                self._replace({})
 
     async def stop(self) -> None:
         if self._watcher:
@@ -53,23 +57,44 @@ class PodAddresses:
             await asyncio.wait([self._watcher])
 
     async def _watch(self, selector: str) -> None:
-        failures = 0
+        loop, failures = asyncio.get_running_loop(), 0
+        lapse_at = loop.time() + LAPSE_S
         while True:
             try:
-                ips, version = {}, ""
-                async for pods, version in self._api.pages(PODS, labelSelector=selector):  # noqa: B007
-                    ips |= {proof_of(pod): ip for pod in pods if (ip := _own_ip(pod))}
-                changed, self._ips = {proof for proof, _ in ips.items() ^ self._ips.items()}, ips
-                if changed:
-                    self._on_change(changed)
-                async for change, pod in self._api.watch(PODS, version, labelSelector=selector):
-                    failures = 0
-                    self._note(proof_of(pod), "" if change == "DELETED" else _own_ip(pod))
-                failures = 0
-            except ApiError as error:
+                async with asyncio.timeout_at(lapse_at if self._ips else None) as lapse:
+                    version = await self._list(selector)
+                    while True:
+                        lapse.reschedule(lapse_at := loop.time() + LAPSE_S)
+                        version, failures = await self._follow(selector, version), 0
+            except (ApiError, TimeoutError) as error:
                 failures += 1
-                log.warning("cannot watch the pods that the gateway routes to: %s", error)
-            await asyncio.sleep(back_off_s(max(failures, 1)))
+                if failures > 1 or not isinstance(error, ApiError) or error.code != HTTPStatus.GONE:
+                    log.warning("cannot watch the pods that the gateway routes to: %s", str(error) or "no answer")
+            if loop.time() + back_off_s(failures) >= lapse_at:
+                self._replace({})
+            await asyncio.sleep(back_off_s(failures))
+
+    async def _list(self, selector: str) -> str:
+        """Returns the version from which to watch, as the next does."""
+        ips: dict[str, str] = {}
+        version = ""
+        async for pods, version in self._api.pages(PODS, labelSelector=selector):  # noqa: B007
+            ips |= {proof_of(pod): ip for pod in pods if (ip := _own_ip(pod))}
+        self._replace(ips)
+        return version
+
+    async def _follow(self, selector: str, version: str) -> str:
+        options = {"labelSelector": selector, "timeoutSeconds": str(WATCH_S), "allowWatchBookmarks": "true"}
+        async for change, pod in self._api.watch(PODS, version, **options):
+            version = pod["metadata"]["resourceVersion"]
+            if change != "BOOKMARK":
+                self._note(proof_of(pod), "" if change == "DELETED" else _own_ip(pod))
+        return version
+
+    def _replace(self, ips: dict[str, str]) -> None:
+        changed, self._ips = {proof for proof, _ in ips.items() ^ self._ips.items()}, ips
+        if changed:
+            self._on_change(changed)
 
     def _note(self, proof: str, ip: str) -> None:
         old = self._ips.pop(proof, "")
