@@ -19,6 +19,8 @@ def running(monkeypatch):
     instances = set()
 
     class Instant(Runner):
+        outlives_datacenter = True
+
         async def start(self, keep):
             instances.intersection_update(keep)
 

@@ -35,6 +35,10 @@ class LazyRuns:
         if self._runs:
             self._runs.keep_running()
 
+    async def withdraw(self) -> None:
+        if self._runs:
+            await self._runs.withdraw()
+
     async def stop(self) -> None:
         if self._runs:
             await self._runs.stop()

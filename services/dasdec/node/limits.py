@@ -60,3 +60,4 @@ STORE_RETRY_S = 1.0
 STORE_CHECK_S = 2.0  # between looks at whether the store's files are still there
 TLS_POLL_S = 1.0
 STOP_GRACE_S = 0.5
+LAST_REPORTS_S = 0.1  # for which the links of a host that stops stay open, to carry word of its instances

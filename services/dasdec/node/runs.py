@@ -1,12 +1,13 @@
 """Passes the protocol's launches and halts to a workload runner, and the runner's reports back."""
 
+import asyncio
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
-from dasdec.node.limits import MAX_TEXT_BYTES
+from dasdec.node.limits import LAST_REPORTS_S, MAX_TEXT_BYTES
 from dasdec.node.telemetry.metrics import Reading
 from dasdec.node.tunnel.instances import ReadyInstance
 from dasdec.node.tunnel.predecessors import Predecessors
@@ -30,6 +31,7 @@ class Runs:
         self._predecessors = Predecessors(driver, self._pool, tunnels, data_dir)
         self._ready = tunnels.instances
         self._kind = kind
+        self._is_withdrawn = False
         tunnels.proves = self._pool.runner.proves
         self._pool.runner.on_proofs_changed = tunnels.on_proofs_changed
 
@@ -46,6 +48,16 @@ class Runs:
 
     def keep_running(self) -> None:
         self._pool.keep_running()
+
+    async def withdraw(self) -> None:
+        """While the links still stand: tells the PoAs that the instances which stop with their host are not ready."""
+        if self._pool.runner.outlives_datacenter:
+            return
+        self._is_withdrawn = True
+        if ready := [run for run, (state, _) in self._reports.items() if state is RunState.READY]:
+            for run in ready:
+                self._on_report(run, RunState.STARTING, "")
+            await asyncio.sleep(LAST_REPORTS_S)
 
     async def stop(self) -> None:
         await self._predecessors.stop()
@@ -89,6 +101,8 @@ class Runs:
         self._ready.remove_soon(run)
 
     def _on_report(self, run: str, state: RunState, detail: str) -> None:
+        if state is RunState.READY and self._is_withdrawn:
+            return
         detail = detail.encode(errors="replace")[:MAX_TEXT_BYTES].decode(errors="ignore")
         self._reports[run] = state, detail
         key = site = proof = ""

@@ -252,6 +252,7 @@ class DatacenterServer:
         witness.start()
         stack.callback(witness.stop)
         stack.push_async_callback(dialling.stop)
+        stack.push_async_callback(runs.withdraw)
         dialling.start(partial(self._make_uplink, dialler, relayable))
         if tls:
             _keep_running(tls.follow(), stack)

@@ -1,4 +1,4 @@
-"""Stands in for the predecessors that are at other sites.
+"""Stands in for predecessors that an instance cannot connect to: at another site, on another machine, or not ready.
 
 Their successors are all given one address, which is this datacenter's. The runner tells which instance a connection
 comes from, and that decides where it leads. So an instance can reach its own predecessor, and no other.
@@ -38,12 +38,12 @@ class Predecessors:
     def adapt(self, launch: Launch) -> Launch:
         """The same launch, with a predecessor's address that its instance can connect to."""
         predecessor = launch.row.predecessor
-        if predecessor is None or not self._tunnels.is_far(predecessor):
+        if predecessor is None or (not self._tunnels.is_far(predecessor) and self._pool.runner.reaches(predecessor)):
             return launch
         try:
             self._address = self._address or self._listen()
         except OSError as error:
-            self._log.error("cannot listen for instances that fetch their state from another site", error=str(error))
+            self._log.error("cannot listen for instances that fetch their state through a tunnel", error=str(error))
             return launch._replace(row=launch.row._replace(predecessor=None))
         self._far[launch.row.run] = predecessor
         self._leaving.pop(launch.row.run, None)

@@ -32,6 +32,7 @@ async def until_one_ends(*jobs: Coroutine[Any, Any, object]) -> None:
     finally:
         errors = [task.exception() for task in tasks if not task.cancel() and not task.cancelled()]
     for error in filter(None, errors):
+        await asyncio.wait(tasks)  # whoever handles it may read the socket that one of them was reading
         raise error
 
 
