@@ -5,7 +5,6 @@ workloads:
 topology:
   spec:
     gateway: {auth: none}  # whoever sends an id is that user
-    protocol: {lease: 10m}
     datacenters:
       - {name: cloud, cpu: 50}
       - {name: metro, parent: cloud, cpu: 5}

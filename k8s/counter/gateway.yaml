@@ -4,7 +4,6 @@ kind: EdgeTopology
 metadata: {name: tutorial}
 spec:
   gateway: {auth: none}  # whoever sends an id is that user
-  protocol: {lease: 10m}  # a user who is silent for this long is released
   datacenters:
     - {name: cloud, cpu: 50}
     - {name: metro, parent: cloud, cpu: 5}

@@ -4,7 +4,7 @@ import asyncio
 import json
 import socket
 import sys
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPMessage, HTTPResponse
 from pathlib import Path
@@ -38,7 +38,7 @@ def topology_with(journal, **changes):
 
 
 def named(service):
-    return {"Dasdec-Service": quote(service, safe="")}
+    return {"Dasdec-Service": quote(service)}
 
 
 @dataclass
@@ -134,14 +134,35 @@ class City:
                 return process
         raise LookupError(poa)
 
+    def folder(self, poa):
+        return Path(self.haproxy(poa).cmdline()[-1]).parent
+
     def routes(self, poa):
-        return routes_in(Path(self.haproxy(poa).cmdline()[-1]).parent)
+        return routes_in(self.folder(poa))
+
+
+def tell_haproxy(folder, command):
+    with socket.socket(socket.AF_UNIX) as runtime:
+        runtime.connect(str(folder / "haproxy.sock"))
+        runtime.sendall(f"{command}\n".encode())
+        with runtime.makefile() as answer:
+            return answer.read().splitlines()
 
 
 def routes_in(folder):
     """HAProxy's own listing of its map."""
-    with socket.socket(socket.AF_UNIX) as runtime:
-        runtime.connect(str(folder / "haproxy.sock"))
-        runtime.sendall(f"show map {folder}/routes.map\n".encode())
-        with runtime.makefile() as lines:
-            return [line.split(" ", 2)[1:] for line in lines.read().splitlines() if line and " vouched " not in line]
+    lines = tell_haproxy(folder, f"show map {folder}/routes.map")
+    return [line.split(" ", 2)[1:] for line in lines if line and " vouched " not in line]
+
+
+@contextmanager
+def heir_gets_nothing(endpoint):
+    """Listens where an instance did."""
+    host, port = endpoint.split(":")
+    with socket.create_server((host, int(port))) as heir, ExitStack() as probes:
+        yield
+        heir.setblocking(False)
+        with suppress(BlockingIOError):
+            while True:  # a host may probe the port, but sends nothing
+                with suppress(ConnectionResetError):
+                    assert probes.enter_context(heir.accept()[0]).recv(100) == b""

@@ -6,8 +6,8 @@ import psutil
 import pytest
 from tests.gateway.rig import DATACENTERS, City, app_class, call, named, topology_with
 from tests.gateway.test_strangers import JWT, KEY, OTHER_KEY, pem, token
+from tests.workloads.process_rig import has_ended
 from tests.workloads.rig import until
-from tests.workloads.test_processes import has_ended
 
 from dasdec.local import LocalCluster
 from dasdec.model.errors import InputError
@@ -90,7 +90,7 @@ async def test_an_instance_that_outlived_a_restart_ends_with_the_cluster_and_kee
             config = City(cluster, None, journal).haproxy("airport").cmdline()[-1]
             os.remove(config)
             os.mkdir(config)
-            with pytest.raises(InputError, match="Is a directory"):
+            with pytest.raises(InputError, match=r"haproxy\.cfg"):
                 await change
         else:
             await change

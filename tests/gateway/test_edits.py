@@ -26,7 +26,7 @@ def versions():
         {"migrationCost": 700},
         {"serviceClasses": [counter, {"name": "batch", "cpu": [1, 1, 1], "cost": [3, 2, 1]}]},
         {"datacenters": [entry for entry in first["datacenters"] if entry["name"] != "park"]},
-        {"protocol": first["protocol"] | {"tradeHorizon": "8s"}},
+        {"protocol": {"tradeHorizon": "8s"}},
         {"serviceClasses": [counter | {"cost": [30, 10]}]},
         {"migrationCost": 500},
     ]
@@ -90,7 +90,7 @@ async def test_edits_that_restart_datacenters_lose_no_count_and_no_worker(haprox
     with up(file, "--workers", 4) as (process, cluster):
         gateways = {row["name"]: row.get("gateway") for row in cluster["datacenters"]}
         devices = {poa: Device(f"at-{poa}", gateways) for poa in HOST_OF}
-        for edit in ({"protocol": spec["protocol"] | {"lease": "7m"}}, {"cpuUnit": "3m"}, None):
+        for edit in ({"protocol": {"lease": "7m"}}, {"cpuUnit": "3m"}, None):
             async with asyncio.timeout(PATIENCE_S):
                 for poa, device in devices.items():
                     await device.go_to(poa)

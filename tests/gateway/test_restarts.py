@@ -53,15 +53,6 @@ async def test_known_routes_work_while_the_datacenter_is_dead_and_it_takes_them_
     assert city.routes("home") == []
 
 
-async def test_routes_lapse_when_the_datacenter_stays_dead(start):
-    city = await start(isolate=["home"], protocol={"overlap": "1s"})
-    await city.call("home", "alice")
-    await city.cluster.kill("home")
-    await city.answers("home", "alice", 503)
-    await city.cluster.restart("home")
-    await city.answers("home", "alice")
-
-
 async def test_a_user_who_leaves_a_dead_poa_is_served_at_the_next(start):
     city = await start(isolate=["home"])
     await city.call("home", "alice")

@@ -5,15 +5,17 @@ import base64
 import hmac
 import json
 import re
+import threading
 import time
 
 import jwt
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
-from tests.gateway.rig import ask, connect, named, topology_with
+from tests.gateway.rig import ask, connect, eventually, named, topology_with
 
 from dasdec.model.errors import InputError
+from dasdec.node import limits
 from dasdec.node.gateway.credentials import RefusedError, identifier
 
 KEY, OTHER_KEY = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
@@ -119,7 +121,7 @@ async def test_an_id_stays_text(start):
     routes = city.routes("home")
     assert len(routes) == len(ODD_IDS) + 1
     for key, value in routes:
-        assert re.fullmatch(r"[0-9A-F]{64} 127\.0\.0\.1\|\d+\|\d+\|\w+\|[-\w.~%]+\|app", f"{key} {value}", re.ASCII)
+        assert re.fullmatch(r"[0-9A-F]{64} 127\.0\.0\.1(\|[-\w.~%/]*){8}\|process", f"{key} {value}", re.ASCII)
 
 
 async def test_no_spelling_reaches_the_assign_path(start):
@@ -162,16 +164,45 @@ async def test_new_ids_are_limited_and_known_ones_are_not(start):
     assert {(await city.call("home", "alice")).status for _ in range(15)} == {200}
 
 
-async def test_a_flood_of_bad_credentials_stops_at_haproxy_and_spares_known_routes(start):
-    city = await start()
-    await city.call("home", "alice")
+async def test_a_bad_token_that_is_repeated_stops_at_haproxy_and_keeps_nobody_else_out(start):
+    city = await start(gateway=JWT)
+    forged = bearer(token(key=OTHER_KEY))
 
     def flood():
         with connect(city.cluster.gateways["home"]) as connection:
-            return any(ask(connection, {"Dasdec-Service": "%00"}).status == 429 for _ in range(20_000))
+            return any(ask(connection, forged).status == 429 for _ in range(20_000))
 
-    assert await asyncio.to_thread(flood)
-    assert (await city.call("home", "alice")).status == 200
+    for newcomer in ("alice", "bob", "carol"):
+        assert await asyncio.to_thread(flood)
+        assert (await city.call("home", bearer(token(newcomer)))).json["service"] == newcomer
+
+
+async def test_a_flood_of_new_bad_tokens_takes_turns_and_good_ones_from_its_address_get_in(start):
+    city = await start(gateway=JWT)
+    stop, statuses, forged = threading.Event(), [], token(key=OTHER_KEY)
+
+    def flood(number):
+        with connect(city.cluster.gateways["home"]) as connection:
+            while not stop.is_set():
+                statuses.append(ask(connection, bearer(f"{forged}{number}x{len(statuses)}")).status)
+
+    async def is_flooded():
+        return len(statuses) > 300
+
+    floods = [threading.Thread(target=flood, args=[number]) for number in range(8)]
+    began = time.monotonic()
+    for thread in floods:
+        thread.start()
+    try:
+        await eventually(is_flooded)
+        for newcomer in (f"user-{serial}" for serial in range(5)):
+            assert (await city.call("home", bearer(token(newcomer)))).json["service"] == newcomer
+    finally:
+        stop.set()
+        for thread in floods:
+            await asyncio.to_thread(thread.join)
+    assert set(statuses) == {401}
+    assert len(statuses) <= limits.SUSPECTS_A_SECOND * (time.monotonic() - began + 0.5)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import json
+import os
 import random
 import socket
 import subprocess
@@ -14,7 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 from grpc import StatusCode
-from tests.gateway.rig import app_class, ask, call, connect, named
+from tests.gateway.rig import app_class, ask, call, connect, heir_gets_nothing, named, routes_in
 from tests.node.tree import PATIENCE_S, Tree, eventually, failure
 from tests.workloads.rig import processes_under
 
@@ -27,6 +28,10 @@ from dasdec.node.tunnel.streams import NoTunnelError, next_response
 from dasdec.v1 import probe_pb2, tunnel_pb2
 from dasdec.v1.probe_pb2_grpc import ProbeServiceStub
 from dasdec.v1.tunnel_pb2_grpc import TunnelServiceStub
+from dasdec.workloads import processes
+from dasdec.workloads.listeners import machine
+from dasdec.workloads.pool import Pool
+from dasdec.workloads.runner import Runner
 
 DATACENTERS = [
     {"name": "cloud", "site": "core", "cpu": 9},
@@ -62,6 +67,7 @@ class Sites(Tree):
         self.journal = directory / "journal"
         far = app_class(self.journal, "far") | {"cpu": [1, 1, 1], "cost": [9000, 5000, 1]}
         command = [sys.executable, "-S", "-c", FETCHER, str(self.journal), far["workload"]["command"][2]]
+        far["workload"]["command"] = command
         edge = {"name": "edge", "cpu": [1], "cost": [1], "workload": {"command": command}}
         shared = {"gateway": {"auth": "none"}, "allowPlaintextBetweenSites": True}
         spec = {"datacenters": DATACENTERS, "serviceClasses": [far, edge], **shared}
@@ -197,6 +203,50 @@ async def test_within_a_site_traffic_and_state_go_straight(sites):
         answer = await asyncio.to_thread(ask, connection, named("alice") | {"Dasdec-Class": "edge"})
         assert (answer.json["datacenter"], tunnels(sites)) == ("n1", {})
     assert await sites.told_predecessor("n2") == old.address
+
+
+def alter_proofs(monkeypatch, alter):
+    """Changes what hosts tell others, and not what they see for themselves."""
+    real = Pool.proof_of
+    monkeypatch.setattr(Pool, "proof_of", lambda *run: real(*run)._replace(text=alter(real(*run).text)))
+
+
+@pytest.mark.parametrize("alter", [lambda text: text.replace(machine(), "another"), lambda _: ""])
+async def test_traffic_and_state_take_a_tunnel_to_an_instance_that_cannot_be_seen(sites, monkeypatch, alter):
+    alter_proofs(monkeypatch, alter)
+    body = random.Random(1).randbytes(1_000_000)
+    for poa, path in (("n1", {"n1"}), ("n2", {"n1", "north", "n2"})):
+        with connect(sites.gateways[poa]) as connection:
+            headers = named("alice") | {"Dasdec-Class": "edge"}
+            old = (await asyncio.to_thread(ask, connection, headers, "/", "POST", body)).json
+            assert (old["datacenter"], old["sha256"]) == ("n1", hashlib.sha256(body).hexdigest())
+            assert set(tunnels(sites)) == path
+    assert await sites.told_predecessor("n2") != sites.serving("n2", "alice").address
+    sites.signal("fetch")
+    state = sites.journal.with_suffix(".state")
+    await eventually(state.exists)
+    assert json.loads(state.read_text().rpartition("\n")[2])["pid"] == old["pid"]
+
+
+@pytest.mark.parametrize("proof", ["pod 1", f"process {machine()} {os.getpid()} 3 4"], ids=["pod", "own process"])
+async def test_no_proof_leads_a_route_to_the_gateways_own_loopback(sites, monkeypatch, proof):
+    alter_proofs(monkeypatch, lambda _: proof)
+    sites["n1"].tunnels.proves = lambda _: True
+    await sites.call("n1", "alice", "edge")
+    assert sites.serving("n1", "alice").address.startswith("127.0.0.1:")
+    [(_, route)] = routes_in(sites.directory / "n1/gateway")
+    assert route.endswith("|tunnel")
+
+
+async def test_a_tunnel_leads_nowhere_once_its_instance_has_given_up_its_port(sites, monkeypatch):
+    instance = psutil.Process((await sites.call("n1", "alice", "far")).json["pid"])
+    monkeypatch.setattr(Runner, "_deliver", lambda *_: None)  # so the host has not noticed yet
+    monkeypatch.setattr(processes, "back_off_s", lambda _: PATIENCE_S)
+    instance.kill()
+    await eventually(lambda: not instance.is_running())
+    with heir_gets_nothing(sites.serving("n1", "alice").address):
+        refused = await sites.call("n1", "alice", "far")
+    assert (refused.status, "the instance at cloud has stopped listening" in refused.text) == (503, True)
 
 
 async def test_a_predecessors_address_leads_nowhere_for_anyone_but_its_successor(sites):

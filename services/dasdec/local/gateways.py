@@ -74,6 +74,7 @@ class Gateways:
         self._on_problem(self._failure(poa))
 
     async def _run(self, folder: Path) -> int:
+        (folder / _LOG_FILE).touch(0o600)
         with (folder / _LOG_FILE).open("wb") as output:
             process = await asyncio.create_subprocess_exec(
                 *("sh", "-c", _WATCHED, "sh", self._program, "-db", "-f", str(folder / CONFIG_FILE)),

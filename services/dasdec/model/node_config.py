@@ -67,7 +67,7 @@ class NodeConfig:
         }
         if self.gateway:  # HAProxy's configuration holds these
             workloads = [entry.workload for entry in self.local.classes.values() if entry.workload]
-            fixed["the lease at a gateway"] = self.local.settings.lease_s
+            fixed["the lease at a gateway"] = self.local.settings.gateway_lease_s
             fixed["the assignPaths that a gateway hides"] = sorted(
                 {path for workload in workloads if (path := workload.get("assignPath"))}
             )

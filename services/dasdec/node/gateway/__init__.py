@@ -2,10 +2,12 @@
 
 HAProxy looks each request's credential up in a map. On a miss it holds the request and asks here.
 
-    haproxy.cfg, ask.lua   what HAProxy does; `setup` writes them out
+    haproxy.cfg, *.lua     what HAProxy does; `setup` and `proxies` fill them in, and `folder` writes them out
     runtime                commands to the running HAProxy
     routes                 the map, kept true to the PoA's users
+    destinations           whether an instance is dialled, or reached by `crossings` through a tunnel
     credentials            whose a request is
+    applications           which of that device's services it is for
     entry_point            answers a miss: attaches the user, and waits for its instance
     metrics                what is counted
     gateway                puts these together, renews leases, and outlives HAProxy's restarts

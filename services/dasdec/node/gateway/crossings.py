@@ -1,4 +1,4 @@
-"""The gateway's way to instances at other sites.
+"""The gateway's way to instances whose addresses it cannot prove, as at other sites.
 
 The route of such an instance leads to a made-up address. HAProxy hands its connections to this process, and names that
 address in a PROXY protocol header. From here they go through a tunnel.
@@ -62,7 +62,7 @@ class Crossings:
         if endpoint is None:
             raise NoTunnelError("it no longer serves this user")
         if self._open[address] >= limits.MAX_TUNNELS_A_USER:
-            raise NoTunnelError(f"this user has {limits.MAX_TUNNELS_A_USER} connections to another site")
+            raise NoTunnelError(f"this user has {limits.MAX_TUNNELS_A_USER} connections through tunnels")
         self._open[address] += 1
         try:
             # Sent with the opening, the request costs no round trip of its own.

@@ -21,6 +21,7 @@ from dasdec.node.api.records import error_of
 from dasdec.node.api.router import Router
 from dasdec.node.driver import Driver
 from dasdec.node.errors import CallError
+from dasdec.node.gateway.applications import Choice
 from dasdec.node.gateway.credentials import NEVER, Problem, RefusedError, identifier
 from dasdec.node.gateway.destinations import Destinations
 from dasdec.node.gateway.metrics import GatewayMetrics
@@ -76,17 +77,12 @@ class EntryPoint:
         self._poa = local.name
         self._hold_s = settings.hold_timeout_s
         self._identify = identifier(settings)
-        self._has_leases = bool(local.settings.lease_s)
         self._newcomers = _Allowance(settings.new_ids_per_second)
         self._retries = _Allowance(settings.new_ids_per_second)  # apart, so that rejected users keep nobody out
         self._driver, self._router, self._routes, self._metrics = driver, router, routes, metrics
         self._destinations = destinations
         self._queues: dict[str, _Queue] = {}
         self._held = 0
-
-    @property
-    def _classes(self) -> list[str]:
-        return [name for name, entry in self._driver.config.local.classes.items() if entry.workload]
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with closing(writer), suppress(OSError, EOFError, asyncio.LimitOverrunError):
@@ -118,33 +114,25 @@ class EntryPoint:
         return list(self._queues)
 
     def renew(self, service: str) -> None:
-        if self._has_leases:
-            self._router.submit(pb.Command(renew=pb.RenewRequest(service=service, poa=self._poa)), _ignore)
+        self._router.submit(pb.Command(renew=pb.RenewRequest(service=service, poa=self._poa)), _ignore)
 
     async def _route(self, credential: bytes, class_header: bytes) -> Route:
-        service, expiry = self._identify(credential)
-        service_class = self._class_named(class_header.decode(errors="replace"))
+        device, expiry = self._identify(credential)
+        choice = self._destinations.applications.choose(class_header.decode(errors="replace"))
+        service = self._destinations.applications.service_of(device, choice)
         with self._holding(service) as queue:
             try:
                 async with asyncio.timeout(self._hold_s):
-                    status = await self._served(service, service_class, queue)
+                    status = await self._served(service, choice, queue)
             except TimeoutError:
                 raise RefusedError(Problem.NOT_READY, "the service's instance is not ready yet") from None
-        route = self._destinations.route(status, expiry)
-        if route is None:
-            raise RefusedError(Problem.NOT_READY, "the service's instance has no port")
+        to = self._destinations.find(status, choice)
+        if to is None:
+            raise RefusedError(Problem.NOT_READY, "the service's instance is not ready yet")
         if status.state is not State.REJECTED:
-            self._routes.add(hashlib.sha256(credential + b"\n" + class_header).hexdigest().upper(), route)
-        return route._replace(expiry=NEVER)  # the token was good when the request came
-
-    def _class_named(self, name: str) -> str:
-        """Empty if several could be meant. A user who has a class then keeps it."""
-        if name and name not in self._classes:
-            raise self._class_needed()
-        return name or (self._classes[0] if len(self._classes) == 1 else "")
-
-    def _class_needed(self) -> RefusedError:
-        return RefusedError(Problem.BAD_REQUEST, f"the header Dasdec-Class must be one of {', '.join(self._classes)}")
+            key = hashlib.sha256(credential + b"\n" + class_header).hexdigest().upper()
+            self._routes.add(key, Route(to, expiry, service, choice))
+        return Route(to, NEVER, service, choice)  # the token was good when the request came
 
     @contextmanager
     def _holding(self, service: str) -> Iterator[_Queue]:
@@ -162,17 +150,25 @@ class EntryPoint:
             if not queue.size:
                 del self._queues[service]
 
-    async def _served(self, service: str, service_class: str, queue: _Queue) -> Status:
+    async def _served(self, service: str, choice: Choice, queue: _Queue) -> Status:
         began, before = monotonic(), self._status(service)
         is_first = before is None and not queue.is_moving
+        service_class = self._destinations.applications.class_of(choice)
+        self._check_application(before.request.service_class if before else "", choice)
         if before and before.state is not State.REJECTED and service_class in ("", before.request.service_class):
             self.renew(service)
         elif not queue.is_moving:
-            self._move(service, service_class, before, queue)
+            self._move(service, choice, before, queue)
         while True:
             status = self._status(service)
-            if status and status.request.service_class not in ("", *self._classes) and not queue.is_moving:
-                raise self._class_needed()
+            applications = self._destinations.applications
+            if applications.choose(choice.header) != choice:
+                raise RefusedError(Problem.UNAVAILABLE, "the applications have just changed")
+            if not queue.is_moving:
+                found = status.request.service_class if status else queue.outcome.placement.service_class
+                self._check_application(found, choice)
+                if status and found not in ("", *applications.of_class):
+                    raise applications.class_needed()
             is_paused = self._destinations.is_paused(service)
             if status and status.endpoint and not is_paused and service_class in ("", status.request.service_class):
                 if is_first:
@@ -182,13 +178,18 @@ class EntryPoint:
                 raise self._refusal(queue.outcome, status)
             await queue.news.wait()
 
+    def _check_application(self, service_class: str, choice: Choice) -> None:
+        """Such a service was placed through the API, or under an earlier topology. It is neither used nor replaced."""
+        if self._destinations.applications.is_foreign(service_class, choice):
+            raise RefusedError(Problem.BAD_REQUEST, "this id is taken by a service of another application")
+
     def _status(self, service: str) -> Status | None:
         try:
             return self._driver.stored().status(service)
         except CallError:
             raise RefusedError(Problem.UNAVAILABLE, "the datacenter is restarting") from None
 
-    def _move(self, service: str, service_class: str, before: Status | None, queue: _Queue) -> None:
+    def _move(self, service: str, choice: Choice, before: Status | None, queue: _Queue) -> None:
         """A move with a class is an arrival if the id is attached nowhere."""
         if not (self._retries if before else self._newcomers).take():
             if before and before.state is State.REJECTED:
@@ -204,14 +205,32 @@ class EntryPoint:
                 release = pb.ReleaseRequest(service=service, poa=self._poa, version=placement.version)
                 self._router.submit(pb.Command(release=release), _ignore)
 
+        def move() -> None:
+            request = pb.MoveRequest(service=service, poa=self._poa, service_class=applications.class_of(choice))
+            self._router.submit(pb.Command(move=request), reply, _CALLER, self._hold_s, leased=True)
+
+        def move_unless_foreign(result: pb.Result) -> None:
+            error = error_of(result)
+            was_shed = error and error.code is StatusCode.RESOURCE_EXHAUSTED
+            if was_shed or applications.is_foreign(result.placement.service_class, choice):
+                queue.is_moving, queue.outcome = False, result
+                queue.wake()
+            else:
+                move()
+
         queue.is_moving = True
-        move = pb.MoveRequest(service=service, poa=self._poa, service_class=service_class)
-        self._router.submit(pb.Command(move=move), reply, _CALLER, self._hold_s)
+        applications = self._destinations.applications
+        if before or len(applications.names) == 1:
+            move()
+        else:
+            # A move would take over whatever has this id at another PoA, with its instance and its state.
+            timeout_s = self._driver.config.local.settings.handover_timeout_s
+            self._router.submit(pb.Command(get=pb.GetRequest(service=service)), move_unless_foreign, _CALLER, timeout_s)
 
     def _refusal(self, outcome: pb.Result, status: Status | None) -> RefusedError:
         error = error_of(outcome)
         if error and error.code is StatusCode.NOT_FOUND:
-            return self._class_needed()
+            return self._destinations.applications.class_needed()
         if error and error.code is StatusCode.RESOURCE_EXHAUSTED:
             return RefusedError(Problem.OVERLOADED, "the datacenters are overloaded", math.ceil(error.retry_ms / 1000))
         if status or outcome.placement.state == pb.PLACEMENT_STATE_REJECTED:

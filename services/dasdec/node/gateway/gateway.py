@@ -2,16 +2,18 @@
 
 import asyncio
 import hashlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence, Set
 from contextlib import AsyncExitStack
 
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
 from dasdec.model.local_config import LocalConfig
+from dasdec.model.node_config import NodeConfig
 from dasdec.node import limits
 from dasdec.node.api.router import Router
 from dasdec.node.driver import Driver
 from dasdec.node.gateway import GatewayPlace, setup
+from dasdec.node.gateway.applications import Applications
 from dasdec.node.gateway.destinations import Destinations
 from dasdec.node.gateway.entry_point import EntryPoint
 from dasdec.node.gateway.metrics import GatewayMetrics
@@ -46,10 +48,11 @@ class Gateway:
         self._runtime = Runtime(self._folder)
         stamp = hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
         self._destinations = destinations = Destinations(driver, tunnels)
-        self._routes = Routes(self._runtime, destinations.route, self._folder / setup.MAP_FILE, stamp, self._lapse_s)
+        self._routes = Routes(self._runtime, destinations.find, self._folder / setup.MAP_FILE, stamp)
         self._entry_point = EntryPoint(local, settings, driver, router, self._routes, destinations, self._metrics)
         self._pauses = Pauses(destinations, self._routes, self._runtime, self._entry_point.wake)
         tunnels.on_pause.append(self._pauses.pause)
+        tunnels.on_proofs_changed.append(self._on_proofs_changed)
         self._is_answering = False
 
     @property
@@ -62,13 +65,10 @@ class Gateway:
         await self._routes.adopt()
         self._driver.on_serving.append(self._on_serving)
         self._driver.on_notices.append(self._on_notices)
+        self._driver.on_config.append(self._on_config)
         await self._listen(setup.ENTRY_SOCKET, self._entry_point.serve, stack)
         await self._listen(setup.TUNNEL_SOCKET, self._destinations.crossings.serve, stack)
-        tasks = [asyncio.create_task(self._tend())]
-        if self._local.settings.lease_s:
-            tasks.append(asyncio.create_task(self._renew_leases()))
-        else:
-            self._log.warning("the gateway has no protocol.lease, so a device that leaves keeps its service")
+        tasks = [asyncio.create_task(self._tend()), asyncio.create_task(self._renew_leases())]
         stack.push_async_callback(asyncio.wait, tasks)
         for task in tasks:
             stack.callback(task.cancel)
@@ -78,15 +78,22 @@ class Gateway:
         yield "gateway_routes", {}, len(self._routes)
         yield from self._metrics.readings()
 
-    def _lapse_s(self) -> float:
-        """A host that has lost touch with this PoA keeps an instance for the overlap at least."""
-        least_s, most_s = limits.ROUTE_LAPSE_S
-        return min(max(least_s, self._driver.config.local.settings.overlap_s), most_s)
+    def _review(self, services: Iterable[str]) -> None:
+        if self._driver.serving:
+            self._routes.review(services, self._driver.core.status)
 
-    def _on_serving(self, serving: bool) -> None:
-        if serving:
-            self._routes.review(self._driver.core.status)
+    def _on_proofs_changed(self, proofs: Set[str]) -> None:
+        self._review(service for service in self._routes.services() if self._destinations.proof_of(service) in proofs)
+
+    def _on_serving(self, _: bool) -> None:
+        self._review(self._routes.services())
         self._entry_point.wake_all()
+
+    def _on_config(self, config: NodeConfig) -> None:
+        before, self._destinations.applications = self._destinations.applications, Applications(config.local.classes)
+        if before.of_class != self._destinations.applications.of_class:
+            self._review(self._routes.services())
+            self._entry_point.wake_all()
 
     def _on_notices(self, notices: list[Notice]) -> None:
         statuses = [notice for notice in notices if type(notice) is Status]
@@ -100,7 +107,7 @@ class Gateway:
         try:
             path.unlink(missing_ok=True)
             server = await asyncio.start_unix_server(serve, path, backlog=limits.MAX_HELD)
-            path.chmod(0o660)
+            path.chmod(0o600)
         except OSError as error:
             raise InputError(f"cannot listen on {path}: {error.strerror}") from None
         stack.callback(server.close)
@@ -127,7 +134,7 @@ class Gateway:
 
     async def _renew_leases(self) -> None:
         """Each request earns two renewals, so that a device which is never silent for a whole lease keeps it."""
-        interval_s = self._local.settings.lease_s / _RENEWALS_A_LEASE
+        interval_s = self._local.settings.gateway_lease_s / _RENEWALS_A_LEASE
         earlier: dict[str, bool] = {}
         while True:
             await asyncio.sleep(interval_s)

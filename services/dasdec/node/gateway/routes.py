@@ -1,11 +1,10 @@
 """The map in which HAProxy looks requests up, kept true to the PoA's users.
 
 A route changes in the turn in which its user's status does, and so before the order to stop the old instance leaves.
-HAProxy follows routes only while the datacenter vouches for them, so they outlast a restart and not a long outage.
+Routes outlast a restart of the datacenter. One to a pod lapses soon after the datacenter last vouched for it.
 """
 
 import hashlib
-import ipaddress
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -15,6 +14,7 @@ from typing import NamedTuple, Self
 from urllib.parse import quote, unquote
 
 from dasdec.node import limits
+from dasdec.node.gateway.applications import Choice
 from dasdec.node.gateway.runtime import Runtime
 from dasdec.node.gateway.setup import VOUCH_KEY
 from dasdec.protocol.output import State, Status
@@ -28,49 +28,46 @@ def traffic_tag(service: str) -> str:
     return hashlib.blake2b(service.encode(), digest_size=10).hexdigest()
 
 
-class Route(NamedTuple):
+class Destination(NamedTuple):
+    kind: str  # process, pod or tunnel, which tells HAProxy how it knows that the address is the instance's
     ip: str
     port: int
+    told_id: str  # the id by which the instance knows its service
+    proof: str = ""  # a process's, as prove.lua takes it
+
+
+class Route(NamedTuple):
+    to: Destination
     expiry: int  # the credential's, in seconds since 1970
     service: str
-    service_class: str
-
-    @classmethod
-    def to(cls, status: Status, expiry: int) -> Self | None:
-        """None unless the endpoint is an address and a port. It is another datacenter's text."""
-        host, _, port = status.endpoint.rpartition(":")
-        with suppress(ValueError):
-            ip = ipaddress.ip_address(host.strip("[]"))
-            if 0 < int(port) < 2**16 and not ip.is_unspecified and "%" not in host:
-                return cls(str(ip), int(port), expiry, status.request.service, status.request.service_class)
-        return None
+    choice: Choice
 
     @classmethod
     def parse(cls, value: str) -> Self:
-        ip, port, expiry, _, service, service_class = value.split("|")
-        return cls(ip, int(port), int(expiry), unquote(service), service_class)
+        ip, port, expiry, _, told_id, proof, service, header, application, kind = value.split("|")
+        to = Destination(kind, ip, int(port), unquote(told_id), proof)
+        return cls(to, int(expiry), unquote(service), Choice(header, application))
 
     def __str__(self) -> str:
-        user = f"{traffic_tag(self.service)}|{quote(self.service, safe='')}"
-        return f"{self.ip}|{self.port}|{self.expiry}|{user}|{self.service_class}"
+        to, service = self.to, self.service
+        for_haproxy = to.ip, to.port, self.expiry, traffic_tag(service), quote(to.told_id, safe="/"), to.proof
+        return "|".join(map(str, (*for_haproxy, quote(service), *self.choice, to.kind)))
 
 
 class Routes:
-    """`stamp` names the settings under which credentials were checked, and `lapse_s` how long a vouching lasts."""
+    """`stamp` names the settings under which credentials were checked."""
 
     def __init__(
         self,
         runtime: Runtime,
-        route_of: Callable[[Status, int], Route | None],
+        destination_of: Callable[[Status, Choice], Destination | None],
         map_file: Path,
         stamp: str,
-        lapse_s: Callable[[], float],
     ) -> None:
-        self._route_of = route_of
+        self._destination_of = destination_of
         self._runtime = runtime
         self._map = map_file
         self._stamp = stamp
-        self._lapse_s = lapse_s
         self._wanted: dict[str, Route] = {}  # by the digest of a credential
         self._keys: dict[str, list[str]] = {}  # by service, oldest first
         self._installed: dict[str, Route] | None = None  # None while HAProxy's map is not known
@@ -95,8 +92,8 @@ class Routes:
                 for key, route in self._wanted.items():
                     self._keys.setdefault(route.service, []).append(key)
 
-    def review(self, status_of: Callable[[str], Status | None]) -> None:
-        self.install([key for service in list(self._keys) for key in self._follow(service, status_of(service))])
+    def review(self, services: Iterable[str], status_of: Callable[[str], Status | None]) -> None:
+        self.install([key for service in services for key in self._follow(service, status_of(service))])
 
     def follow(self, statuses: Iterable[Status]) -> None:
         self.install([key for status in statuses for key in self._follow(status.request.service, status)])
@@ -126,15 +123,14 @@ class Routes:
         return list(self._wanted)
 
     def _voucher(self) -> str:
-        return f"{VOUCH_KEY} {math.ceil(time.time() + self._lapse_s())}|{self._stamp}"
+        return f"{VOUCH_KEY} {math.floor(time.time() + limits.POD_ROUTE_LAPSE_S)}|{self._stamp}"
 
     def _follow(self, service: str, status: Status | None) -> list[str]:
         keys = list(self._keys.get(service, ()))
         for key in keys:
             old = self._wanted.pop(key)
-            new = self._route_of(status, old.expiry) if status and status.state not in _UNROUTED else None
-            if new and new.service_class == old.service_class:
-                self._wanted[key] = new
+            if status and status.state not in _UNROUTED and (to := self._destination_of(status, old.choice)):
+                self._wanted[key] = old._replace(to=to)
             else:
                 self._keys[service].remove(key)
         if keys and not self._keys[service]:

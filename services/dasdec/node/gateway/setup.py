@@ -1,7 +1,8 @@
-"""The folder that a datacenter shares with its HAProxy: what is in it, and how it is written."""
+"""What is in the folder that a datacenter shares with its HAProxy."""
 
 import re
 import socket
+from contextlib import suppress
 from importlib.resources import files
 from ipaddress import IPv6Network
 from pathlib import Path
@@ -11,6 +12,8 @@ from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
 from dasdec.model.local_config import LocalConfig
 from dasdec.node import limits
+from dasdec.node.gateway import folder as shared_folder
+from dasdec.node.gateway import proxies
 from dasdec.node.rpc.transport import split_address
 
 CONFIG_FILE = "haproxy.cfg"
@@ -18,6 +21,7 @@ MAP_FILE = "routes.map"
 RUNTIME_SOCKET = "haproxy.sock"
 ENTRY_SOCKET = "door.sock"  # an HAProxy that outlives the datacenter goes on using the name that it started with
 TUNNEL_SOCKET = "tunnel.sock"
+RELAY_SOCKET = "relay.sock"
 FAR_NETWORK = IPv6Network("100::/64")  # for addresses that are never routed (RFC 6666)
 TRAFFIC_TABLE = "traffic"
 VOUCH_KEY = "vouched"
@@ -36,15 +40,10 @@ def write_folder(folder: Path, listen: str, local: LocalConfig, settings: Gatewa
     contents = {
         MAP_FILE: "",
         "ask.lua": _source("ask.lua"),
+        "prove.lua": _source("prove.lua"),
         CONFIG_FILE: _configuration(folder, listen, local, settings),
     }
-    try:
-        folder.mkdir(mode=0o770, parents=True, exist_ok=True)
-        for name, content in contents.items():
-            (folder / "draft").write_text(content)
-            (folder / "draft").replace(folder / name)
-    except OSError as error:
-        raise InputError(f"cannot write the gateway's files in {folder}: {error.strerror}") from None
+    shared_folder.write(folder, contents, (RUNTIME_SOCKET, ENTRY_SOCKET, TUNNEL_SOCKET, RELAY_SOCKET))
 
 
 def _configuration(folder: Path, listen: str, local: LocalConfig, settings: GatewaySettings) -> str:
@@ -52,8 +51,9 @@ def _configuration(folder: Path, listen: str, local: LocalConfig, settings: Gate
         {path.rstrip("/") for entry in local.classes.values() if (path := (entry.workload or {}).get("assignPath"))}
     )
     return Template(_source(CONFIG_FILE)).substitute(
+        proxies.sections(settings.trusted_proxies, folder / RELAY_SOCKET),
         folder=folder,
-        listen=_bind_address(listen),
+        binds="\n    ".join(f"bind {address}" for address in _bind_addresses(listen)),
         map=folder / MAP_FILE,
         runtime_socket=RUNTIME_SOCKET,
         entry_socket=ENTRY_SOCKET,
@@ -62,25 +62,28 @@ def _configuration(folder: Path, listen: str, local: LocalConfig, settings: Gate
         vouch_key=VOUCH_KEY,
         credential_header="authorization" if settings.auth == "jwt" else "dasdec-service",
         patience_s=round(settings.hold_timeout_s) + 2,
-        refusals_a_second=limits.MAX_REFUSALS_A_SECOND,
+        refusals=limits.SUSPECT_REFUSALS,
+        suspects_a_second=limits.SUSPECTS_A_SECOND,
         assign_paths=_any_of(paths),
         assign_names=_any_of([path.rpartition("/")[2] for path in paths]),
         traffic_table=TRAFFIC_TABLE,
-        traffic_memory_ms=min(round(local.settings.lease_s / 2 * 1000) or 1, _LONGEST_TIMER_MS),
+        traffic_memory_ms=min(round(local.settings.gateway_lease_s / 2 * 1000) or 1, _LONGEST_TIMER_MS),
     )
 
 
-def _bind_address(listen: str) -> str:
+def _bind_addresses(listen: str) -> list[str]:
     """As for gRPC, [::] means every address, also where IPv6 is switched off."""
     host, port = split_address(listen)
     if not port:
         raise InputError(f"the gateway needs a port of its own, and {listen} names none")
-    if host == "::":
-        try:
-            socket.socket(socket.AF_INET6).close()
-        except OSError:
-            host = "0.0.0.0"
-    return f"ipv6@{host}:{port} v4v6" if ":" in host else f"{host}:{port}"
+    if host != "::":
+        return [f"ipv6@{host}:{port}" if ":" in host else f"{host}:{port}"]
+    # With a socket for each family, an instance is told an IPv4 address as such, and not as ::ffff:192.0.2.1.
+    addresses = [f"0.0.0.0:{port}"]
+    with suppress(OSError):
+        socket.socket(socket.AF_INET6).close()
+        addresses.append(f"ipv6@:::{port} v6only")
+    return addresses
 
 
 def _any_of(texts: list[str]) -> str:
