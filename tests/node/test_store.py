@@ -248,3 +248,23 @@ def test_the_wal_of_an_emptied_store_is_kept_though_it_has_no_mark(killed):
 def test_a_mark_that_a_power_cut_has_spoilt_raises_no_alarm(killed, left):
     (killed / "state.mark").write_bytes(left)
     assert (len(load(killed)), list(killed.glob("store-lost-*"))) == (len(ROWS), [])
+
+
+@pytest.mark.parametrize("name", [FILE_NAME, "state.db-wal"])
+def test_nothing_is_committed_to_a_file_that_was_emptied_while_open(tmp_path, name):
+    with closing(Store(tmp_path, OWNER, fsync=False)) as store:
+        store.load()
+        os.truncate(tmp_path / name, 0)
+        with pytest.raises(StoreError, match="emptied"):
+            store.commit(ROWS)
+
+
+def test_a_store_that_cannot_be_written_back_whole_is_not_used(killed):
+    load(killed)
+    with closing(Store(killed, OWNER, fsync=False)) as store:
+        store.load()
+        store._connection.execute("PRAGMA shrink_memory")
+        os.truncate(killed / FILE_NAME, 0)
+        for _ in range(2):
+            with pytest.raises(StoreError):
+                store.load()

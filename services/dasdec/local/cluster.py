@@ -249,7 +249,7 @@ class LocalCluster:
         try:
             if not self._data_dir:
                 self._data_dir = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="dasdec-")))
-            self._data_dir.mkdir(parents=True, exist_ok=True)
+            self._data_dir.mkdir(0o700, parents=True, exist_ok=True)
         except OSError as error:
             raise self._cannot_keep_state(error) from None
         members = self._provide_for(self.topology)

@@ -137,6 +137,7 @@ class Store:
     def _transact(self, write: Callable[[sqlite3.Connection], None]) -> None:
         connection = self._connection
         assert connection, "load comes first"
+        self.check_in_place()  # beforehand too, since a write would make an emptied WAL look whole
         mark = Mark(self._life, self.mark.commits + 1 if self.mark else 1)
         try:
             connection.execute("BEGIN")
@@ -167,7 +168,7 @@ class Store:
         self._follow_folder(directory)
         if self._connection and not self._is_in_place():
             self._write_back(self._connection, directory)
-        elif self.mark and not self._connection and path.exists():  # it may have been replaced during an outage
+        if self.mark and not self._connection and path.exists():  # written back, or left alone during an outage
             inspect(path, self._owner)
         self._disconnect()  # after an error, believe only the files
         # Before SQLite opens them to write, which would delete or overwrite a WAL that it cannot use.
