@@ -67,6 +67,7 @@ UNKNOWN = m.ClaimProblem.UNKNOWN
         ("cloud", m.CutOff(7), "no ancestor has level 7"),
         ("cloud", m.Report(m.Copy(OWN, "cloud", 1), "1n1", m.RunState.FAILED, "\x1b[2J"), "not printable"),
         ("cloud", m.Retire("u", "west"), "does not lie that way"),
+        ("cloud", m.Lingering("u", m.Endpoint("west", "1n1", ""), 1), "not going that way"),
     ],
 )
 def test_a_neighbour_cannot_say_what_is_not_its_to_say(sender, message, complaint):

@@ -9,7 +9,6 @@ from dasdec.model.topology import Topology
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.messages import Answer, Ask, Cause, Origin, Request, Verb
 from dasdec.protocol.output import Decided, Migrated, Status, Unlink, UserRow
-from dasdec.protocol.recovery.reconfigure import needs_reload
 from dasdec.sim.network import Network
 from dasdec.transcript import describe
 
@@ -78,7 +77,7 @@ class Tree:
         request = self._request(service, poa, service_class, pinned)
         row = UserRow(request, "", 0, False, None, called_at=self[poa].context.wall_s)
         self[poa].records.restore(row)
-        self[poa].leases.begin(service, Origin.ABOVE)
+        self[poa].leases.begin(service, Origin.ABOVE, leased=False)
         self[poa].updates.tell_parent(present=[service])
         self.network.flush(self[poa])
         self[host].hosting.host(request, 1, Cause.REQUEST)
@@ -130,7 +129,7 @@ class Tree:
         self.topology, seen = topology, len(self.notices)
         for name in names or topology.level:
             local = topology.local_config(name)
-            assert (needs_reload(self[name].local, local), self[name].objection(local)) == (False, "")
+            assert (self[name].needs_reload(local), self[name].objection(local)) == (False, "")
             self.call(name, "reconfigure", local, Admission())
         return [notice.neighbour for notice in self.notices[seen:] if isinstance(notice, Unlink)]
 

@@ -29,12 +29,14 @@ from dasdec.protocol.placing.waiting import WaitQueue
 from dasdec.protocol.recovery.reconcile import Reconciler
 from dasdec.protocol.recovery.reconfigure import Reconfigurer
 from dasdec.protocol.requests.forwarding import Forwarding
+from dasdec.protocol.running import workloads
 from dasdec.protocol.session import Sequencer
 from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.ledger import Ledger
 from dasdec.protocol.state.waiters import Waiters
 from dasdec.sim.faults import RARE_PATHS, run_seed
 from dasdec.sim.faults.clock import Clock
+from dasdec.sim.faults.instances import Instances
 from dasdec.sim.faults.scenario import Weather
 from dasdec.sim.faults.world import World
 
@@ -146,7 +148,20 @@ def rejected_for_good(finder, user, rejected, reject=HostFinder._reject):
     reject(finder, user, rejected._replace(cut_off=False))
 
 
+def without_proof(instances, endpoint):
+    listener = instances.running.get(endpoint.address)
+    return listener and listener.row
+
+
+def halt_at_the_overlap(host, run_id, tell_of=workloads.Workloads._tell_of):
+    overdue = host._context.now - host.runs[run_id].freed_at >= host._context.settings.overlap_s
+    (workloads.Workloads._halt if overdue else tell_of)(host, run_id)
+
+
 BUGS = {
+    "a gateway trusts an address": (Instances, "reach", without_proof, "only its own"),
+    "the overlap's end stops the old instance": (workloads.Workloads, "_tell_of", halt_at_the_overlap, "health"),
+    "an instance that nobody needs is not told so": (workloads.Workloads, "dismiss", lambda *_: None, "one instance"),
     "attachments have no incarnations": (Records, "_incarnate", without_incarnations, ""),
     "a claim's time omits its queueing": (Clocks, "translate", as_if_it_had_not_queued, "one user"),
     "a fork above one that ends waits for its timer": (DirectoryUpdates, "remove", without_listing_again, "one user"),
@@ -180,6 +195,9 @@ BUGS = {
     "what the topology cannot explain is deleted": (Aside, "forget_replaced", Aside.discard, "no victims"),
 }
 CATCHING_SEEDS = {
+    "a gateway trusts an address": 0,
+    "the overlap's end stops the old instance": 0,
+    "an instance that nobody needs is not told so": 0,
     "attachments have no incarnations": 233,
     "a claim's time omits its queueing": 1,
     "a fork above one that ends waits for its timer": 65,

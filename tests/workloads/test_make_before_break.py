@@ -103,7 +103,7 @@ def test_a_user_who_turns_back_keeps_the_instance_that_it_had():
     assert list(city.instances) == [first]
 
 
-def test_the_old_instance_serves_for_the_overlap_and_no_longer():
+def test_the_old_instance_serves_until_its_successor_is_ready_however_long_that_takes():
     starts = iter([1, 10 * OVERLAP_S])
     city = City(start_s=lambda: next(starts))
     here, *_, there = city.topology.poas
@@ -115,10 +115,11 @@ def test_the_old_instance_serves_for_the_overlap_and_no_longer():
     assert city.status("alice").endpoint == first
     old_host = city.datacenters[first.partition("/")[0]]
     assert old_host.available_cpu == old_host.local.capacity
-    del city.endpoints["alice"]
-    city.wait(2)
-    assert city.status("alice").endpoint == ""
-    assert first not in city.instances
+    city.wait(8 * OVERLAP_S)
+    assert city.status("alice").endpoint == first
+    assert city.status("alice").reason.endswith(f"so the instance on {old_host.local.name} is kept")
+    city.wait(2 * OVERLAP_S)
+    assert list(city.instances) == [city.status("alice").endpoint] != [first]
 
 
 @pytest.mark.parametrize("moves", [True, False], ids=["moved", "left"])

@@ -1,4 +1,4 @@
-"""Promises 1 to 6, 9 and 11, stated over what datacenters hold."""
+"""Promises 1 to 6, 9, 11 and 13, stated over what datacenters hold."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ class Promise(StrEnum):
     NO_CENTRE = "no centre"
     ONE_USER = "one user"
     HEALTH = "health before cost"
+    ONLY_ITS_OWN = "only its own"
 
 
 class Breach(NamedTuple):
@@ -97,10 +98,16 @@ def check_no_victim(service: str, hosts: Sequence[str]) -> Iterator[Breach]:
 
 
 def check_still_served(service: str, endpoint: str, running: Container[str]) -> Iterator[Breach]:
-    """At every instant while links hold, for a user who had a sound instance and has done nothing since."""
+    """At every instant while links hold, for a user who had a sound instance and has not left."""
     if endpoint not in running:
         loss = f"its instance {endpoint} was stopped" if endpoint else "it has no endpoint"
         yield Breach(Promise.HEALTH, f"{service} was served until it was moved, and now {loss}")
+
+
+def check_own(service: str, reached: str) -> Iterator[Breach]:
+    """At every instant. `reached` is whose instance a request for that service would get to, or empty if none."""
+    if reached and reached != service:
+        yield Breach(Promise.ONLY_ITS_OWN, f"a request for {service} would reach the instance of {reached}")
 
 
 def check_leaves(topology: Topology, service: str, host: str, refuge: str, failing_s: float) -> Iterator[Breach]:

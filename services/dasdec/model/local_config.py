@@ -50,6 +50,11 @@ class Settings:
         """A device does not say that it has left, so a user whom a gateway attached always has a lease."""
         return self.lease_s or DEFAULT_GATEWAY_LEASE_S
 
+    @property
+    def lingering_period_s(self) -> float:
+        """How often a host tells of an instance that lingers."""
+        return max(self.overlap_s / 3, self.handover_timeout_s)
+
 
 @dataclass(frozen=True)
 class LocalConfig:

@@ -24,7 +24,6 @@ from dasdec.protocol.admission import Admission
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import Message
 from dasdec.protocol.output import Notice, Row, Timer
-from dasdec.protocol.recovery.reconfigure import needs_reload
 
 Arguments = ParamSpec("Arguments")
 
@@ -120,7 +119,7 @@ class Driver:
     def reconfigure(self, config: NodeConfig) -> None:
         """Raises InputError, and then nothing has changed."""
         self.check(config)
-        reloads, aside = needs_reload(self.config.local, config.local), self.core.aside.user_count
+        reloads, aside = self.core.needs_reload(config.local), self.core.aside.user_count
         if reloads:
             self._outage = "is taking a new configuration"
             self._alarm.clear()

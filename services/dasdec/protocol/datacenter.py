@@ -65,6 +65,7 @@ class Datacenter(Parts):
             messages.Absorbed: self.trader.on_absorbed,
             messages.Start: self.recovery_actions.on_start,
             messages.Report: self.workloads.on_report,
+            messages.Lingering: self._on_lingering,
             messages.Retire: self.workloads.on_retire,
             messages.Claim: self._on_claim,
             messages.ClaimFailed: self.claims.on_claim_failed,
@@ -99,6 +100,7 @@ class Datacenter(Parts):
             events.Invalidated: self.waiting.on_invalidated,
             events.MoveRefused: self._on_move_refused,
             events.LeaseEnded: self.lifecycle.on_lease_end,
+            messages.Lingering: self._on_lingering,
             # Messages that have reached their PoA
             messages.PushUp: self.finder.on_offer_returned,
             messages.Placed: self.finder.on_placed,
@@ -130,6 +132,15 @@ class Datacenter(Parts):
             self.forwarding.pass_on_cancel(call)
             self.withdrawals.on_cancelled(call.ask.service)
 
+    def _on_lingering(self, word: messages.Lingering) -> None:
+        if self.lingering.route(word):
+            if user := self.records.attached.get(word.service):
+                self.serving.on_lingering(user, word)
+            elif word.service in self.records.released:
+                self.workloads.dismiss(word)
+            else:
+                self.lingering.on_nobody(word)
+
     def _on_coverage(self, coverage: messages.Coverage) -> None:
         self.updates.on_coverage(coverage)
         self.claims.on_coverage_change()
@@ -158,6 +169,7 @@ class Datacenter(Parts):
 
     def _on_handover(self, handover: messages.Handover) -> None:
         self.history.on_handover(handover)  # first, as the attachment that settles writes its next step
+        self.leases.on_handover(handover)
         self.arrivals.on_handover(handover)
 
     def _on_ping(self, ping: messages.Ping) -> None:
@@ -195,6 +207,10 @@ class Datacenter(Parts):
     def objection(self, local: LocalConfig) -> str:
         """Why it must not take that configuration now, or nothing."""
         return self.reconfigurer.objection(local)
+
+    def needs_reload(self, local: LocalConfig) -> bool:
+        """Whether its place in the tree or its services' ids change. The driver then starts anew from the store."""
+        return self.reconfigurer.needs_reload(local)
 
     def refuse_change(self, now: float) -> None:
         """The driver has heeded an `objection`."""

@@ -35,6 +35,7 @@ class UserRow(NamedTuple):
     released: bool = False
     lenient: bool = False
     cut_off: bool = False  # it was rejected because a link was down
+    leased: bool = False
 
 
 class RunRow(NamedTuple):
@@ -56,7 +57,14 @@ class DrainRow(NamedTuple):
     """Present while a drain ordered by a call, not by the topology, is in force."""
 
 
-Row = HostedRow | UserRow | RunRow | DrainRow
+class ApplicationRow(NamedTuple):
+    """The application under which the other rows name that class's services. A class that has none has no row."""
+
+    service_class: str
+    application: str
+
+
+Row = HostedRow | UserRow | RunRow | DrainRow | ApplicationRow
 RowKey = tuple[type[Row], tuple[str | int, ...]]
 
 
@@ -68,6 +76,8 @@ def key_of(row: Row) -> RowKey:
             return UserRow, (row.request.service,)
         case RunRow():
             return RunRow, (row.run,)
+        case ApplicationRow():
+            return ApplicationRow, (row.service_class,)
     return DrainRow, ()
 
 

@@ -15,6 +15,7 @@ from dasdec.protocol.directory.batcher import Batcher
 from dasdec.protocol.directory.claims import Claims
 from dasdec.protocol.directory.clocks import Clocks
 from dasdec.protocol.directory.handover import Handovers
+from dasdec.protocol.directory.lingering import LingeringRouter
 from dasdec.protocol.directory.table import Directory
 from dasdec.protocol.directory.updates import DirectoryUpdates
 from dasdec.protocol.placing.cooldown import Cooldown
@@ -85,6 +86,7 @@ class Parts:
         self.updates = updates = DirectoryUpdates(context, directory, batcher, records.services)
         self.handovers = handovers = Handovers(context, ledger, hints, directory, batcher, updates, workloads)
         self.claims = Claims(context, ledger, hints, directory, gathering, batcher, updates, self.clocks)
+        self.lingering = LingeringRouter(context, directory, updates, workloads)
 
         self.pending = pending = PendingCalls(context)
         self.backpressure = Backpressure(context)

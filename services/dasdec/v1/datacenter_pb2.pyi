@@ -52,6 +52,26 @@ class LinkRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class ApplicationsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     DATACENTER_FIELD_NUMBER: _builtins.int
     LINK_VERSION_FIELD_NUMBER: _builtins.int
     PARENT_FIELD_NUMBER: _builtins.int
@@ -59,6 +79,7 @@ class LinkRequest(_message.Message):
     TERMS_FIELD_NUMBER: _builtins.int
     BRANCHES_FIELD_NUMBER: _builtins.int
     MARKS_FIELD_NUMBER: _builtins.int
+    APPLICATIONS_FIELD_NUMBER: _builtins.int
     SEQUENCE_FIELD_NUMBER: _builtins.int
     CONTINUATION_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
@@ -79,6 +100,7 @@ class LinkRequest(_message.Message):
     ASKS_FIELD_NUMBER: _builtins.int
     ANSWERS_FIELD_NUMBER: _builtins.int
     GIVE_WAYS_FIELD_NUMBER: _builtins.int
+    LINGERING_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     """The greeting. `datacenter` and `link_version` keep their numbers in every version.
 
@@ -101,6 +123,10 @@ class LinkRequest(_message.Message):
 
     @_builtins.property
     def marks(self) -> Global___StoreMarks: ...
+    @_builtins.property
+    def applications(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """The application of each of its classes. The parent must agree about those that it has too."""
+
     @_builtins.property
     def order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -137,6 +163,8 @@ class LinkRequest(_message.Message):
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
     @_builtins.property
     def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
+    @_builtins.property
+    def lingering(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Lingering]: ...
     def __init__(
         self,
         *,
@@ -147,6 +175,7 @@ class LinkRequest(_message.Message):
         terms: _sites_pb2.Terms | None = ...,
         branches: _abc.Iterable[_sites_pb2.Branch] | None = ...,
         marks: Global___StoreMarks | None = ...,
+        applications: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         sequence: _builtins.int = ...,
         continuation: Global___Continuation.ValueType = ...,
         order: _abc.Iterable[_builtins.int] | None = ...,
@@ -167,10 +196,11 @@ class LinkRequest(_message.Message):
         asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
         answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
         give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
+        lingering: _abc.Iterable[_tracking_pb2.Lingering] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["marks", b"marks", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "asks", b"asks", "bids", b"bids", "branches", b"branches", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "datacenter", b"datacenter", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "link_version", b"link_version", "listings", b"listings", "marks", b"marks", "order", b"order", "parent", b"parent", "pings", b"pings", "prices", b"prices", "retires", b"retires", "sequence", b"sequence", "starts", b"starts", "syncs", b"syncs", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "applications", b"applications", "asks", b"asks", "bids", b"bids", "branches", b"branches", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "datacenter", b"datacenter", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "lingering", b"lingering", "link_version", b"link_version", "listings", b"listings", "marks", b"marks", "order", b"order", "parent", b"parent", "pings", b"pings", "prices", b"prices", "retires", b"retires", "sequence", b"sequence", "starts", b"starts", "syncs", b"syncs", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -203,6 +233,7 @@ class LinkResponse(_message.Message):
     ASKS_FIELD_NUMBER: _builtins.int
     ANSWERS_FIELD_NUMBER: _builtins.int
     GIVE_WAYS_FIELD_NUMBER: _builtins.int
+    LINGERING_FIELD_NUMBER: _builtins.int
     session: _builtins.str
     """Only in the first: the session's name."""
     sequence: _builtins.int
@@ -245,6 +276,8 @@ class LinkResponse(_message.Message):
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Answer]: ...
     @_builtins.property
     def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
+    @_builtins.property
+    def lingering(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Lingering]: ...
     def __init__(
         self,
         *,
@@ -269,10 +302,11 @@ class LinkResponse(_message.Message):
         asks: _abc.Iterable[_tracking_pb2.Ask] | None = ...,
         answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
         give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
+        lingering: _abc.Iterable[_tracking_pb2.Lingering] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["marks", b"marks"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "inventories", b"inventories", "marks", b"marks", "order", b"order", "pings", b"pings", "pulls", b"pulls", "reports", b"reports", "retires", b"retires", "sequence", b"sequence", "session", b"session", "sheds", b"sheds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "inventories", b"inventories", "lingering", b"lingering", "marks", b"marks", "order", b"order", "pings", b"pings", "pulls", b"pulls", "reports", b"reports", "retires", b"retires", "sequence", b"sequence", "session", b"session", "sheds", b"sheds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

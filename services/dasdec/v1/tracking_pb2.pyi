@@ -120,13 +120,11 @@ class _OrderEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Order.ValueType
     DESCRIPTOR: _descriptor.EnumDescriptor
     ORDER_UNSPECIFIED: _Order.ValueType  # 0
     """Run the workload for this copy, and report on it."""
-    ORDER_KEEP: _Order.ValueType  # 1
-    """Let the predecessor, which is here, linger for another overlap, and report on it."""
-    ORDER_TAKE_BACK: _Order.ValueType  # 2
-    """Likewise, and make this copy if there is room."""
-    ORDER_AVOID: _Order.ValueType  # 3
+    ORDER_TAKE_BACK: _Order.ValueType  # 1
+    """Make this copy for the predecessor, which is here, if that is ready and there is room."""
+    ORDER_AVOID: _Order.ValueType  # 2
     """Take no more of this class for a while."""
-    ORDER_LEAVE: _Order.ValueType  # 4
+    ORDER_LEAVE: _Order.ValueType  # 3
     """Find this copy another host."""
 
 class Order(_Order, metaclass=_OrderEnumTypeWrapper):
@@ -134,13 +132,11 @@ class Order(_Order, metaclass=_OrderEnumTypeWrapper):
 
 ORDER_UNSPECIFIED: Order.ValueType  # 0
 """Run the workload for this copy, and report on it."""
-ORDER_KEEP: Order.ValueType  # 1
-"""Let the predecessor, which is here, linger for another overlap, and report on it."""
-ORDER_TAKE_BACK: Order.ValueType  # 2
-"""Likewise, and make this copy if there is room."""
-ORDER_AVOID: Order.ValueType  # 3
+ORDER_TAKE_BACK: Order.ValueType  # 1
+"""Make this copy for the predecessor, which is here, if that is ready and there is room."""
+ORDER_AVOID: Order.ValueType  # 2
 """Take no more of this class for a while."""
-ORDER_LEAVE: Order.ValueType  # 4
+ORDER_LEAVE: Order.ValueType  # 3
 """Find this copy another host."""
 Global___Order: _TypeAlias = Order  # noqa: Y015
 
@@ -487,6 +483,7 @@ class Handover(_message.Message):
     MOTIVE_FIELD_NUMBER: _builtins.int
     SEARCH_BEGUN_FIELD_NUMBER: _builtins.int
     STILL_LISTED_FIELD_NUMBER: _builtins.int
+    LEASED_FIELD_NUMBER: _builtins.int
     old_host: _builtins.str
     found: _builtins.bool
     """A copy was met on the way."""
@@ -498,6 +495,8 @@ class Handover(_message.Message):
     """The claim began a search."""
     still_listed: _builtins.bool
     """The sender has another record of the id beneath it. Otherwise this takes the id out of the directory."""
+    leased: _builtins.bool
+    """A gateway has attached the user, so it has a lease."""
     @_builtins.property
     def old(self) -> _request_pb2.Request: ...
     @_builtins.property
@@ -518,10 +517,11 @@ class Handover(_message.Message):
         motive: Global___Motive.ValueType = ...,
         search_begun: _builtins.bool = ...,
         still_listed: _builtins.bool = ...,
+        leased: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["new", b"new", "old", b"old", "serving", b"serving"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["found", b"found", "kept_by", b"kept_by", "motive", b"motive", "new", b"new", "old", b"old", "old_host", b"old_host", "search_begun", b"search_begun", "serving", b"serving", "still_listed", b"still_listed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["found", b"found", "kept_by", b"kept_by", "leased", b"leased", "motive", b"motive", "new", b"new", "old", b"old", "old_host", b"old_host", "search_begun", b"search_begun", "serving", b"serving", "still_listed", b"still_listed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -801,6 +801,44 @@ class Report(_message.Message):
 Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
+class Lingering(_message.Message):
+    """Up to the top, and down along the directory: this instance has lost its copy, and still runs."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVICE_FIELD_NUMBER: _builtins.int
+    INSTANCE_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    OVERDUE_FIELD_NUMBER: _builtins.int
+    DESCENDING_FIELD_NUMBER: _builtins.int
+    service: _builtins.str
+    version: _builtins.int
+    """Of the last request that it served."""
+    overdue: _builtins.bool
+    """It has lingered for a whole overlap, so it is to be retired unless its user needs it."""
+    descending: _builtins.bool
+    @_builtins.property
+    def instance(self) -> Global___Endpoint:
+        """It has no key, and no address unless it is ready."""
+
+    def __init__(
+        self,
+        *,
+        service: _builtins.str = ...,
+        instance: Global___Endpoint | None = ...,
+        version: _builtins.int = ...,
+        overdue: _builtins.bool = ...,
+        descending: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["instance", b"instance"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["descending", b"descending", "instance", b"instance", "overdue", b"overdue", "service", b"service", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Lingering: _TypeAlias = Lingering  # noqa: Y015
+
+@_typing.final
 class Retire(_message.Message):
     """Along the tree to `host`, wherever it is: stop the service's instances, each once it has no copy."""
 
@@ -810,12 +848,15 @@ class Retire(_message.Message):
     HOST_FIELD_NUMBER: _builtins.int
     KEEP_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    ONLY_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     host: _builtins.str
     keep: _builtins.str
     """The run that serves the user, which is spared."""
     version: _builtins.int
     """The instances of later attachments are spared too."""
+    only: _builtins.str
+    """In answer to Lingering: that run alone, if it still lingers."""
     def __init__(
         self,
         *,
@@ -823,10 +864,11 @@ class Retire(_message.Message):
         host: _builtins.str = ...,
         keep: _builtins.str = ...,
         version: _builtins.int = ...,
+        only: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "keep", b"keep", "service", b"service", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "keep", b"keep", "only", b"only", "service", b"service", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

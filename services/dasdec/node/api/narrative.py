@@ -70,7 +70,11 @@ def _service_news(told: Status | None, status: Status, old_host: str) -> Iterato
         yield f"It was placed on {host}."
     elif told.request != status.request:
         yield f"It stayed on {host}."
-    if state is State.FAILED:
+    if state is State.STARTING and status.reason:
+        yield f"Its workload was still starting on {host}: {status.reason}."
+    elif state is State.STARTING and host != old_host and not status.endpoint and status.cause in _MIGRATIONS:
+        yield "No earlier instance was serving, so whatever one held in memory was not passed on."
+    elif state is State.FAILED:
         yield f"Its workload failed on {host}: {status.reason}"
     elif state is State.READY:
         yield f"Its workload was ready on {host}."

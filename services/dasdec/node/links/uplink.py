@@ -70,7 +70,7 @@ class Uplink:
 
     async def _hold_session(self, channel: RawChannel, dialled_with: Trust | None) -> None:
         witness = self._links.witness
-        hello = LinkRequest(marks=witness.greeting_for(self._parent))
+        hello = LinkRequest(marks=witness.greeting_for(self._parent), applications=self._handshake.applications())
         for part in (self._hello, self._handshake.offer()):
             hello.MergeFrom(part)
         link: Stream = channel.stream_stream(f"/{SERVICE}/{LINK}")()
@@ -85,6 +85,8 @@ class Uplink:
         self._dialler.confirm(self._parent, dialled_with)  # a revocation meanwhile found no session to end
         witness.compare(self._parent, greeting.marks)
         witness.remember(self._parent, greeting.marks)
+        if hello.applications != self._handshake.applications():
+            raise invalid("the classes changed during the greeting")
         session = self._links.open(self._parent)
         try:
             session.attach(LINK, link)

@@ -398,11 +398,18 @@ class Vetter:
         self._run(report.run, report.detail)
         self._access(*report[5:])
 
+    def _lingering(self, word: m.Lingering) -> None:
+        check_service_id(word.service)
+        self._endpoint(word.instance)
+        _require(word.descending == self._from_parent, "it is not going that way")
+        _require(word.descending or word.instance.host in self._beneath, "the host is not beneath the link")
+
     def _retire(self, retire: m.Retire) -> None:
         check_service_id(retire.service)
         _require(is_name(retire.host), "the host is not a name")
         _require((retire.host in self._beneath) == self._from_parent, "the host does not lie that way")
         self._run(retire.keep)
+        self._run(retire.only)
 
 
 _RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
@@ -430,6 +437,7 @@ _RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
     m.Absorbed: Vetter._absorbed,
     m.Start: Vetter._start,
     m.Report: Vetter._report,
+    m.Lingering: Vetter._lingering,
     m.Retire: Vetter._retire,
     m.Intake: Vetter._intake,
     m.Listing: Vetter._listing,

@@ -6,13 +6,14 @@ migration from the last.
 
 import msgspec
 
-from dasdec.protocol.output import DrainRow, HostedRow, Row, RunRow, UserRow
+from dasdec.protocol.output import ApplicationRow, DrainRow, HostedRow, Row, RunRow, UserRow
 
 KIND_OF: dict[type[Row], str] = {
     HostedRow: "hosted",
     UserRow: "user",
     RunRow: "run",
     DrainRow: "drain",
+    ApplicationRow: "application",
 }
 _TYPE_OF = {kind: row_type for row_type, kind in KIND_OF.items()}
 _encode = msgspec.json.Encoder().encode

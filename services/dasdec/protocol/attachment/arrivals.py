@@ -47,6 +47,7 @@ class Arrival(NamedTuple):
     newcomer: Newcomer | None
     chosen: bool
     placing: bool
+    leased: bool
 
 
 class Arrivals:
@@ -99,7 +100,7 @@ class Arrivals:
         self._claim(self._lifecycle.remember(service, release, claiming=True))
 
     def _attach(self, arrival: Arrival) -> Attachment:
-        user = self._records.attach(*arrival[:5], chosen=arrival.chosen, placing=arrival.placing)
+        user = self._records.attach(*arrival[:5], chosen=arrival.chosen, placing=arrival.placing, leased=arrival.leased)
         self._records.publish(user)
         return user
 
@@ -113,7 +114,14 @@ class Arrivals:
             return
         request, placing = record.request._replace(version=version), not isinstance(claim, Claiming) or claim.placing
         arrival = Arrival(
-            request, record.called_at, record.cause, record.undecided, record.newcomer, record.chosen, placing
+            request,
+            record.called_at,
+            record.cause,
+            record.undecided,
+            record.newcomer,
+            record.chosen,
+            placing,
+            record.leased,
         )
         if isinstance(claim, Claiming):
             self._lifecycle.remove(record, State.MOVED, request.poa)
@@ -149,7 +157,7 @@ class Arrivals:
 
     def on_handover(self, handover: Handover) -> None:
         context, records, finder = self._context, self._records, self._finder
-        old, new, old_host, _, kept_by, serving, motive, search_begun, _ = handover
+        old, new, old_host, _, kept_by, serving, motive, search_begun = handover[:8]
         user = records.of(new)
         if not (type(user) is Attachment and type(user.claim) is Claiming):
             self._on_late_handover(handover)

@@ -142,11 +142,12 @@ class RequestHandler:
         request = Request(ask.service, context.name, service_class, version, pinned)
         undecided = Undecided(context.now, max(context.now, min(context.now + ask.wait_s, call.wanted_until)))
         newcomer = None if attached else _NEWCOMER
-        arrival = Arrival(request, context.wall_s, cause, undecided, newcomer, not ask.version, not moves)
+        leased = ask.leased or bool(attached and attached.leased)
+        arrival = Arrival(request, context.wall_s, cause, undecided, newcomer, not ask.version, not moves, leased)
         if present:
             self._lifecycle.overtake(present, f"a move to {context.name} overtook the call")
         self._pending.await_outcome(call)
-        self._leases.begin(ask.service, ask.origin)
+        self._leases.begin(ask.service, ask.origin, leased=leased)
         if present:
             self._arrivals.succeed(present, arrival)
         else:

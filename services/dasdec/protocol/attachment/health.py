@@ -42,7 +42,7 @@ class HostHealth:
     def fallback(self, user: Attachment) -> Endpoint | None:
         """The old instance, if it still serves and the service could have stayed with it."""
         old = user.serving
-        left_behind = old and old.host != user.host and old.host in self._hosts_in_reach(user)
+        left_behind = old and old.address and old.host != user.host and old.host in self._hosts_in_reach(user)
         return old if left_behind and user.cause is not Motive.CLASS_CHANGE else None
 
     def follow(self, user: Attachment) -> None:
@@ -62,7 +62,6 @@ class HostHealth:
         self._stop_timers(service)
         if fallback:
             self._patience.start(service, self._context.settings.overlap_s)
-            self._remind(service)
 
     def on_report(self, user: Attachment, report: Report) -> None:
         """About its own copy, and already in its state."""
@@ -137,13 +136,11 @@ class HostHealth:
         fallback = self.fallback(user) if user.state is not State.REJECTED else None
         unfit = case.condemned and bool(user.host)
         moves_on = unfit and not self._is_hopeless(user, case)
-        if fallback:
-            self._order(user, Order.TAKE_BACK if unfit else Order.KEEP, fallback.host)
+        if fallback and unfit:
+            self._order(user, Order.TAKE_BACK, fallback.host)
         if moves_on and not (first and fallback):  # the old host has the first chance
             self._order(user, Order.LEAVE, user.host)
-        if fallback:
-            self._reminders.start(service, min(settings.handover_timeout_s, settings.overlap_s / 3))
-        elif moves_on:
+        if user.serving or moves_on:
             self._reminders.start(service, settings.handover_timeout_s)
 
     def _order(self, user: Attachment, order: Order, host: str) -> None:

@@ -4,12 +4,12 @@ A lease that runs out is only overdue. If its renewals come by way of other data
 promptly from the root. Then there is a short grace, for renewals that were held up behind whatever has just cleared.
 """
 
-from dasdec.protocol.attachment.states import Claiming, Waiting
+from dasdec.protocol.attachment.states import Attachment, Claiming, Waiting
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
 from dasdec.protocol.directory.updates import DirectoryUpdates
 from dasdec.protocol.events import LeaseEnded
-from dasdec.protocol.messages import Origin, Ping
+from dasdec.protocol.messages import Handover, Origin, Ping
 from dasdec.protocol.requests.pending import PendingCalls
 
 
@@ -19,7 +19,7 @@ class Leases:
         self._records = records
         self._pending = pending
         self._updates = updates
-        self._lease_s = context.settings.lease_s
+        self._lease_s = context.settings.gateway_lease_s  # of those who have one
         self._running = context.waits(self._on_run_out)
         self._in_grace = context.waits(self._on_grace_end)
         self._origins: dict[str, Origin] = {}  # the farthest at which each user's renewals are thought to come in
@@ -28,33 +28,39 @@ class Leases:
         self._pinged_at = -1.0
 
     def take_config(self) -> None:
-        """Every lease begins anew with its new length."""
-        if (lease_s := self._context.settings.lease_s) == self._lease_s:
-            return
-        if not lease_s:
-            for service in self._records.attached:
+        """If their length has changed, every lease begins anew."""
+        old_s, self._lease_s = self._lease_s, self._context.settings.gateway_lease_s
+        for service, user in self._records.attached.items():
+            if not (user.leased or self._context.settings.lease_s):
                 self.end(service)
-        self._lease_s = lease_s
-        for service in self._records.attached:
-            if service in self._origins:
+            elif service not in self._origins:
+                self.begin(service, Origin.ASIDE, leased=user.leased)
+            elif self._lease_s != old_s:
                 self.restart(service)
-            else:
-                self.begin(service, Origin.ASIDE)
 
-    def begin(self, service: str, origin: Origin) -> None:
-        if self._lease_s:
+    def on_handover(self, handover: Handover) -> None:
+        user = self._records.of(handover.new)
+        if handover.leased and type(user) is Attachment and not user.leased:
+            self._records.set_leased(user)
+            self._records.store(user)
+            if user.request.service not in self._origins:
+                self.begin(user.request.service, Origin.ASIDE, leased=True)
+
+    def begin(self, service: str, origin: Origin, *, leased: bool) -> None:
+        """Without the setting `lease`, only a user who is `leased` has one."""
+        if leased or self._context.settings.lease_s:
             self._origins[service] = max(origin, Origin.ABOVE)
             self._unrenewed.add(service)
             self.restart(service)
 
     def renew(self, service: str, origin: Origin) -> None:
-        if self._lease_s:
+        if service in self._origins:
             self._origins[service] = origin if service in self._unrenewed else max(origin, self._origins[service])
             self._unrenewed.discard(service)
             self.restart(service)
 
     def restart(self, service: str) -> None:
-        if self._lease_s:
+        if service in self._origins:
             self._in_grace.cancel(service)
             self._overdue.pop(service, None)
             self._running.start(service, self._lease_s)

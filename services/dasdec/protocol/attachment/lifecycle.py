@@ -64,7 +64,7 @@ class Lifecycle:
         self._serving.hand_over(user)
         host = user.host
         cause = user.cause if host else Motive.UNKNOWN
-        return Handover(user.request, new, host, False, "", user.serving, cause, search_begun)
+        return Handover(user.request, new, host, False, "", user.serving, cause, search_begun, False, user.leased)
 
     def _remove(self, record: Record, state: State, reason: str) -> None:
         service = record.request.service

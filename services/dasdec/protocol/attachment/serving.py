@@ -4,10 +4,11 @@ from dasdec.protocol.attachment.health import HostHealth
 from dasdec.protocol.attachment.states import Attachment, Claiming, Instance
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
-from dasdec.protocol.messages import Endpoint, Report, Retire, RunState, Start, State
+from dasdec.protocol.messages import Endpoint, Lingering, Report, Retire, RunState, Start, State
 from dasdec.protocol.running.workloads import Workloads
 
 _PLACED = Instance(State.PLACED)
+_MISSED_WORDS = 3
 
 
 class Serving:
@@ -16,7 +17,7 @@ class Serving:
         self._records = records
         self._workloads = workloads
         self._health = health
-        self._overlaps = context.waits(self._on_overlap_end)
+        self._silences = context.waits(self._on_silence)
 
     def take_config(self) -> None:
         """A class may have gained a workload, or lost it."""
@@ -46,9 +47,13 @@ class Serving:
         self.ask(user)
 
     def outlast(self, user: Attachment) -> None:
-        """The old host stops the instance after the overlap, so its endpoint must be withdrawn by then."""
-        if user.serving and (user.request.service, user.serving) not in self._overlaps:
-            self._overlaps.start((user.request.service, user.serving), self._context.settings.overlap_s)
+        """The old instance's address is withdrawn if its host sends no word of it, until the host does so again."""
+        if (
+            user.serving
+            and user.serving.address
+            and (key := (user.request.service, user.serving)) not in self._silences
+        ):
+            self._silences.start(key, _MISSED_WORDS * self._context.settings.lingering_period_s)
 
     def ask(self, user: Attachment) -> None:
         if self._has_workload(user) and type(user.claim) is not Claiming:
@@ -57,10 +62,7 @@ class Serving:
     def on_report(self, report: Report) -> None:
         copy, run, state, detail = report[:4]
         user = self._records.attached.get(copy.request.service)
-        if user is None or user.request != copy.request or not self._has_workload(user):
-            return
-        if user.host != copy.host:
-            self._on_report_of_old(user, report)
+        if user is None or (user.request, user.host) != copy[:2] or not self._has_workload(user):
             return
         before = user.status()
         if state is RunState.READY:
@@ -73,18 +75,23 @@ class Serving:
         if user.status() != before:
             self._records.publish(user)
 
-    def _on_report_of_old(self, user: Attachment, report: Report) -> None:
-        """Its host has begun the overlap anew, so its endpoint holds for as long."""
-        old = self._health.fallback(user)
-        if old is None or old[:2] != (report.copy.host, report.run):
+    def on_lingering(self, user: Attachment, word: Lingering) -> None:
+        """An instance that is restarting has no address, and is still the one to take the state from."""
+        old, (host, run, address, _, _, proof, _) = user.serving, word.instance
+        if type(user.claim) is Claiming:
             return
-        self._serve(
-            user, old._replace(address=report.detail, proof=report.proof) if report.state is RunState.READY else None
-        )
-        self._add_former(user, old.host)
-        self.outlast(user)
-        if user.serving != old:
-            self._records.publish(user)
+        if old is None or old[:2] != (host, run):
+            self._workloads.dismiss(word)
+        elif user.state is not State.READY:
+            before = user.instance
+            self._serve(user, old._replace(address=address, proof=proof))
+            self.outlast(user)
+            if word.overdue and user.state is State.STARTING and not before.reason:
+                self._context.counts["overlap_outlasted"] += 1
+                reason = f"it is slow to become ready, so the instance on {host} is kept"
+                self._records.set_instance(user, user.instance._replace(reason=reason))
+            if user.instance != before:
+                self._records.publish(user)
 
     def retire_all(self, user: Attachment) -> None:
         self._health.forget(user.request.service)
@@ -95,7 +102,7 @@ class Serving:
     def hand_over(self, user: Attachment) -> None:
         """The next PoA hears only of the host and the serving instance, so any other instance is retired now."""
         if user.serving:
-            self._overlaps.cancel((user.request.service, user.serving))
+            self._silences.cancel((user.request.service, user.serving))
         self._health.forget(user.request.service)
         self.retire_abandoned(user)
 
@@ -107,7 +114,7 @@ class Serving:
 
     def _serve(self, user: Attachment, endpoint: Endpoint | None) -> None:
         if user.serving:
-            self._overlaps.cancel((user.request.service, user.serving))
+            self._silences.cancel((user.request.service, user.serving))
         self._records.set_instance(user, user.instance._replace(serving=endpoint))
 
     def _switch(self, user: Attachment, endpoint: Endpoint | None) -> None:
@@ -129,9 +136,9 @@ class Serving:
             keep = serving.run if serving and serving.host == host else ""
             self._workloads.on_retire(Retire(user.request.service, host, keep, user.request.version))
 
-    def _on_overlap_end(self, key: tuple[str, Endpoint]) -> None:
+    def _on_silence(self, key: tuple[str, Endpoint]) -> None:
         user = self._records.attached.get(key[0])
         if user and user.serving == key[1] and user.state is not State.READY:
-            self._context.counts["overlap_expired"] += 1
-            self._serve(user, None)
+            self._context.counts["old_host_silent"] += 1
+            self._serve(user, key[1]._replace(address="", proof=""))
             self._records.publish(user)

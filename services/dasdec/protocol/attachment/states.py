@@ -116,6 +116,7 @@ class Attachment:
     cause: Motive  # why it came to its host or, with none, why it seeks one
     undecided: Undecided | None = None
     newcomer: Newcomer | None = None
+    leased: bool = False  # a gateway has attached it, here or before, so it has a lease even if others have none
     generation: int = 0  # the highest seen; with a host, that of its copy
     last_host: str = ""  # outlives a handover or a loss, to tell a migration from a first placement
 
@@ -157,7 +158,7 @@ class Attachment:
         rejected = type(placement) is Rejected
         cut_off = type(placement) is Rejected and placement.cut_off
         hosting = self.host, self.generation, rejected, self.instance.serving, self.cause
-        return UserRow(self.request, *hosting, self.called_at, self.chosen, cut_off=cut_off)
+        return UserRow(self.request, *hosting, self.called_at, self.chosen, cut_off=cut_off, leased=self.leased)
 
 
 @dataclass(slots=True, eq=False)

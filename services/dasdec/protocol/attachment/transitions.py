@@ -109,10 +109,11 @@ class Records:
         *,
         chosen: bool,
         placing: bool,
+        leased: bool,
     ) -> Attachment:
         claim = self._begin_claim(request.service, placing)
         user = self.attached[request.service] = Attachment(
-            self._incarnate(request), called_at, chosen, claim, PAUSED, _NO_INSTANCE, cause, undecided, newcomer
+            self._incarnate(request), called_at, chosen, claim, PAUSED, _NO_INSTANCE, cause, undecided, newcomer, leased
         )
         return user
 
@@ -131,7 +132,7 @@ class Records:
             record = self.released[request.service] = Released(request, called_at, row.chosen, SETTLED, row.lenient)
             return record
         user = Attachment(request, called_at, row.chosen, SETTLED, PAUSED, Instance(serving=row.serving), row.cause)
-        user.generation, user.last_host = row.generation, row.host
+        user.leased, user.generation, user.last_host = row.leased, row.generation, row.host
         self.attached[request.service] = user
         return user
 
@@ -227,6 +228,9 @@ class Records:
 
     def take_over(self, user: Attachment, old_host: str, instance: Instance, cause: Motive) -> None:
         user.last_host, user.instance, user.cause, user.newcomer = user.last_host or old_host, instance, cause, None
+
+    def set_leased(self, user: Attachment) -> None:
+        user.leased = True
 
     def decide(self, user: Attachment) -> None:
         user.undecided = None

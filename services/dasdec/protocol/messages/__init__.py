@@ -35,7 +35,7 @@ from dasdec.protocol.messages.placing import (
     Shortage,
     Vacancy,
 )
-from dasdec.protocol.messages.running import Order, Report, Retire, RunState, Start
+from dasdec.protocol.messages.running import Lingering, Order, Report, Retire, RunState, Start
 from dasdec.protocol.messages.tracking import (
     MAX_DOUBT_S,
     Challenge,
@@ -62,17 +62,17 @@ __all__ = [
     "ARRIVING", "INCARNATIONS", "MAX_DOUBT_S", "MAX_VERSION", "RPC_OF", "Absorbed", "Amount", "Answer", "Ask", "Bid",
     "Cause", "Challenge", "Charge", "Claim", "ClaimFailed", "ClaimProblem", "ClockProbe", "Copy", "Coverage", "Crowd",
     "CutOff", "Dropped", "Endpoint", "Entry", "GiveWay", "Handover", "HistoryStep", "Intake", "Invalidate", "Inventory",
-    "Listing", "Message", "Motive", "Name", "Obstacle", "Offer", "Order", "Origin", "Outcome", "Ping", "Placed",
-    "Prices", "Pull", "PushDown", "PushDownReply", "PushUp", "Refused", "Release", "Report", "Request", "Retire",
-    "RunState", "Saving", "SearchStage", "Seek", "Shed", "Shortage", "Start", "State", "Status", "Sync", "Tombstone",
-    "Vacancy", "Verb", "Wait", "Why",
+    "Lingering", "Listing", "Message", "Motive", "Name", "Obstacle", "Offer", "Order", "Origin", "Outcome", "Ping",
+    "Placed", "Prices", "Pull", "PushDown", "PushDownReply", "PushUp", "Refused", "Release", "Report", "Request",
+    "Retire", "RunState", "Saving", "SearchStage", "Seek", "Shed", "Shortage", "Start", "State", "Status", "Sync",
+    "Tombstone", "Vacancy", "Verb", "Wait", "Why",
 ]  # fmt: skip
 
 Message = (
     Seek | Offer | Crowd | PushUp | Intake | PushDown | PushDownReply | Placed | Refused | Release | Wait | Invalidate
     | Claim | ClaimFailed | Handover | Listing | Coverage | Challenge | Ping | Sync | Inventory | CutOff
     | ClockProbe | Dropped
-    | Prices | Pull | Bid | Shed | Absorbed | Start | Report | Retire | Ask | Answer | GiveWay
+    | Prices | Pull | Bid | Shed | Absorbed | Start | Report | Lingering | Retire | Ask | Answer | GiveWay
 )  # fmt: skip
 
 # Each kind's `rpc` in metrics and traces. The first four have streams of their own, and the others share `Link`.
@@ -84,6 +84,6 @@ RPC_OF: dict[type[Message], str] = {
     **dict.fromkeys((Claim, ClaimFailed, Handover, Listing, Challenge), "Handover"),
     **dict.fromkeys((Sync, Inventory, CutOff, Coverage, Ping, ClockProbe, Dropped), "Reconcile"),
     **dict.fromkeys((Prices, Pull, Bid, Shed, Absorbed), "Trade"),
-    **dict.fromkeys((Start, Report, Retire), "Workload"),
+    **dict.fromkeys((Start, Report, Lingering, Retire), "Workload"),
     **dict.fromkeys((Ask, Answer, GiveWay), "Relay"),
 }

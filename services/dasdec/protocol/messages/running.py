@@ -16,10 +16,9 @@ class Order(IntEnum):
     """What a PoA wants of a host."""
 
     RUN = 0  # run the workload for this copy, and report on it
-    KEEP = 1  # let the predecessor, which is here, linger for another overlap, and report on it
-    TAKE_BACK = 2  # likewise, and make this copy if there is room
-    AVOID = 3  # take no more of this class for a while
-    LEAVE = 4  # find this copy another host
+    TAKE_BACK = 1  # make this copy for the predecessor, which is here, if that is ready and there is room
+    AVOID = 2  # take no more of this class for a while
+    LEAVE = 3  # find this copy another host
 
 
 class Start(NamedTuple):
@@ -44,6 +43,19 @@ class Report(NamedTuple):
     alias: str = ""
 
 
+class Lingering(NamedTuple):
+    """Up to the top, and down along the directory: this instance has lost its copy, and still runs.
+
+    `instance` has no key, and no address unless it is ready.
+    """
+
+    service: str
+    instance: Endpoint
+    version: int  # of the last request that it served
+    overdue: bool = False  # it has lingered for a whole overlap, so it is to be retired unless its user needs it
+    descending: bool = False
+
+
 class Retire(NamedTuple):
     """Along the tree to `host`, wherever it is: stop the service's instances up to this `version`, but for `keep`.
 
@@ -54,3 +66,4 @@ class Retire(NamedTuple):
     host: str
     keep: str = ""
     version: int = 0
+    only: str = ""  # in answer to `Lingering`: that instance alone, if it still lingers. This does not wait for a link.

@@ -79,6 +79,7 @@ class Handover(NamedTuple):
     motive: Motive = Motive.UNKNOWN  # why the service came to `old_host`
     search_begun: bool = False  # by the claim
     still_listed: bool = False  # the sender has another record of the id beneath it
+    leased: bool = False  # a gateway has attached the user
 
 
 # The directory

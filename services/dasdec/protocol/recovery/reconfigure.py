@@ -27,11 +27,6 @@ from dasdec.protocol.state.waiters import Waiters
 _MAX_NAMED = 3
 
 
-def needs_reload(old: LocalConfig, new: LocalConfig) -> bool:
-    """Whether its own place in the tree changes. The driver then makes a new `Datacenter` from the stored rows."""
-    return (old.level, old.parent, bool(old.children)) != (new.level, new.parent, bool(new.children))
-
-
 def describe_stranding(losses_by_user: Iterable[tuple[str, str]]) -> str:
     """Each id comes with what it would lose, if anything. With no loss, there is nothing to say."""
     by_loss: defaultdict[str, set[str]] = defaultdict(set)
@@ -101,6 +96,11 @@ class Reconfigurer:
             self._unreached = {request for request in self._unreached if not local.is_within(request.poa, sync.branch)}
         self._reconciler.on_sync(sync)
 
+    def needs_reload(self, new: LocalConfig) -> bool:
+        old = self._context.local
+        moves = (old.level, old.parent, bool(old.children)) != (new.level, new.parent, bool(new.children))
+        return moves or self._restorer.would_rename(new)
+
     def objection(self, local: LocalConfig) -> str:
         """Why that configuration would strand users, with their number, or nothing."""
         return describe_stranding(self._stranded(local))
@@ -159,6 +159,7 @@ class Reconfigurer:
     def finish(self, old: LocalConfig) -> None:
         """Every part has taken the new configuration."""
         context, local = self._context, self._context.local
+        self._restorer.take_config()
         self._outlived, self._refusing = set(context.linked), False
         strays = [
             request for request in (*self._ledger.placed, *self._ledger.reserved) if not self._ledger.explains(request)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from dasdec.model.local_config import LocalConfig
 from dasdec.protocol.attachment.leases import Leases
 from dasdec.protocol.attachment.lifecycle import Lifecycle
 from dasdec.protocol.attachment.seeking import HostFinder
@@ -9,7 +10,8 @@ from dasdec.protocol.attachment.states import Released
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
 from dasdec.protocol.messages import Origin
-from dasdec.protocol.output import DrainRow, HostedRow, Row, RunRow, UserRow, key_of
+from dasdec.protocol.output import ApplicationRow, DrainRow, HostedRow, Row, RunRow, UserRow, key_of
+from dasdec.protocol.recovery.renaming import applications, rename, renamed_classes
 from dasdec.protocol.running.workloads import Workloads
 from dasdec.protocol.state.aside import Aside, missing_for
 from dasdec.protocol.state.ledger import Ledger
@@ -35,16 +37,20 @@ class Restorer:
         self._leases = leases
         self._finder = finder
         self._lifecycle = lifecycle
+        self._applications: dict[str, str] = {}  # by class, as stored
 
     def restore(self, rows: Iterable[Row]) -> None:
         """A user or a copy that the topology cannot explain is set aside. An instance that cannot run is stopped."""
         context, local = self._context, self._context.local
         outdated: list[Row] = []
         users, runs = [], []
+        rows, renamings = rename(rows, local)
         for row in rows:
             match row:
                 case DrainRow():
                     self._ledger.drain(on=True)
+                case ApplicationRow(service_class, application):
+                    self._applications[service_class] = application
                 case UserRow(released=True) if local.children:  # it is no longer a PoA
                     outdated.append(row)
                 case HostedRow() | UserRow() if missing_for(local, row):
@@ -60,10 +66,24 @@ class Restorer:
                     outdated.append(row)
         self._workloads.restore(runs)
         context.output.writes.clear()  # all that is stored already
+        context.output.writes.update(renamings)
         for row in users:
             self.restore_user(row)
         context.output.writes.update(dict.fromkeys(map(key_of, outdated)))
         context.counts["outdated_rows"] += len(outdated)
+
+    def would_rename(self, local: LocalConfig) -> bool:
+        """Whether that configuration has another application for a class of which there may be rows."""
+        classes = {*self._context.local.classes, *(row.request.service_class for row in self._aside.rows.values())}
+        return bool(renamed_classes({name: self._applications.get(name, "") for name in classes}, applications(local)))
+
+    def take_config(self) -> None:
+        """Notes the applications of new classes."""
+        for name, application in applications(self._context.local).items():
+            if application != self._applications.get(name, ""):
+                self._applications[name] = application
+                row = ApplicationRow(name, application)
+                self._context.output.writes[key_of(row)] = row if application else None
 
     def restore_user(self, row: UserRow) -> None:
         """Where its renewals came in is not stored, so that is taken to be anywhere."""
@@ -71,5 +91,5 @@ class Restorer:
         if isinstance(record, Released):
             self._lifecycle.keep_in_memory(row.request.service)
         else:
-            self._leases.begin(row.request.service, Origin.ASIDE)
+            self._leases.begin(row.request.service, Origin.ASIDE, leased=row.leased)
             self._finder.restore(record, row)

@@ -31,7 +31,7 @@ class RecoveryActions:
         elif order is Order.LEAVE:
             if copy.request in self._ledger.placed:
                 self._eviction.move_away(copy.request)
-        elif predecessor and self._workloads.keep(copy, predecessor.run) and order is Order.TAKE_BACK:
+        elif predecessor and self._workloads.is_ready(copy.request, predecessor.run):
             self._take_back(copy)
 
     def _avoid(self, service_class: str) -> None:

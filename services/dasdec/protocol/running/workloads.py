@@ -1,10 +1,15 @@
-"""The host's side of workloads: an instance for each copy, which lingers until its successor is ready."""
+"""The host's side of workloads: an instance for each copy, which lingers until its successor is ready.
+
+An instance that lingers may hold the only copy of its user's state, so silence never stops it. Its user's PoA retires
+it. That order can be lost, so the host keeps sending word of the instance, and is told if nobody needs it.
+"""
 
 from dataclasses import dataclass
+from hashlib import blake2b
 
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import Freed
-from dasdec.protocol.messages import Copy, Report, Request, Retire, RunState, Start
+from dasdec.protocol.messages import Copy, Endpoint, Lingering, Report, Request, Retire, RunState, Start
 from dasdec.protocol.output import Halt, Launch, RunRow
 from dasdec.protocol.state.ledger import Ledger
 
@@ -21,6 +26,7 @@ class Run:
     since: float = 0.0  # when the runner last spoke
     failures: int = 0
     version: int = 0  # of the last request that it served
+    freed_at: float = 0.0  # when it began to linger
     retired: bool = False  # it is not to linger
 
     def serve(self, request: Request) -> None:
@@ -31,7 +37,7 @@ class Workloads:
     def __init__(self, context: Context, ledger: Ledger) -> None:
         self._context = context
         self._ledger = ledger
-        self._lingering = context.waits(self._halt)
+        self._lingering = context.waits(self._tell_of)
         self._held: dict[tuple[str, str], Retire] = {}  # for a link that is down, by service and host
         self._holding = context.waits(self._drop_held)
         self._by_service: dict[str, list[Run]] = {}
@@ -51,7 +57,7 @@ class Workloads:
             if request := placed.pop((row.service, row.service_class), None):
                 run.serve(request)
             else:
-                self._lingering.start(row.run, self._context.settings.overlap_s)
+                self._linger(run)
 
     def can_run(self, service_class: str) -> bool:
         return service_class in self._ledger.offered and service_class in self._context.with_workload
@@ -70,9 +76,9 @@ class Workloads:
         run = self._reusable(start)
         if run is None:
             self._serial += 1
-            # The version keeps an id from coming back after a restart has reset the serial.
+            run_id, predecessor = _run_id(request, self._serial), start.predecessor
             row = RunRow(
-                f"{request.version:x}n{self._serial}", request.service, request.service_class, start.predecessor
+                run_id, request.service, request.service_class, predecessor, predecessor.alias if predecessor else ""
             )
             context.output.writes[RunRow, (row.run,)] = row
             run = self._launch(row)
@@ -90,9 +96,7 @@ class Workloads:
                 return run
         # The service has come back to an instance that still serves it, or that has already fetched its state.
         for run in runs:
-            if predecessor and (
-                predecessor[:2] == (self._context.name, run.row.run) or predecessor == run.row.predecessor
-            ):
+            if predecessor and predecessor[:2] in ((self._context.name, run.row.run), (run.row.predecessor or ())[:2]):
                 self._context.counts["instance_reused"] += 1
                 return run
         return None
@@ -110,18 +114,16 @@ class Workloads:
                 run.failures = 0
             run.state, run.detail, run.key, run.site, run.proof, run.since = state, detail, key, site, proof, now
             run.failures += state is RunState.FAILED
-            self._report(run)
+            if run.request:
+                self._report(run)
+            else:
+                self._tell_of(run_id)
 
-    def keep(self, copy: Copy, run_id: str) -> bool:
-        """The PoA still uses that instance, which has lost its copy. Tells it how that is, and says if it is ready."""
-        run, request = self.runs.get(run_id), copy.request
-        if run is None or (run.row.service, run.row.service_class) != (request.service, request.service_class):
-            return False
-        if run_id in self._lingering:
-            self._lingering.start(run_id, self._context.settings.overlap_s)
-        if run.state is not None:
-            self.on_report(Report(copy, run_id, run.state, run.detail, proof=run.proof))
-        return run.state is RunState.READY
+    def is_ready(self, request: Request, run_id: str) -> bool:
+        run = self.runs.get(run_id)
+        return (
+            run is not None and run.row[1:3] == (request.service, request.service_class) and run.state is RunState.READY
+        )
 
     def _report(self, run: Run) -> None:
         if run.request and run.state is not None:
@@ -150,11 +152,34 @@ class Workloads:
                 if run.retired:
                     self._halt(run.row.run)
                 else:
-                    self._lingering.start(run.row.run, self._context.settings.overlap_s)
+                    self._linger(run)
+
+    def _linger(self, run: Run) -> None:
+        run.freed_at = self._context.now
+        self._lingering.start(run.row.run, self._context.settings.lingering_period_s)
+
+    def _tell_of(self, run_id: str) -> None:
+        context, run = self._context, self.runs[run_id]
+        self._lingering.start(run_id, context.settings.lingering_period_s)
+        address, proof = (run.detail, run.proof) if run.state is RunState.READY else ("", "")
+        overdue = context.now - run.freed_at >= context.settings.overlap_s
+        context.post(
+            Lingering(run.row.service, Endpoint(context.name, run_id, address, proof=proof), run.version, overdue)
+        )
+
+    def dismiss(self, word: Lingering) -> None:
+        """Nobody needs that instance. Until it is overdue, it may still be passing its state on, or be chosen again."""
+        if word.overdue:
+            self._context.counts["lingering_dismissed"] += 1
+            self.on_retire(Retire(word.service, word.instance.host, "", word.version, word.instance.run))
 
     def on_retire(self, retire: Retire) -> None:
         context = self._context
-        if retire.host == context.name:
+        if retire.host == context.name and retire.only:
+            run = self.runs.get(retire.only)
+            if run and not run.request and run.row.service == retire.service and run.version <= retire.version:
+                self._halt(retire.only)
+        elif retire.host == context.name:
             for run in list(self._by_service.get(retire.service, ())):
                 if run.row.run != retire.keep and run.version <= retire.version:
                     run.retired = True
@@ -162,8 +187,8 @@ class Workloads:
                         self._halt(run.row.run)
         elif context.routes.get(retire.host, context.parent) in context.linked:
             context.send_toward(retire.host, retire)
-        else:
-            # Reconciliation restores copies only, so without this the instance would run for the whole overlap.
+        elif not retire.only:
+            # Reconciliation restores copies only, so without this the instance would run for a whole overlap.
             self._held[retire.service, retire.host] = retire
             self._holding.start((retire.service, retire.host), context.settings.overlap_s)
 
@@ -187,6 +212,12 @@ class Workloads:
             del self._by_service[run.row.service]
         self._context.output.writes[RunRow, (run_id,)] = None
         self._context.output.notices.append(Halt(run_id))
+
+
+def _run_id(request: Request, serial: int) -> str:
+    """A restart resets the serial. An instance's key follows from its id, so that must never pass to another user."""
+    digest = blake2b(f"{request.version} {request.service_class} {request.service}".encode(), digest_size=8)
+    return f"{digest.hexdigest()}n{serial}"
 
 
 def _serial_of(run: str) -> int:

@@ -21,11 +21,13 @@ def break_hosts_and_serve(world: World, users: Users) -> None:
     world.instances.break_hosts(list(topology.level), NEVER_READY)
     served = {status.request.service: status for status in _statuses(world) if status.state is State.READY}
     with_workload = [name for name, entry in topology.classes.items() if entry.workload]
+    moving: dict[str, str] = {}
     emptying = rng.random() < 0.4  # only where there is room on several hosts can a service wander
     for person in users.people.values():
         if emptying or rng.random() < 0.5:
-            served.pop(person.service, None)
             poa = "" if emptying else rng.choice(("", rng.choice(topology.poas)))
+            if (status := served.pop(person.service, None)) and poa:
+                moving[person.service] = status.endpoint
             users.want(person, poa, poa and rng.choice(with_workload), entry=topology.root)
     if emptying:
         clock.after(1, partial(_arrive_at_a_broken_host, world, users, rng.choice(with_workload)))
@@ -33,7 +35,7 @@ def break_hosts_and_serve(world: World, users: Users) -> None:
         name = rng.choice(list(served.values())).host
         clock.log(name, "drains")
         world.step(name, lambda datacenter, now: datacenter.drain(now, on=True))
-    watch = _Watch(world, served)
+    watch = _Watch(world, served, moving)
     with world.checking(watch.on_notice):
         for _ in range(_SECONDS):
             clock.run_for(1)
@@ -59,9 +61,10 @@ def _user(status: Status) -> User:
 
 
 class _Watch:
-    def __init__(self, world: World, served: dict[str, Status]) -> None:
+    def __init__(self, world: World, served: dict[str, Status], moving: dict[str, str]) -> None:
         self._world = world
         self._served = [status.request for status in served.values()]
+        self._moving = moving  # for each user who moves, the last instance that was ready
         self._hosts: dict[str, str] = {}
         self._flights: Counter[str] = Counter()  # from a failure, since the service was last ready
         self._failing_s: dict[tuple[str, str], int] = {}  # by service and host, while a sound host has had room
@@ -69,8 +72,12 @@ class _Watch:
     def on_notice(self, notice: Notice) -> Iterator[Breach]:
         if isinstance(notice, Status):
             service = notice.request.service
+            if notice.state is State.RELEASED:
+                self._moving.pop(service, None)
             if notice.state is State.READY:
                 del self._flights[service]
+                if service in self._moving:
+                    self._moving[service] = notice.endpoint
             elif notice.cause is Motive.FAILURE and notice.host != self._hosts.get(service):
                 self._flights[service] += 1
                 yield from check_rests(self._world.topology, service, _user(notice), self._flights[service])
@@ -81,6 +88,9 @@ class _Watch:
             yield from check_still_served(request.service, endpoint, self._world.instances.running)
 
     def each_second(self) -> Iterator[Breach]:
+        for service, endpoint in self._moving.items():
+            own = [address for address, each in self._world.instances.running.items() if each.row.service == service]
+            yield from check_still_served(service, endpoint, own)
         before, self._failing_s = self._failing_s, {}
         for status in _statuses(self._world):
             key = status.request.service, status.host

@@ -8,7 +8,6 @@ from dasdec.model.topology import Topology
 from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Request
 from dasdec.protocol.output import UserRow
-from dasdec.protocol.recovery.reconfigure import needs_reload
 from dasdec.sim.faults import edits
 from dasdec.sim.faults.clock import BreachError
 from dasdec.sim.faults.users import Users
@@ -74,6 +73,49 @@ def start_wrong_and_put_back(world: World, users: Users) -> set[Request]:
     return before
 
 
+def rename_and_put_back(world: World, users: Users) -> None:
+    """In a still tree, every class gains an application and loses it again. Each user keeps its host throughout."""
+    clock, bare = world.clock, world.topology
+    patient = bare.replace(host_grace="1m")  # as an owner who finishes the change within it
+    named = edits.edited(clock.rng, patient, [edits.name_application])
+    before, lost_copies = _hosts(world), _lost_copies(world)
+    on_notice, on_forgotten = world.on_notice, world.on_forgotten
+    world.on_notice, world.on_forgotten = lambda _: None, lambda _: None
+    for topology, prefix in ((patient, ""), (named, f"{edits.APPLICATION}/"), (patient, ""), (bare, "")):
+        _plan(world, users, topology)
+        users.follow(topology)
+        # A copy may be stored under its other name for a while, so its loss is looked for below.
+        for request in [status.request for datacenter in world.running.values() for status in datacenter.statuses()]:
+            world.excused |= {request, request._replace(service=prefix + request.service.rpartition("/")[2])}
+        for name in topology.level:
+            clock.after(clock.rng.uniform(0, 2), partial(_take, world, name, topology))
+        clock.run_for(_ROUND_S * 2)
+        if _lost_copies(world) > lost_copies:
+            raise BreachError(Breach(Promise.NO_VICTIMS, "a PoA and a host disagreed about a service's name"))
+        if lost := {prefix + service for service in before} - _hosts(world).keys():
+            raise BreachError(Breach(Promise.NO_VICTIMS, f"{sorted(lost)} have no host under that name"))
+    world.on_notice, world.on_forgotten = on_notice, on_forgotten
+    clock.counts["renamed"] += len(before)
+
+
+def _hosts(world: World) -> dict[str, str]:
+    statuses = (status for datacenter in world.running.values() for status in datacenter.statuses())
+    return {status.request.service: status.host for status in statuses if status.host}
+
+
+def _lost_copies(world: World) -> int:
+    return sum(counts["copy_lost"] for counts in (world.clock.counts, *(dc.counts for dc in world.running.values())))
+
+
+def _take(world: World, name: str, topology: Topology) -> None:
+    world.told[name] = topology
+    if world.running[name].needs_reload(topology.local_config(name)):
+        world.crash(name, lose_disk=False)
+        world.start(name)
+    else:
+        world.reconfigure(name)
+
+
 def _plan(world: World, users: Users, target: Topology) -> None:
     world.clock.log("the topology becomes", target.spec.model_dump_json(by_alias=True, exclude_defaults=True))
     world.make_way_for(target)
@@ -101,7 +143,7 @@ def _try(world: World, users: Users, name: str, target: Topology) -> None:
         return
     before = {(status.request, status.host) for status in datacenter.statuses()}
     called = {request.service for request, _ in before if users.calls.about(request.service)}
-    if needs_reload(datacenter.local, local):
+    if datacenter.needs_reload(local):
         clock.counts["reloaded"] += 1
         users.on_crash(name, world.crash(name, lose_disk=False))
         world.start(name)

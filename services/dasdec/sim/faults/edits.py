@@ -6,6 +6,8 @@ from typing import Any
 
 from dasdec.model.topology import Topology
 
+APPLICATION = "app"
+
 Spec = dict[str, Any]
 Edit = Callable[[Random, Topology, Spec], None]
 
@@ -74,6 +76,11 @@ def _change_workload(rng: Random, _: Topology, spec: Spec) -> None:
 def _change_settings(rng: Random, _: Topology, spec: Spec) -> None:
     spec["migrationCost"] = rng.choice((0, 60, 600))
     spec["protocol"] |= {"algorithm": rng.choice(("dasdec", "dasdec-paper")), "hostGrace": rng.choice(("500ms", "3s"))}
+
+
+def name_application(_: Random, __: Topology, spec: Spec) -> None:
+    for entry in spec["serviceClasses"]:
+        entry["application"] = APPLICATION
 
 
 def make_roomy(_: Random, topology: Topology, spec: Spec) -> None:

@@ -1,10 +1,17 @@
-"""Plays every datacenter's runner. A start may be slow or fail once, and on a broken host none comes to any good."""
+"""Plays every datacenter's runner. A start may be slow or fail once, and on a broken host none comes to any good.
+
+A host gives each instance the lowest address that is free, so addresses soon pass from user to user. Its keys follow
+from the runs' ids alone, as when it loses its store and keeps its secret.
+"""
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count
+from typing import NamedTuple
 
 from dasdec.protocol import Datacenter
-from dasdec.protocol.messages import RunState
+from dasdec.protocol.messages import Endpoint, RunState
+from dasdec.protocol.output import RunRow
 from dasdec.sim.faults.clock import Clock
 from dasdec.sim.faults.links import Step
 
@@ -13,12 +20,19 @@ FAULTS = (*NEVER_READY, "flaps")
 _RETRY_S = 0.5
 
 
+class Listener(NamedTuple):
+    row: RunRow
+    proof: str
+
+
 class Instances:
     def __init__(self, clock: Clock, slow_s: float, later: Callable[[Datacenter, float, Step], None]) -> None:
         self._clock = clock
         self._slow_s = slow_s
         self._later = later
-        self.running: set[str] = set()  # by address
+        self.running: dict[str, Listener] = {}  # by address
+        self._addresses: dict[tuple[str, str], str] = {}  # by host and run
+        self._starts = count()
         self.broken: dict[str, str] = {}  # each host's fault, which spares the instances that are ready already
         self.flawless = False
 
@@ -31,9 +45,10 @@ class Instances:
             self._clock.counts["broken_host"] += 1
             self._clock.log(host, "is broken: an instance there", fault)
 
-    def launch(self, datacenter: Datacenter, run: str) -> None:
-        rng, counts = self._clock.rng, self._clock.counts
-        self.running.add(f"{datacenter.local.name}/{run}")
+    def launch(self, datacenter: Datacenter, row: RunRow) -> None:
+        rng, counts, host, run = self._clock.rng, self._clock.counts, datacenter.local.name, row.run
+        address = next(address for port in count() if (address := f"{host}/{port}") not in self.running)
+        self._addresses[host, run], self.running[address] = address, Listener(row, f"start {next(self._starts)}")
         start_s = (0.1 if self.flawless else rng.choice((0.001, 0.1, 3))) * rng.random()
         if start_s > self._slow_s:
             counts["slow_start"] += 1
@@ -43,17 +58,27 @@ class Instances:
         self._later(datacenter, start_s, partial(self._try, run, 0))
 
     def halt(self, host: str, run: str) -> None:
-        self.running.remove(f"{host}/{run}")
+        del self.running[self._addresses.pop((host, run))]
 
     def on_crash(self, host: str) -> None:
-        self.running = {address for address in self.running if not address.startswith(f"{host}/")}
+        for key in [key for key in self._addresses if key[0] == host]:
+            self.halt(*key)
+
+    def reach(self, endpoint: Endpoint) -> RunRow | None:
+        """As a gateway does: straight to the address if its proof holds, and otherwise by way of the host."""
+        listener = self.running.get(endpoint.address)
+        if listener and listener.proof == endpoint.proof:
+            return listener.row
+        self._clock.counts["address_reused"] += listener is not None
+        listener = self.running.get(self._addresses.get(endpoint[:2], ""))
+        return listener.row if listener and endpoint.key == listener.row.run else None
 
     def _try(self, run: str, tries: int, datacenter: Datacenter, now: float) -> None:
-        address, fault = f"{datacenter.local.name}/{run}", self.broken.get(datacenter.local.name)
-        if address not in self.running:
+        address, fault = self._addresses.get((datacenter.local.name, run)), self.broken.get(datacenter.local.name)
+        if address is None:
             return
         if not fault or (fault == "flaps" and tries % 2):
-            datacenter.run_changed(now, run, RunState.READY, address)
+            datacenter.run_changed(now, run, RunState.READY, address, run, "", self.running[address].proof)
         elif fault in ("crashes", "flaps") or (fault == "cannot pull" and not tries):
             datacenter.run_changed(now, run, RunState.FAILED, f"it {fault}")
         if fault:

@@ -11,6 +11,7 @@ from typing import Protocol
 
 from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Message
+from dasdec.protocol.recovery.renaming import applications, renamed_classes
 from dasdec.protocol.session import Sequencer
 from dasdec.sim.faults.clock import Clock
 from dasdec.sim.faults.scenario import Weather
@@ -69,6 +70,8 @@ class FaultyLink:
         if self._child in self._ends or self.cut or self._child not in running or self._parent not in running:
             return
         if running[self._child].local.parent != self._parent or self._child not in running[self._parent].local.children:
+            return
+        if renamed_classes(applications(running[self._child].local), applications(running[self._parent].local)):
             return
         self._notice_end(self._parent, self._session)
         self._session += 1

@@ -10,7 +10,7 @@ from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Obstacle, State
 from dasdec.protocol.placing.gathering import CROWD_SIZE
 from dasdec.sim.faults.broken_hosts import break_hosts_and_serve
-from dasdec.sim.faults.changes import change_while_serving, give_room, start_wrong_and_put_back
+from dasdec.sim.faults.changes import change_while_serving, give_room, rename_and_put_back, start_wrong_and_put_back
 from dasdec.sim.faults.clock import BreachError, Clock
 from dasdec.sim.faults.instances import FAULTS
 from dasdec.sim.faults.queueing import queue_up
@@ -33,7 +33,7 @@ RARE_PATHS = (
     "frame_from_old_session", "frame_overtook", "frame_repeated", "handover_during_push_up", "handover_missed_host",
     "handover_timed_out", "host_avoided", "host_condemned", "host_grace_expired", "instance_reused", "intake_closed",
     "invalidated_child", "invalidated_parent", "late_handover", "lease_expired", "lease_spared", "lift", "lift_kept",
-    "lift_refused", "long_queue", "lost_disk", "move_shed", "move_undone", "orphan_released", "overlap_expired",
+    "lift_refused", "long_queue", "lost_disk", "move_shed", "move_undone", "orphan_released", "overlap_outlasted",
     "partition", "place_shed", "placed_as_last_resort", "push_down_joined", "push_down_queued", "push_down_refused",
     "push_down_repeated", "push_down_skipped_child", "push_down_started", "refusal_doubted", "rejection_retried",
     "release_came_first", "release_evicted", "release_forgotten", "request_timed_out", "reservation_cut_off",
@@ -41,8 +41,10 @@ RARE_PATHS = (
     "seek_met_its_copy", "served_during_fault", "shed", "slow_start", "stale_ack", "stale_push_down_reply",
     "stale_refusal", "three_way_cut", "trade", "trade_timed_out", "undo_found_no_room", "version_raised",
     "waited_for_room", "waiter_served", "waiters_woken",
+    # Of instances that have lost their copy
+    "address_reused", "lingering_dismissed", "old_host_silent",
     # While the topology changes
-    "change_refused", "copy_came_back", "message_refused", "reloaded", "reconfigured", "set_aside",
+    "change_refused", "copy_came_back", "message_refused", "reloaded", "reconfigured", "renamed", "set_aside",
 )  # fmt: skip
 
 
@@ -103,6 +105,9 @@ def _play_changes(world: World, users: Users, weather: Weather) -> None:
     change_while_serving(world, users, partial(_act, world, users, _ACTIONS_BETWEEN_CHANGES))
     _settle(world, users)
     _discard(world)
+    if not world.topology.settings.lease_s and world.clock.rng.random() < 0.3:  # people would renew the old ids
+        rename_and_put_back(world, users)
+        _settle(world, users)
     if world.clock.rng.random() < 0.4:
         at_stake = {request.service: request.poa for request in start_wrong_and_put_back(world, users)}
         give_room(world, users)  # others may have taken the room of those who were away
@@ -198,11 +203,13 @@ def _check_settled(world: World, users: dict[str, User]) -> Iterator[Breach]:
         for status in datacenter.statuses():
             if any(why.obstacle is Obstacle.UNREACHABLE for why in status.why):
                 yield Breach(Promise.NO_LEAKS, f"{status.request.service} stays rejected by a cut that has healed")
+            if status.state is State.REJECTED and status.endpoint:  # its old instance has the only copy of its state
+                serving.add(status.endpoint)
             if status.host and world.topology.classes[status.request.service_class].workload:
                 serving.add(status.endpoint)
                 if status.state is not State.READY or not status.endpoint.startswith(f"{status.host}/"):
                     yield Breach(Promise.AN_ANSWER, f"{status.request.service} has no ready instance on {status.host}")
-    instances = world.instances.running
+    instances = set(world.instances.running)
     if instances != serving:
         yield Breach(Promise.ONE_INSTANCE, f"{sorted(instances)} run, but {sorted(serving)} should")
 

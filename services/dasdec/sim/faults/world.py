@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
-from dasdec.check.promises import Breach, Promise, check_datacenter, check_no_victim
+from dasdec.check.promises import Breach, Promise, check_datacenter, check_no_victim, check_own
 from dasdec.model.amounts import Amounts
 from dasdec.model.topology import Topology
 from dasdec.node.links.vetting import Vetter
@@ -217,7 +217,7 @@ class World:
         for notice in output.notices:
             clock.log(name, "says", notice)
             if isinstance(notice, Launch):
-                self.instances.launch(datacenter, notice.row.run)
+                self.instances.launch(datacenter, notice.row)
             elif isinstance(notice, Halt):
                 self.instances.halt(name, notice.run)
             elif isinstance(notice, Unlink):
@@ -228,9 +228,18 @@ class World:
                 if notice.host and notice.state is not State.PENDING:
                     self._promised[name, notice.request.service] = notice.request
                     in_doubt.append(notice.request)
+        if self.instances.running and any(type(notice) in (Launch, Status) for notice in output.notices):
+            demand(self._check_routes())
         for request in in_doubt:
             if self._promised.get((request.poa, request.service)) == request and request not in self.excused:
                 demand(check_no_victim(request.service, self._stored_at[request]))
+
+    def _check_routes(self) -> Iterator[Breach]:
+        """A host and a PoA may disagree for a while about a service's name, but not about what its instance knows."""
+        for datacenter in self.running.values():
+            for service, user in datacenter.records.attached.items():
+                if (endpoint := user.serving) and endpoint.address and (row := self.instances.reach(endpoint)):
+                    yield from check_own(endpoint.alias or service, row.told)
 
     def _check_room(self, datacenter: Datacenter) -> Iterable[Breach]:
         """What a lowered capacity has left in excess may only shrink."""

@@ -21,6 +21,7 @@ from dasdec.node.links.table import Links
 from dasdec.node.links.vetting import is_name
 from dasdec.node.telemetry.logs import Log
 from dasdec.node.telemetry.metrics import Reading
+from dasdec.protocol.recovery.renaming import applications, renamed_classes
 from dasdec.v1.datacenter_pb2 import LinkRequest
 from dasdec.v1.placement_pb2 import LinkRefusal
 
@@ -105,7 +106,7 @@ class SiteHandshake:
     def admit(self, hello: LinkRequest) -> Disagreement | None:
         """For a caller whose right to its name has been checked. Raises CallError if it cannot be judged."""
         child = hello.datacenter
-        if self.concerns(hello) and (disagreement := self._compare(hello)):
+        if disagreement := (self.concerns(hello) and self._compare(hello)) or self._compare_applications(hello):
             return self._record(child, disagreement)
         if session := self._links.sessions.get(child):  # or its users would count against a shape that lacks them
             session.end("a new session took its place")
@@ -132,6 +133,16 @@ class SiteHandshake:
         if child not in local.children:
             return _unlisted(config, child)
         return terms.compare(config, child, hello.terms)
+
+    def _compare_applications(self, hello: LinkRequest) -> Disagreement | None:
+        """Within a site too, since the two ends would know the same services by different ids."""
+        parent, ours = self._driver.config.local.name, self.applications()
+        for name in renamed_classes(ours, hello.applications):
+            sides = (
+                f"{ours[name] or 'none'} for {parent} and {hello.applications[name] or 'none'} for {hello.datacenter}"
+            )
+            return Disagreement("classes", f"the application of the class {name} is {sides}")
+        return None
 
     def _learn(self, hello: LinkRequest) -> Disagreement | None:
         """A clash further down does not cost the child its link, since the child could not have known of it."""
@@ -170,6 +181,9 @@ class SiteHandshake:
             self._reopen_outdated(config)  # the parent has yet to hear it
 
     # Both
+
+    def applications(self) -> dict[str, str]:
+        return applications(self._driver.config.local)
 
     def _premise(self, config: NodeConfig, neighbour: str) -> object:
         local = config.local
