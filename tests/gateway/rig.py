@@ -160,9 +160,11 @@ def heir_gets_nothing(endpoint):
     """Listens where an instance did."""
     host, port = endpoint.split(":")
     with socket.create_server((host, int(port))) as heir, ExitStack() as probes:
-        yield
-        heir.setblocking(False)
-        with suppress(BlockingIOError):
-            while True:  # a host may probe the port, but sends nothing
-                with suppress(ConnectionResetError):
-                    assert probes.enter_context(heir.accept()[0]).recv(100) == b""
+        try:
+            yield
+        finally:
+            heir.setblocking(False)
+            with suppress(BlockingIOError):
+                while True:  # a host may probe the port, but sends nothing
+                    with suppress(ConnectionResetError):
+                        assert probes.enter_context(heir.accept()[0]).recv(100) == b""
