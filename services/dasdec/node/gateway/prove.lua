@@ -21,8 +21,20 @@ local function watch(proof)
     return open[proof]
 end
 
+local function read(file, bytes)
+    return file:seek("set") and file:read(bytes)
+end
+
 core.register_converters("holds", function(proof)
     local watched = open[proof] or watch(proof)
-    local text = watched and watched.file:seek("set") and watched.file:read(128)
-    return text and text:find(watched.line, 1, true) ~= nil or false
+    if not watched then
+        return false
+    end
+    -- To ask for no more than it held when last it was good saves a system call.
+    if watched.good and read(watched.file, #watched.good) == watched.good then
+        return true
+    end
+    local text = read(watched.file, 128)
+    watched.good = text and text:find(watched.line, 1, true) and text
+    return watched.good ~= nil
 end)
