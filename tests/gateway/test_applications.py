@@ -93,3 +93,14 @@ async def test_no_route_outlasts_the_meaning_of_its_request(start, tmp_path, res
     assert (await city.call("home", using("plain", "notes/bob"))).status == 400
     assert (await city.call("home", using("notes", "bob"))).text == TAKEN
     assert (await city.call("home", using("plain"))).json["pid"] == kept["pid"]
+
+
+async def test_an_instance_whose_service_is_renamed_is_still_given_the_id_that_it_knows(start, tmp_path):
+    city = await start(serviceClasses=classes(tmp_path, app=None))
+    before = (await city.call("home", "alice")).json
+    await city.cluster.reshape(topology_with(city.journal, serviceClasses=classes(tmp_path, app="notes")))
+    await city.cluster.settled()
+    for poa in ("home", "park"):
+        after = (await city.answers(poa, "alice")).json
+        assert (after["pid"], after["headers"]["dasdec-service"]) == (before["pid"], ["alice"])
+    assert await city.users() == ["notes/alice"]

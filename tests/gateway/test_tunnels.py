@@ -21,6 +21,7 @@ from tests.workloads.rig import processes_under
 
 from dasdec.client import Client
 from dasdec.local.ports import reserve
+from dasdec.model import local_config
 from dasdec.node import limits
 from dasdec.node.errors import CallError
 from dasdec.node.gateway import GatewayPlace
@@ -309,3 +310,15 @@ async def test_an_instance_that_does_not_read_slows_its_sender_and_nobody_else(s
     finally:
         psutil.Process(pid).resume()
     assert not any(server.metrics.link_failures for server in sites.servers.values())
+
+
+@pytest.fixture
+def short_default_lease(monkeypatch):
+    monkeypatch.setattr(local_config, "DEFAULT_GATEWAY_LEASE_S", 2.0)
+
+
+async def test_with_no_lease_set_a_silent_device_is_released_and_a_placed_user_is_not(short_default_lease, sites):
+    async with Client(sites.addresses["n1"]) as client:
+        await client.place("placed", poa="n1", service_class="edge")
+    await sites.call("n1", "device", "edge")
+    await eventually(lambda: list(sites["n1"].driver.core.records.attached) == ["placed"])
