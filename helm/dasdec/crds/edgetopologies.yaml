@@ -279,6 +279,38 @@ spec:
                           pattern: ^(/\.?[-_~A-Za-z0-9][-._~A-Za-z0-9]*)+/?$
                           type: string
                           description: Where a POST tells a warm instance its user.
+                        state:
+                          properties:
+                            checkpoint:
+                              description: How often what has changed is sent to the archive.
+                              maxLength: 64
+                              pattern: ^(0|(([0-9]{1,9}(?:\.[0-9]{0,9})?|\.[0-9]{1,9})(ns|us|µs|μs|ms|s|m|h))+)$
+                              default: 10s
+                              x-kubernetes-int-or-string: true
+                              x-kubernetes-validations:
+                              - rule: type(self) == string || self == 0
+                                message: 'a duration needs a unit: for 30 seconds, write 30s'
+                            keep:
+                              description: How long the folder is kept after its user has left.
+                              maxLength: 64
+                              pattern: ^(0|(([0-9]{1,9}(?:\.[0-9]{0,9})?|\.[0-9]{1,9})(ns|us|µs|μs|ms|s|m|h))+)$
+                              default: 720h
+                              x-kubernetes-int-or-string: true
+                              x-kubernetes-validations:
+                              - rule: type(self) == string || self == 0
+                                message: 'a duration needs a unit: for 30 seconds, write 30s'
+                            size:
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: A folder that is larger is neither moved nor archived.
+                              default: 1Gi
+                            path:
+                              description: Where a pod mounts it.
+                              maxLength: 200
+                              pattern: ^(/\.?[-_~A-Za-z0-9][-._~A-Za-z0-9]*)+/?$
+                              type: string
+                              default: /data
+                          type: object
+                          description: Gives each service a folder that follows it.
                       type: object
                       description: What the host runs for each service of this class.
                       x-kubernetes-validations:

@@ -13,6 +13,16 @@ DEFAULT_GATEWAY_LEASE_S = 600.0
 
 
 @dataclass(frozen=True, slots=True)
+class StateSettings:
+    """`StateSpec` describes each."""
+
+    checkpoint_s: float = 10.0
+    keep_s: float = 720 * 3600.0
+    size: int = 2**30
+    path: str = "/data"
+
+
+@dataclass(frozen=True, slots=True)
 class ServiceClass:
     """`cpu` and `cost` are indexed by level, and their length is how high a service may go."""
 
@@ -24,6 +34,7 @@ class ServiceClass:
     resources: Amounts = field(default_factory=Amounts)  # what it needs besides CPU, the same at every level
     closed: bool = False  # it takes no new users
     application: str = ""  # classes that name the same one are its tiers
+    state: StateSettings | None = None  # with it, each service has a folder that follows it
 
     def needs(self, level: int) -> Amounts:
         return Amounts({CPU: self.cpu[level], **self.resources})
@@ -49,6 +60,11 @@ class Settings:
     def gateway_lease_s(self) -> float:
         """A device does not say that it has left, so a user whom a gateway attached always has a lease."""
         return self.lease_s or DEFAULT_GATEWAY_LEASE_S
+
+    @property
+    def drain_s(self) -> float:
+        """How long requests that are under way may keep a folder from moving. New ones are held meanwhile."""
+        return min(self.overlap_s, self.request_timeout_s)
 
     @property
     def lingering_period_s(self) -> float:

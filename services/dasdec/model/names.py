@@ -18,3 +18,10 @@ def check_service_id(service: str) -> None:
         raise InputError(f"the service id is longer than {MAX_SERVICE_ID_BYTES} bytes")
     if not service.isprintable():
         raise InputError(f"the service id {service!r} has a character that is not printable")
+
+
+def renamed_id(service: str, old: str, new: str) -> str:
+    """Under another application. An id that no gateway made, or that would grow too long, stays as it is."""
+    old, new = old and f"{old}/", new and f"{new}/"
+    renamed = new + service.removeprefix(old)
+    return renamed if service.startswith(old) and 0 < len(renamed.encode()) <= MAX_SERVICE_ID_BYTES else service

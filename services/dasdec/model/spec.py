@@ -11,7 +11,7 @@ from dasdec.model.amounts import Amounts
 from dasdec.model.durations import Duration
 from dasdec.model.durations import seconds as seconds
 from dasdec.model.gateway import GatewaySettings, verifying_keys
-from dasdec.model.local_config import ProtocolName, ServiceClass, Settings
+from dasdec.model.local_config import ProtocolName, ServiceClass, Settings, StateSettings
 from dasdec.model.names import NAME_PATTERN
 
 API_VERSION = "dasdec.io/v1alpha1"
@@ -156,6 +156,36 @@ class Sla(Schema):
         return [cpu * self.cpu_cost[level] + level * self.level_cost for level, cpu in enumerate(self.cpu())]
 
 
+def _check_size(size: Any) -> str:
+    try:
+        if quantities.parse("memory", size):
+            return str(size)
+    except ValueError as error:
+        raise ValueError(str(error).removeprefix("memory: ")) from None
+    raise ValueError("it must be more than 0")
+
+
+class StateSpec(Schema):
+    checkpoint: Duration = Field(default="10s", description="How often what has changed is sent to the archive.")
+    keep: Duration = Field(default="720h", description="How long the folder is kept after its user has left.")
+    size: Annotated[int | str, BeforeValidator(_check_size)] = Field(
+        default="1Gi", description="A folder that is larger is neither moved nor archived."
+    )
+    path: str = Field(default="/data", pattern=PATH_PATTERN, max_length=200, description="Where a pod mounts it.")
+
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        if seconds(self.checkpoint) < 0.1:
+            raise ValueError("checkpoint must be at least 100ms")
+        if seconds(self.keep) < 1:
+            raise ValueError("keep must be at least 1s")
+        return self
+
+    def resolve(self) -> StateSettings:
+        size = quantities.parse("memory", self.size)
+        return StateSettings(seconds(self.checkpoint), seconds(self.keep), size, self.path)
+
+
 class Workload(Schema):
     template: dict[str, Any] | None = Field(default=None, description="A pod template, for Kubernetes.")
     command: list[str] | None = Field(default=None, min_length=1, description="A command, for a local cluster.")
@@ -166,6 +196,7 @@ class Workload(Schema):
     assign_path: str | None = Field(
         default=None, pattern=PATH_PATTERN, max_length=200, description="Where a POST tells a warm instance its user."
     )
+    state: StateSpec | None = Field(default=None, description="Gives each service a folder that follows it.")
 
     @model_validator(mode="after")
     def _check_choice(self) -> Self:
@@ -219,7 +250,8 @@ class ServiceClassSpec(Schema):
         cpu, cost = (self.sla.cpu(), self.sla.cost()) if self.sla else (self.cpu or [], self.cost or [])
         workload = self.workload.model_dump(by_alias=True, exclude_none=True) if self.workload else None
         rest = self.priority, amounts(self.resources), bool(self.closed), self.application or ""
-        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload, *rest)
+        state = self.workload.state.resolve() if self.workload and self.workload.state else None
+        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload, *rest, state)
 
 
 class ProtocolSpec(Schema):

@@ -29,6 +29,7 @@ What it has to tell a higher one is a return value or a queued event (`events`).
     attachment/   a user at its PoA: its states, its claim, its host, its lease and its instance
     requests/     callers' requests: admission control, the table of pending calls, forwarding
     directory/    which child leads to an id; claims and handovers on their way
+    custody/      who holds each service's folder; checkpoints, sleep and restoring
     running/      a host's workload instances, which follow its copies
     trading/      prices, and optional moves that repay their cost
     placing/      the paper: gathering, SFS, push-up, push-down; and lifts, waiting and eviction

@@ -15,3 +15,4 @@ class Admission(NamedTuple):
     least_window: int = 4  # calls for one PoA that are let in however slow the tree is
     burst_window: int = 1024  # and after a rest, so that a crowd which comes all at once is not slowed
     max_released: int = 100_000  # remembered by one PoA
+    gateway: bool = False  # the PoA has one, which answers each `Withdrawn`

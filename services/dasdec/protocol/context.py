@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from dasdec.model.local_config import LocalConfig, ServiceClass
 from dasdec.protocol.admission import Admission
-from dasdec.protocol.messages import Crowd, Message, Offer, Placed, PushUp, Refused, Report, Request, Seek
+from dasdec.protocol.messages import Crowd, Folder, Message, Offer, Placed, PushUp, Refused, Report, Request, Seek
 from dasdec.protocol.output import Output, Timer
 from dasdec.protocol.variant import VARIANTS
 
@@ -69,6 +69,7 @@ class Context:
         self.height = {name: len(entry.cpu) for name, entry in self.classes.items()}
         self.besides_cpu = {name: entry.resources for name, entry in self.classes.items() if entry.resources}
         self.with_workload = {name for name, entry in local.classes.items() if entry.workload}
+        self.with_state = {name for name, entry in local.classes.items() if entry.state}
         parent_level = local.ancestors.get(self.parent, math.inf)
         self._fit_parent = {name for name, entry in local.classes.items() if parent_level < len(entry.cpu)}
 
@@ -85,6 +86,11 @@ class Context:
     def is_top(self) -> bool:
         """Whether the directory ends here, for good or for now."""
         return self.parent not in self.linked
+
+    def present_name(self, folder: Folder) -> Folder:
+        """Its class may have changed its application since it was so named."""
+        entry = self.local.classes.get(folder.service_class)
+        return folder.under(entry.application) if entry else folder
 
     def parent_fits(self, service_class: str) -> bool:
         return service_class in self._fit_parent and self.parent in self.linked

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
-from typing import Any
+from typing import Any, TypeVarTuple
 
 from dasdec.check.promises import Attached, Held, Holdings, User
 from dasdec.model.amounts import CPU
@@ -11,11 +11,12 @@ from dasdec.model.local_config import LocalConfig
 from dasdec.protocol import events, messages
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.context import Context
-from dasdec.protocol.messages import Ask, Message, Request, RunState, State, Status, Verb
+from dasdec.protocol.messages import Ask, Checkpoint, Folder, Message, Request, RunState, State, Status, Verb
 from dasdec.protocol.output import DrainRow, Output, Row, Timer, Unlink
 from dasdec.protocol.parts import Parts
 
 Handlers = dict[type[Any], Callable[[Any], None]]
+Arguments = TypeVarTuple("Arguments")
 
 _OPEN = Admission()
 
@@ -82,6 +83,7 @@ class Datacenter(Parts):
             messages.Ask: self._on_ask,
             messages.Answer: self.forwarding.on_answer,
             messages.GiveWay: self.backpressure.on_give_way,
+            **self.custody.message_handlers(),
         }
 
     def _event_handlers(self) -> Handlers:
@@ -101,6 +103,7 @@ class Datacenter(Parts):
             events.MoveRefused: self._on_move_refused,
             events.LeaseEnded: self.lifecycle.on_lease_end,
             messages.Lingering: self._on_lingering,
+            **self.custody.event_handlers(),
             # Messages that have reached their PoA
             messages.PushUp: self.finder.on_offer_returned,
             messages.Placed: self.finder.on_placed,
@@ -236,6 +239,7 @@ class Datacenter(Parts):
             self.hints.note(copy)
         self.leases.take_config()
         self.serving.take_config()
+        self.custody.take_config()
         self.fullness.on_change_beneath(local.name)
         self.claims.on_coverage_change()
         self.reconfigurer.finish(old)
@@ -265,6 +269,50 @@ class Datacenter(Parts):
     ) -> None:
         self.context.now = now
         self.workloads.run_changed(run, state, detail, key, site, proof)
+        self._hand_on_events()
+
+    def run_prepared(self, now: float, run: str) -> None:
+        self._answer(now, self.workloads.on_prepared, run)
+
+    def run_stopped(self, now: float, run: str) -> None:
+        self._answer(now, self.custody.holder.on_stopped, run)
+
+    def drained(self, now: float, host: str, run: str) -> None:
+        self._answer(now, self.custody.routing.send, messages.InFlight(host, run, over=True))
+
+    def fetched(self, now: float, lineage: int, problem: str = "", unfit: bool = False) -> None:
+        """With `unfit`, the problem is this host's own, such as a full disk."""
+        self._answer(now, self.custody.taker.on_fetched, lineage, problem, unfit)
+
+    def uploaded(self, now: float, lineage: int, problem: str = "") -> None:
+        self._answer(now, self.custody.saving.on_uploaded, lineage, problem)
+
+    def evict(self, now: float, lineage: int) -> None:
+        """For room. It must be one of `custody.saving.spare()`, and a `Discard` follows."""
+        self._answer(now, self.custody.saving.evict, lineage)
+
+    def discarded(self, now: float, lineage: int) -> None:
+        self._answer(now, self.custody.saving.on_discarded, lineage)
+
+    def archive_listed(self, now: float, checkpoints: Iterable[Checkpoint]) -> None:
+        """Also whenever the archive is found to have lost or damaged something."""
+        self._answer(now, self.custody.registry.on_listed, checkpoints)
+
+    def archived(self, now: float, checkpoint: Checkpoint) -> None:
+        """The archive has taken it, in place of an earlier one of its lineage. Call it before the host is answered."""
+        self._answer(now, self.custody.registry.on_archived, checkpoint)
+
+    def imported(self, now: float, checkpoint: Checkpoint) -> None:
+        """The archive has taken it at rest, as number 0 of a `custody.registry.new_lineage()`."""
+        self._answer(now, self.custody.registry.on_imported, checkpoint)
+
+    def delete_folder(self, now: float, folder: Folder) -> None:
+        """It must be among `custody.registry.rows`."""
+        self._answer(now, self.custody.registry.delete, folder)
+
+    def _answer(self, now: float, handler: Callable[[*Arguments], None], *arguments: *Arguments) -> None:
+        self.context.now = now
+        handler(*arguments)
         self._hand_on_events()
 
     def receive(self, now: float, neighbour: str, batch: Iterable[Message]) -> None:
@@ -310,6 +358,7 @@ class Datacenter(Parts):
         context.unlink(neighbour)
         self.reconfigurer.on_link_down(neighbour)
         self.pending.on_link_down(neighbour)
+        self.custody.routing.on_link_down(neighbour)
         self.updates.on_link_down(neighbour)
         self.forwarding.on_link_down(neighbour)
         self.trader.on_link_change(neighbour)

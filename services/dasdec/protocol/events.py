@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from dasdec.protocol.messages import Answer, Ask, Request
+from dasdec.protocol.messages import Answer, Ask, Endpoint, Folder, Request
 
 
 class Stage(Enum):
@@ -69,6 +69,39 @@ class LookedUp(NamedTuple):
 
 class Freed(NamedTuple):
     request: Request
+
+
+class FolderWanted(NamedTuple):
+    """A PoA has asked for a run that needs its folder."""
+
+    run: str
+    folder: Folder
+    known: Endpoint | None  # the last instance that the PoA knows to have had it
+    may_close: bool
+    resuming: bool
+
+
+class Prepared(NamedTuple):
+    """A run for this folder could start at once."""
+
+    folder: Folder
+
+
+class Halted(NamedTuple):
+    """A run that may have its folder open is gone."""
+
+    run: str
+    folder: Folder
+
+
+class Drained(NamedTuple):
+    """No gateway has requests under way to this run, or they have had their time."""
+
+    run: str
+
+
+class ReplicaChanged(NamedTuple):
+    lineage: int
 
 
 class Stray(NamedTuple):

@@ -4,7 +4,19 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
-from dasdec.protocol.messages import Answer, Cause, Copy, Endpoint, Message, Motive, Request
+from dasdec.protocol.messages import (
+    Answer,
+    Cause,
+    Copy,
+    Data,
+    Endpoint,
+    Epoch,
+    Folder,
+    Message,
+    Motive,
+    Request,
+    Source,
+)
 from dasdec.protocol.messages import State as State
 from dasdec.protocol.messages import Status as Status
 
@@ -46,6 +58,7 @@ class RunRow(NamedTuple):
     service_class: str
     predecessor: Endpoint | None
     alias: str = ""  # the id of its service before that was renamed
+    stateful: bool = False  # its program runs only from an `Open` to the next `Close`
 
     @property
     def told(self) -> str:
@@ -64,7 +77,38 @@ class ApplicationRow(NamedTuple):
     application: str
 
 
-Row = HostedRow | UserRow | RunRow | DrainRow | ApplicationRow
+class FolderRow(NamedTuple):
+    """A host's copy of one lineage of a folder. `holder` held it in `epoch`, which is the latest that it knows of."""
+
+    folder: Folder
+    epoch: Epoch
+    holder: str
+    whole: int = 0  # the number of the epoch whose files, at rest, are exactly those here; 0 while they may change
+    run: str = ""  # the one that has it open
+    data: Data = Data.UNKNOWN  # `current`, unless the user has yet to be told otherwise
+
+
+class HolderRow(NamedTuple):
+    """The registry's entry for a folder. `holder` has held it in `epoch` from `since`, a time of day."""
+
+    folder: Folder
+    epoch: Epoch
+    holder: str
+    since: float
+    keep_s: float
+    base: Epoch | None = None  # the checkpoint that has its files, while the registry holds it
+    base_at: float = 0.0  # the time of the checkpoint from which its lineage was restored
+    data: Data = Data.UNKNOWN
+    last_host: str = ""
+    floor: int = 0  # lineages below this have been deleted
+
+
+class RegistryRow(NamedTuple):
+    name: str
+    complete: bool = False  # every host and the archive have told it, once, what they have
+
+
+Row = HostedRow | UserRow | RunRow | DrainRow | ApplicationRow | FolderRow | HolderRow | RegistryRow
 RowKey = tuple[type[Row], tuple[str | int, ...]]
 
 
@@ -78,7 +122,11 @@ def key_of(row: Row) -> RowKey:
             return RunRow, (row.run,)
         case ApplicationRow():
             return ApplicationRow, (row.service_class,)
-    return DrainRow, ()
+        case FolderRow():
+            return FolderRow, (row.epoch.lineage,)
+        case HolderRow():
+            return HolderRow, row.folder.key
+    return type(row), ()
 
 
 # Notices
@@ -120,7 +168,10 @@ class Rehosted(NamedTuple):
 
 
 class Launch(NamedTuple):
-    """Keep this instance running, and call `run_changed` about it. After a restart it is asked for again."""
+    """Keep this instance running, and call `run_changed` about it. After a restart it is asked for again.
+
+    A stateful one is only made ready to start, as by pulling its image. Call `run_prepared` when it is.
+    """
 
     row: RunRow
     cpu: int
@@ -131,13 +182,72 @@ class Halt(NamedTuple):
     run: str
 
 
+class Withdrawn(NamedTuple):
+    """The gateway is to route to that instance no more. Call `drained` once, when it has no request under way there."""
+
+    service: str
+    host: str
+    run: str
+
+
+class Open(NamedTuple):
+    """Start the run's program on that lineage's files, and report on it afresh. It is repeated after a restart."""
+
+    run: str
+    epoch: Epoch
+
+
+class Close(NamedTuple):
+    """Stop the run's program, and call `run_stopped` when nothing of it can write. The run may have been halted."""
+
+    run: str
+
+
+class Fetch(NamedTuple):
+    """Make the files of the source's lineage like the source's, and call `fetched` once.
+
+    If it is at rest, they must be exactly that epoch's, and durable. From the registry, they are the latest checkpoint
+    of its `base`'s lineage, which must be no earlier than that. With no `base` they are none.
+    """
+
+    source: Source
+
+
+class Upload(NamedTuple):
+    """Have the archive take the files as that epoch's, and call `uploaded` once. `run` has them open, if given."""
+
+    folder: Folder
+    epoch: Epoch
+    run: str
+    if_changed: bool  # the archive has the last upload of this epoch
+
+
+class Discard(NamedTuple):
+    """Remove that lineage's files from this host, and call `discarded`."""
+
+    lineage: int
+
+
+class ListArchive(NamedTuple):
+    """Call `archive_listed` as soon as the archive can be read."""
+
+
+class Erase(NamedTuple):
+    """Remove that lineage from the archive."""
+
+    lineage: int
+
+
 class Unlink(NamedTuple):
     """End the session with that neighbour, and hand over nothing more from it. The link counts as down already."""
 
     neighbour: str
 
 
-Notice = Answer | Admitted | Status | Decided | MoveFailed | Migrated | Rehosted | Launch | Halt | Unlink
+Notice = (
+    Answer | Admitted | Status | Decided | MoveFailed | Migrated | Rehosted | Launch | Halt | Withdrawn | Unlink
+    | Open | Close | Fetch | Upload | Discard | ListArchive | Erase
+)  # fmt: skip
 
 
 class Timer(Enum):

@@ -11,6 +11,7 @@ from dasdec.protocol.attachment.serving import Serving
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.attachment.withdrawals import Withdrawals
 from dasdec.protocol.context import Context
+from dasdec.protocol.custody.parts import Custody
 from dasdec.protocol.directory.batcher import Batcher
 from dasdec.protocol.directory.claims import Claims
 from dasdec.protocol.directory.clocks import Clocks
@@ -80,6 +81,8 @@ class Parts:
         self.workloads = workloads = Workloads(context, ledger)
         self.recovery_actions = recovery_actions = RecoveryActions(context, ledger, hosting, self.eviction, workloads)
 
+        self.custody = custody = Custody(context, workloads)
+
         self.records = records = Records(context, waiting)
         batcher = Batcher(context, gathering)
         self.clocks = Clocks(context)
@@ -92,7 +95,8 @@ class Parts:
         self.backpressure = Backpressure(context)
         self.admission_control = AdmissionControl(context, pending, self.backpressure)
 
-        self.serving = serving = Serving(context, records, workloads, HostHealth(context, records, recovery_actions))
+        health = HostHealth(context, records, recovery_actions)
+        self.serving = serving = Serving(context, records, custody.routing, workloads, health)
         self.leases = leases = Leases(context, records, pending, updates)
         self.finder = finder = HostFinder(
             context, ledger, records, aside, gathering, hosting, waiting, serving, pending
@@ -105,7 +109,9 @@ class Parts:
         self.forwarding = Forwarding(context, directory, history, pending, updates, self.handler.serve)
 
         self.reconciler = reconciler = Reconciler(context, ledger, hints, hosting, lifts, push_ups, leases, finder)
-        self.restorer = restorer = Restorer(context, ledger, aside, workloads, records, leases, finder, lifecycle)
+        self.restorer = restorer = Restorer(
+            context, ledger, aside, workloads, custody, records, leases, finder, lifecycle
+        )
         self.reconfigurer = Reconfigurer(
             context, ledger, hints, waiters, aside, waiting, directory, updates, records, reconciler, restorer
         )

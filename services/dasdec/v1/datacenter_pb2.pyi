@@ -4,6 +4,7 @@ isort:skip_file
 What neighbouring datacenters say to each other. docs/internals/links.md describes the link."""
 
 from collections import abc as _abc
+from dasdec.v1 import custody_pb2 as _custody_pb2
 from dasdec.v1 import placing_pb2 as _placing_pb2
 from dasdec.v1 import sites_pb2 as _sites_pb2
 from dasdec.v1 import tracking_pb2 as _tracking_pb2
@@ -101,6 +102,16 @@ class LinkRequest(_message.Message):
     ANSWERS_FIELD_NUMBER: _builtins.int
     GIVE_WAYS_FIELD_NUMBER: _builtins.int
     LINGERING_FIELD_NUMBER: _builtins.int
+    WANTS_FIELD_NUMBER: _builtins.int
+    DEAD_ENDS_FIELD_NUMBER: _builtins.int
+    DELAYS_FIELD_NUMBER: _builtins.int
+    SOURCES_FIELD_NUMBER: _builtins.int
+    TAKES_FIELD_NUMBER: _builtins.int
+    GRANTS_FIELD_NUMBER: _builtins.int
+    HOLDINGS_FIELD_NUMBER: _builtins.int
+    PRESENT_FIELD_NUMBER: _builtins.int
+    RESUMES_FIELD_NUMBER: _builtins.int
+    IN_FLIGHT_FIELD_NUMBER: _builtins.int
     datacenter: _builtins.str
     """The greeting. `datacenter` and `link_version` keep their numbers in every version.
 
@@ -165,6 +176,26 @@ class LinkRequest(_message.Message):
     def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
     @_builtins.property
     def lingering(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Lingering]: ...
+    @_builtins.property
+    def wants(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Want]: ...
+    @_builtins.property
+    def dead_ends(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.DeadEnd]: ...
+    @_builtins.property
+    def delays(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Delay]: ...
+    @_builtins.property
+    def sources(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Source]: ...
+    @_builtins.property
+    def takes(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Take]: ...
+    @_builtins.property
+    def grants(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Grant]: ...
+    @_builtins.property
+    def holdings(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Holding]: ...
+    @_builtins.property
+    def present(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Present]: ...
+    @_builtins.property
+    def resumes(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Resume]: ...
+    @_builtins.property
+    def in_flight(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.InFlight]: ...
     def __init__(
         self,
         *,
@@ -197,10 +228,20 @@ class LinkRequest(_message.Message):
         answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
         give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
         lingering: _abc.Iterable[_tracking_pb2.Lingering] | None = ...,
+        wants: _abc.Iterable[_custody_pb2.Want] | None = ...,
+        dead_ends: _abc.Iterable[_custody_pb2.DeadEnd] | None = ...,
+        delays: _abc.Iterable[_custody_pb2.Delay] | None = ...,
+        sources: _abc.Iterable[_custody_pb2.Source] | None = ...,
+        takes: _abc.Iterable[_custody_pb2.Take] | None = ...,
+        grants: _abc.Iterable[_custody_pb2.Grant] | None = ...,
+        holdings: _abc.Iterable[_custody_pb2.Holding] | None = ...,
+        present: _abc.Iterable[_custody_pb2.Present] | None = ...,
+        resumes: _abc.Iterable[_custody_pb2.Resume] | None = ...,
+        in_flight: _abc.Iterable[_custody_pb2.InFlight] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["marks", b"marks", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "applications", b"applications", "asks", b"asks", "bids", b"bids", "branches", b"branches", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "datacenter", b"datacenter", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "lingering", b"lingering", "link_version", b"link_version", "listings", b"listings", "marks", b"marks", "order", b"order", "parent", b"parent", "pings", b"pings", "prices", b"prices", "retires", b"retires", "sequence", b"sequence", "starts", b"starts", "syncs", b"syncs", "terms", b"terms", "topology_identity", b"topology_identity"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorbed", b"absorbed", "answers", b"answers", "applications", b"applications", "asks", b"asks", "bids", b"bids", "branches", b"branches", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "coverages", b"coverages", "datacenter", b"datacenter", "dead_ends", b"dead_ends", "delays", b"delays", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "grants", b"grants", "handovers", b"handovers", "holdings", b"holdings", "in_flight", b"in_flight", "lingering", b"lingering", "link_version", b"link_version", "listings", b"listings", "marks", b"marks", "order", b"order", "parent", b"parent", "pings", b"pings", "present", b"present", "prices", b"prices", "resumes", b"resumes", "retires", b"retires", "sequence", b"sequence", "sources", b"sources", "starts", b"starts", "syncs", b"syncs", "takes", b"takes", "terms", b"terms", "topology_identity", b"topology_identity", "wants", b"wants"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -234,6 +275,15 @@ class LinkResponse(_message.Message):
     ANSWERS_FIELD_NUMBER: _builtins.int
     GIVE_WAYS_FIELD_NUMBER: _builtins.int
     LINGERING_FIELD_NUMBER: _builtins.int
+    WANTS_FIELD_NUMBER: _builtins.int
+    DELAYS_FIELD_NUMBER: _builtins.int
+    SOURCES_FIELD_NUMBER: _builtins.int
+    TAKES_FIELD_NUMBER: _builtins.int
+    GRANTS_FIELD_NUMBER: _builtins.int
+    REGISTERED_FIELD_NUMBER: _builtins.int
+    ROLL_CALLS_FIELD_NUMBER: _builtins.int
+    RESUMES_FIELD_NUMBER: _builtins.int
+    IN_FLIGHT_FIELD_NUMBER: _builtins.int
     session: _builtins.str
     """Only in the first: the session's name."""
     sequence: _builtins.int
@@ -278,6 +328,24 @@ class LinkResponse(_message.Message):
     def give_ways(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.GiveWay]: ...
     @_builtins.property
     def lingering(self) -> _containers.RepeatedCompositeFieldContainer[_tracking_pb2.Lingering]: ...
+    @_builtins.property
+    def wants(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Want]: ...
+    @_builtins.property
+    def delays(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Delay]: ...
+    @_builtins.property
+    def sources(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Source]: ...
+    @_builtins.property
+    def takes(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Take]: ...
+    @_builtins.property
+    def grants(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Grant]: ...
+    @_builtins.property
+    def registered(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Registered]: ...
+    @_builtins.property
+    def roll_calls(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.RollCall]: ...
+    @_builtins.property
+    def resumes(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.Resume]: ...
+    @_builtins.property
+    def in_flight(self) -> _containers.RepeatedCompositeFieldContainer[_custody_pb2.InFlight]: ...
     def __init__(
         self,
         *,
@@ -303,10 +371,19 @@ class LinkResponse(_message.Message):
         answers: _abc.Iterable[_tracking_pb2.Answer] | None = ...,
         give_ways: _abc.Iterable[_tracking_pb2.GiveWay] | None = ...,
         lingering: _abc.Iterable[_tracking_pb2.Lingering] | None = ...,
+        wants: _abc.Iterable[_custody_pb2.Want] | None = ...,
+        delays: _abc.Iterable[_custody_pb2.Delay] | None = ...,
+        sources: _abc.Iterable[_custody_pb2.Source] | None = ...,
+        takes: _abc.Iterable[_custody_pb2.Take] | None = ...,
+        grants: _abc.Iterable[_custody_pb2.Grant] | None = ...,
+        registered: _abc.Iterable[_custody_pb2.Registered] | None = ...,
+        roll_calls: _abc.Iterable[_custody_pb2.RollCall] | None = ...,
+        resumes: _abc.Iterable[_custody_pb2.Resume] | None = ...,
+        in_flight: _abc.Iterable[_custody_pb2.InFlight] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["marks", b"marks"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "handovers", b"handovers", "inventories", b"inventories", "lingering", b"lingering", "marks", b"marks", "order", b"order", "pings", b"pings", "pulls", b"pulls", "reports", b"reports", "retires", b"retires", "sequence", b"sequence", "session", b"session", "sheds", b"sheds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "asks", b"asks", "challenges", b"challenges", "claims", b"claims", "clock_probes", b"clock_probes", "continuation", b"continuation", "cut_offs", b"cut_offs", "delays", b"delays", "dropped", b"dropped", "failed_claims", b"failed_claims", "give_ways", b"give_ways", "grants", b"grants", "handovers", b"handovers", "in_flight", b"in_flight", "inventories", b"inventories", "lingering", b"lingering", "marks", b"marks", "order", b"order", "pings", b"pings", "pulls", b"pulls", "registered", b"registered", "reports", b"reports", "resumes", b"resumes", "retires", b"retires", "roll_calls", b"roll_calls", "sequence", b"sequence", "session", b"session", "sheds", b"sheds", "sources", b"sources", "takes", b"takes", "wants", b"wants"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -6,6 +6,7 @@ datacenter.proto says how they travel.
 """
 
 from collections import abc as _abc
+from dasdec.v1 import custody_pb2 as _custody_pb2
 from dasdec.v1 import placement_pb2 as _placement_pb2
 from dasdec.v1 import request_pb2 as _request_pb2
 from google.protobuf import descriptor as _descriptor
@@ -126,6 +127,8 @@ class _OrderEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Order.ValueType
     """Take no more of this class for a while."""
     ORDER_LEAVE: _Order.ValueType  # 3
     """Find this copy another host."""
+    ORDER_SWITCH: _Order.ValueType  # 4
+    """Run it, and have the old instance stopped for its folder: the user's requests are held."""
 
 class Order(_Order, metaclass=_OrderEnumTypeWrapper):
     """What a PoA wants of a host."""
@@ -138,6 +141,8 @@ ORDER_AVOID: Order.ValueType  # 2
 """Take no more of this class for a while."""
 ORDER_LEAVE: Order.ValueType  # 3
 """Find this copy another host."""
+ORDER_SWITCH: Order.ValueType  # 4
+"""Run it, and have the old instance stopped for its folder: the user's requests are held."""
 Global___Order: _TypeAlias = Order  # noqa: Y015
 
 class _RunState:
@@ -150,6 +155,10 @@ class _RunStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RunState.Val
     RUN_STATE_STARTING: _RunState.ValueType  # 1
     RUN_STATE_READY: _RunState.ValueType  # 2
     RUN_STATE_FAILED: _RunState.ValueType  # 3
+    RUN_STATE_WAITING: _RunState.ValueType  # 4
+    """For its folder. The detail says what is in the way, if anything is."""
+    RUN_STATE_COPIED: _RunState.ValueType  # 5
+    """It has a first copy of its folder, and could start as soon as the old instance has stopped."""
 
 class RunState(_RunState, metaclass=_RunStateEnumTypeWrapper): ...
 
@@ -157,6 +166,10 @@ RUN_STATE_UNSPECIFIED: RunState.ValueType  # 0
 RUN_STATE_STARTING: RunState.ValueType  # 1
 RUN_STATE_READY: RunState.ValueType  # 2
 RUN_STATE_FAILED: RunState.ValueType  # 3
+RUN_STATE_WAITING: RunState.ValueType  # 4
+"""For its folder. The detail says what is in the way, if anything is."""
+RUN_STATE_COPIED: RunState.ValueType  # 5
+"""It has a first copy of its folder, and could start as soon as the old instance has stopped."""
 Global___RunState: _TypeAlias = RunState  # noqa: Y015
 
 class _Verb:
@@ -308,6 +321,8 @@ class Endpoint(_message.Message):
     SITE_FIELD_NUMBER: _builtins.int
     PROOF_FIELD_NUMBER: _builtins.int
     ALIAS_FIELD_NUMBER: _builtins.int
+    EPOCH_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
     host: _builtins.str
     run: _builtins.str
     """Unique at its host."""
@@ -320,6 +335,11 @@ class Endpoint(_message.Message):
     """Lets a datacenter see for itself that the address is still this instance's."""
     alias: _builtins.str
     """The id that the instance was told, if its service has been renamed since."""
+    data: _custody_pb2.Data.ValueType
+    @_builtins.property
+    def epoch(self) -> _custody_pb2.Epoch:
+        """In which it opened its folder, if it has one."""
+
     def __init__(
         self,
         *,
@@ -330,10 +350,12 @@ class Endpoint(_message.Message):
         site: _builtins.str = ...,
         proof: _builtins.str = ...,
         alias: _builtins.str = ...,
+        epoch: _custody_pb2.Epoch | None = ...,
+        data: _custody_pb2.Data.ValueType = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "alias", b"alias", "host", b"host", "key", b"key", "proof", b"proof", "run", b"run", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "alias", b"alias", "data", b"data", "epoch", b"epoch", "host", b"host", "key", b"key", "proof", b"proof", "run", b"run", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -766,6 +788,8 @@ class Report(_message.Message):
     SITE_FIELD_NUMBER: _builtins.int
     PROOF_FIELD_NUMBER: _builtins.int
     ALIAS_FIELD_NUMBER: _builtins.int
+    EPOCH_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
     run: _builtins.str
     state: Global___RunState.ValueType
     detail: _builtins.str
@@ -777,8 +801,11 @@ class Report(_message.Message):
     site: _builtins.str
     proof: _builtins.str
     alias: _builtins.str
+    data: _custody_pb2.Data.ValueType
     @_builtins.property
     def copy(self) -> _request_pb2.Copy: ...
+    @_builtins.property
+    def epoch(self) -> _custody_pb2.Epoch: ...
     def __init__(
         self,
         *,
@@ -791,10 +818,12 @@ class Report(_message.Message):
         site: _builtins.str = ...,
         proof: _builtins.str = ...,
         alias: _builtins.str = ...,
+        epoch: _custody_pb2.Epoch | None = ...,
+        data: _custody_pb2.Data.ValueType = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "epoch", b"epoch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alias", b"alias", "copy", b"copy", "detail", b"detail", "failures", b"failures", "key", b"key", "proof", b"proof", "run", b"run", "site", b"site", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alias", b"alias", "copy", b"copy", "data", b"data", "detail", b"detail", "epoch", b"epoch", "failures", b"failures", "key", b"key", "proof", b"proof", "run", b"run", "site", b"site", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -972,11 +1001,16 @@ class Status(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     WHY_FIELD_NUMBER: _builtins.int
     CAUSE_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    PAUSE_S_FIELD_NUMBER: _builtins.int
     state: Global___State.ValueType
     host: _builtins.str
     endpoint: _builtins.str
     reason: _builtins.str
     cause: Global___Motive.ValueType
+    data: _custody_pb2.Data.ValueType
+    pause_s: _builtins.float
+    """How long requests were held while its folder changed hands."""
     @_builtins.property
     def request(self) -> _request_pb2.Request: ...
     @_builtins.property
@@ -991,10 +1025,12 @@ class Status(_message.Message):
         reason: _builtins.str = ...,
         why: _abc.Iterable[Global___Why] | None = ...,
         cause: Global___Motive.ValueType = ...,
+        data: _custody_pb2.Data.ValueType = ...,
+        pause_s: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "endpoint", b"endpoint", "host", b"host", "reason", b"reason", "request", b"request", "state", b"state", "why", b"why"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "data", b"data", "endpoint", b"endpoint", "host", b"host", "pause_s", b"pause_s", "reason", b"reason", "request", b"request", "state", b"state", "why", b"why"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

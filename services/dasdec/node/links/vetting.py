@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from math import inf, isfinite
-from typing import Any
+from typing import Any, get_args
 
 from dasdec.model.amounts import CPU
 from dasdec.model.errors import InputError
@@ -29,6 +29,7 @@ _LONGEST_GIVING_WAY_S = 60
 _LATEST_S = 2e11  # a protobuf Timestamp ends with the year 9999
 
 is_name = re.compile(NAME_PATTERN).fullmatch
+_is_registry = re.compile(f"{m.REGISTRY}[0-9a-f]{{0,16}}").fullmatch
 
 
 def _require(condition: object, complaint: str) -> None:
@@ -183,11 +184,12 @@ class Vetter:
         self._run(endpoint.run, endpoint.address)
         self._access(*endpoint[3:])
 
-    def _access(self, key: str, site: str, proof: str, alias: str) -> None:
+    def _access(self, key: str, site: str, proof: str, alias: str, epoch: m.Epoch | None, _: m.Data) -> None:
         """A key ends up in an instance's environment, and in an HTTP header."""
         _require(not key or (len(key) <= _MAX_RUN_BYTES and key.isascii() and key.isalnum()), "a key is malformed")
         _require(not site or is_name(site), "a site is not a name")
         self._text(proof)
+        self._epoch(epoch)
         if alias:
             check_service_id(alias)
 
@@ -411,6 +413,37 @@ class Vetter:
         self._run(retire.keep)
         self._run(retire.only)
 
+    def _routed(self, message: m.Routed) -> None:
+        """A child speaks only for hosts beneath it. Anybody may pass on a `Want`, or word of who holds a folder."""
+        _require((message.to in self._beneath) == self._from_parent, "its addressee does not lie that way")
+        if isinstance(message, m.Take | m.Holding | m.Present):
+            _require((message.host in self._beneath) != self._from_parent, "its host does not lie that way")
+        if isinstance(message, m.DeadEnd | m.Holding | m.Present):
+            _require(message.to == m.REGISTRY, "it is for the registry")
+        elif isinstance(message, m.Delay | m.Source | m.Registered | m.RollCall | m.Resume | m.InFlight):
+            _require(is_name(message.to), "it is for a datacenter")
+        self._fields(message)
+
+    def _fields(self, value: tuple[Any, ...]) -> None:
+        for name, item in value._asdict().items():  # type: ignore[attr-defined]
+            if name == "service":
+                check_service_id(item)
+            elif name in ("to", "holder", "registry"):
+                _require(is_name(item) or _is_registry(item), "a holder is not a name")
+            elif name in ("host", "service_class") or (name == "application" and item):
+                _require(is_name(item), f"its {name} is not a name")
+            elif isinstance(item, m.Epoch):
+                self._epoch(item)
+            elif isinstance(item, tuple):
+                self._fields(item)
+            elif isinstance(item, str):
+                self._text(item)
+            elif isinstance(item, float):
+                _require(0 <= item < inf, "a time is out of range")
+
+    def _epoch(self, epoch: m.Epoch | None) -> None:
+        _require(epoch is None or max(epoch) <= _MAX_GENERATION, "an epoch is out of range")
+
 
 _RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
     m.Seek: Vetter._seek,
@@ -449,4 +482,5 @@ _RULES: dict[type[m.Message], Callable[[Vetter, Any], None]] = {
     m.Ask: Vetter._ask,
     m.Answer: Vetter._answer,
     m.GiveWay: Vetter._give_way,
+    **dict.fromkeys(get_args(m.Routed), Vetter._routed),
 }

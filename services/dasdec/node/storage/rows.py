@@ -6,7 +6,17 @@ migration from the last.
 
 import msgspec
 
-from dasdec.protocol.output import ApplicationRow, DrainRow, HostedRow, Row, RunRow, UserRow
+from dasdec.protocol.output import (
+    ApplicationRow,
+    DrainRow,
+    FolderRow,
+    HolderRow,
+    HostedRow,
+    RegistryRow,
+    Row,
+    RunRow,
+    UserRow,
+)
 
 KIND_OF: dict[type[Row], str] = {
     HostedRow: "hosted",
@@ -14,6 +24,9 @@ KIND_OF: dict[type[Row], str] = {
     RunRow: "run",
     DrainRow: "drain",
     ApplicationRow: "application",
+    FolderRow: "folder",
+    HolderRow: "holder",
+    RegistryRow: "registry",
 }
 _TYPE_OF = {kind: row_type for row_type, kind in KIND_OF.items()}
 _encode = msgspec.json.Encoder().encode

@@ -2,31 +2,43 @@
 
 from dasdec.protocol.attachment.health import HostHealth
 from dasdec.protocol.attachment.states import Attachment, Claiming, Instance
+from dasdec.protocol.attachment.switchover import Switchover
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
-from dasdec.protocol.messages import Endpoint, Lingering, Report, Retire, RunState, Start, State
+from dasdec.protocol.custody.routing import Routing
+from dasdec.protocol.messages import Data, Endpoint, InFlight, Lingering, Order, Report, Retire, RunState, Start, State
+from dasdec.protocol.output import Withdrawn
 from dasdec.protocol.running.workloads import Workloads
 
 _PLACED = Instance(State.PLACED)
 _MISSED_WORDS = 3
+_STATES = {RunState.READY: State.READY, RunState.FAILED: State.FAILED}
 
 
 class Serving:
-    def __init__(self, context: Context, records: Records, workloads: Workloads, health: HostHealth) -> None:
+    def __init__(
+        self, context: Context, records: Records, routing: Routing, workloads: Workloads, health: HostHealth
+    ) -> None:
         self._context = context
         self._records = records
         self._workloads = workloads
         self._health = health
+        self._routing = routing
+        self._switchover = Switchover(context, records, routing, workloads)
         self._silences = context.waits(self._on_silence)
 
     def take_config(self) -> None:
         """A class may have gained a workload, or lost it."""
         for user in self._records.attached.values():
             if not self._has_workload(user):
-                self._health.forget(user.request.service)
+                self._forget(user)
             if user.host and (user.state is State.PLACED) == self._has_workload(user):
                 self.follow(user)
                 self._records.publish(user)
+
+    def _forget(self, user: Attachment) -> None:
+        self._health.forget(user.request.service)
+        self._switchover.forget(user.request.service)
 
     def _has_workload(self, user: Attachment) -> bool:
         return user.request.service_class in self._context.with_workload
@@ -48,6 +60,7 @@ class Serving:
 
     def outlast(self, user: Attachment) -> None:
         """The old instance's address is withdrawn if its host sends no word of it, until the host does so again."""
+        self._switchover.follow(user)
         if (
             user.serving
             and user.serving.address
@@ -55,36 +68,53 @@ class Serving:
         ):
             self._silences.start(key, _MISSED_WORDS * self._context.settings.lingering_period_s)
 
-    def ask(self, user: Attachment) -> None:
+    def ask(self, user: Attachment, order: Order = Order.RUN) -> None:
         if self._has_workload(user) and type(user.claim) is not Claiming:
-            self._workloads.on_start(Start(user.copy, user.serving))
+            self._workloads.on_start(Start(user.copy, user.serving, order))
 
     def on_report(self, report: Report) -> None:
         copy, run, state, detail = report[:4]
         user = self._records.attached.get(copy.request.service)
         if user is None or (user.request, user.host) != copy[:2] or not self._has_workload(user):
             return
-        before = user.status()
+        old, before, order = user.serving, (user.status(), user.serving), None
+        if report.epoch and old and old.epoch and report.epoch < old.epoch:
+            return
         if state is RunState.READY:
-            self._switch(user, Endpoint(copy.host, run, detail, *report[5:]))
-        elif user.serving and user.serving[:2] == (copy.host, run):
-            self._serve(user, None)
-        reason = detail if state is RunState.FAILED else ""
-        self._records.set_instance(user, user.instance._replace(state=State[state.name], reason=reason))
+            self._switch(user, _succeeding(old, Endpoint(copy.host, run, detail, *report[5:])))
+            if pause_s := self._switchover.on_ready(user):
+                self._records.set_instance(user, user.instance._replace(pause_s=pause_s))
+            if report.data in (Data.NEW, Data.RESTORED) and (old is None or old.epoch != report.epoch):
+                order = Order.RUN  # which names this instance, and so tells its host that the news has come
+        else:
+            if report.epoch or state in (RunState.WAITING, RunState.COPIED) or self._switchover.is_paused(user):
+                order = self._switchover.on_report(user, report)
+            if old and old.epoch and (old[:2] == (copy.host, run) or self._switchover.is_paused(user)):
+                self._serve(user, old._replace(address="", proof=""))  # it is still the lead to the folder
+            elif old and old[:2] == (copy.host, run):
+                self._serve(user, None)
+        reason = detail if state in (RunState.FAILED, RunState.WAITING) else ""
+        self._records.set_instance(
+            user, user.instance._replace(state=_STATES.get(state, State.STARTING), reason=reason)
+        )
         self._health.on_report(user, report)
-        if user.status() != before:
+        if (user.status(), user.serving) != before:
             self._records.publish(user)
+        if order is not None:
+            self.ask(user, order)
 
     def on_lingering(self, user: Attachment, word: Lingering) -> None:
         """An instance that is restarting has no address, and is still the one to take the state from."""
-        old, (host, run, address, _, _, proof, _) = user.serving, word.instance
+        old, (host, run, address, _, _, proof, _, epoch, data) = user.serving, word.instance
         if type(user.claim) is Claiming:
             return
         if old is None or old[:2] != (host, run):
             self._workloads.dismiss(word)
-        elif user.state is not State.READY:
-            before = user.instance
-            self._serve(user, old._replace(address=address, proof=proof))
+        elif user.state is not State.READY and not self._switchover.is_paused(user):
+            before, new = user.instance, old._replace(address=address, proof=proof)
+            if address and epoch and old.epoch:
+                new = _succeeding(old, new._replace(epoch=epoch, data=data)) if epoch >= old.epoch else old
+            self._serve(user, new)
             self.outlast(user)
             if word.overdue and user.state is State.STARTING and not before.reason:
                 self._context.counts["overlap_outlasted"] += 1
@@ -94,16 +124,15 @@ class Serving:
                 self._records.publish(user)
 
     def retire_all(self, user: Attachment) -> None:
-        self._health.forget(user.request.service)
+        self._forget(user)
         if self._context.with_workload or user.serving:
             self._add_former(user, user.last_host)
             self._switch(user, None)
 
     def hand_over(self, user: Attachment) -> None:
         """The next PoA hears only of the host and the serving instance, so any other instance is retired now."""
-        if user.serving:
-            self._silences.cancel((user.request.service, user.serving))
-        self._health.forget(user.request.service)
+        self._leave(user, None)
+        self._forget(user)
         self.retire_abandoned(user)
 
     def retire_abandoned(self, user: Attachment) -> None:
@@ -113,9 +142,20 @@ class Serving:
             self._retire_former(user)
 
     def _serve(self, user: Attachment, endpoint: Endpoint | None) -> None:
-        if user.serving:
-            self._silences.cancel((user.request.service, user.serving))
+        self._leave(user, endpoint)
         self._records.set_instance(user, user.instance._replace(serving=endpoint))
+
+    def _leave(self, user: Attachment, new: Endpoint | None) -> None:
+        """The host hears of requests under way before any order to stop the instance, from whichever PoA that comes."""
+        if (old := user.serving) is None:
+            return
+        self._silences.cancel((user.request.service, old))
+        if self._context.admission.gateway and old.address and not (new and new.address and new[:2] == old[:2]):
+            self._context.output.notices.append(Withdrawn(user.request.service, old.host, old.run))
+            if old.host == self._context.name:
+                self._workloads.on_in_flight(InFlight(old.host, old.run))
+            else:
+                self._routing.send(InFlight(old.host, old.run))
 
     def _switch(self, user: Attachment, endpoint: Endpoint | None) -> None:
         old = user.serving
@@ -130,7 +170,7 @@ class Serving:
 
     def _retire_former(self, user: Attachment) -> None:
         # The serving instance is named, since it may have lost its copy to a move that this PoA has yet to hear of.
-        _, _, serving, hosts = user.instance
+        serving, hosts = user.serving, user.instance.former_hosts
         self._records.set_instance(user, user.instance._replace(former_hosts=()))
         for host in hosts:
             keep = serving.run if serving and serving.host == host else ""
@@ -142,3 +182,13 @@ class Serving:
             self._context.counts["old_host_silent"] += 1
             self._serve(user, key[1]._replace(address="", proof=""))
             self._records.publish(user)
+
+
+def _succeeding(old: Endpoint | None, new: Endpoint) -> Endpoint:
+    """A folder of another lineage is news to this user, though another PoA may have heard it first."""
+    if not (old and old.epoch and new.epoch):
+        return new
+    if old.epoch == new.epoch:
+        return new._replace(data=old.data)
+    is_news = old.epoch.lineage != new.epoch.lineage and new.data is Data.CURRENT
+    return new._replace(data=Data.RESTORED) if is_news else new

@@ -8,8 +8,22 @@ immutable, and only `transitions` writes to a record.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dasdec.protocol.messages import Challenge, Claim, Copy, Endpoint, Motive, Refused, Request, State, Status, Why
+from dasdec.protocol.messages import (
+    Challenge,
+    Claim,
+    Copy,
+    Data,
+    Endpoint,
+    Motive,
+    Refused,
+    Request,
+    State,
+    Status,
+    Why,
+)
 from dasdec.protocol.output import UserRow
+
+_UNSERVED = "", Data.UNKNOWN
 
 # Claim states
 
@@ -76,6 +90,7 @@ class Instance(NamedTuple):
     reason: str = ""
     serving: Endpoint | None = None  # the old instance, until the new one is ready
     former_hosts: tuple[str, ...] = ()  # where instances may linger
+    pause_s: float = 0.0  # how long requests were held while its folder last changed hands
 
 
 class Undecided(NamedTuple):
@@ -145,13 +160,13 @@ class Attachment:
         return self.instance.state if self.host else State.PENDING
 
     def status(self) -> Status:
-        placement, (state, reason, serving, _) = self.placement, self.instance
-        endpoint = serving.address if serving else ""
+        placement, (state, reason, serving, _, pause_s) = self.placement, self.instance
+        endpoint, data = (serving.address, serving.data) if serving else _UNSERVED
         if host := self.host:
-            return Status(self.request, state, host, endpoint, reason, (), self.cause)
+            return Status(self.request, state, host, endpoint, reason, (), self.cause, data, pause_s)
         if type(placement) is Rejected:
-            return Status(self.request, State.REJECTED, "", endpoint, placement.reason, placement.why)
-        return Status(self.request, State.PENDING, "", endpoint)
+            return Status(self.request, State.REJECTED, "", endpoint, placement.reason, placement.why, data=data)
+        return Status(self.request, State.PENDING, "", endpoint, "", (), Motive.UNKNOWN, data)
 
     def row(self) -> UserRow:
         placement = self.placement

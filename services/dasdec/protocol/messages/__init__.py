@@ -4,7 +4,7 @@
 the root, unless its description says otherwise. None carries a capacity or a free amount, save a push-down's deficit.
 """
 
-from dasdec.protocol.messages.base import INCARNATIONS, MAX_VERSION, Cause, Copy, Endpoint, Motive, Request
+from dasdec.protocol.messages.base import INCARNATIONS, MAX_VERSION, Cause, Copy, Data, Endpoint, Epoch, Motive, Request
 from dasdec.protocol.messages.calls import (
     ARRIVING,
     Answer,
@@ -18,6 +18,25 @@ from dasdec.protocol.messages.calls import (
     Status,
     Verb,
     Why,
+)
+from dasdec.protocol.messages.folders import (
+    REGISTRY,
+    Checkpoint,
+    DeadEnd,
+    Delay,
+    Folder,
+    Grant,
+    Holding,
+    InFlight,
+    Present,
+    Registered,
+    Resume,
+    RollCall,
+    Routed,
+    Source,
+    Take,
+    Want,
+    is_registry,
 )
 from dasdec.protocol.messages.placing import (
     Amount,
@@ -59,13 +78,15 @@ from dasdec.protocol.messages.trading import Absorbed, Bid, Charge, Prices, Pull
 from dasdec.protocol.messages.waiting import Invalidate, Wait
 
 __all__ = [
-    "ARRIVING", "INCARNATIONS", "MAX_DOUBT_S", "MAX_VERSION", "RPC_OF", "Absorbed", "Amount", "Answer", "Ask", "Bid",
-    "Cause", "Challenge", "Charge", "Claim", "ClaimFailed", "ClaimProblem", "ClockProbe", "Copy", "Coverage", "Crowd",
-    "CutOff", "Dropped", "Endpoint", "Entry", "GiveWay", "Handover", "HistoryStep", "Intake", "Invalidate", "Inventory",
+    "ARRIVING", "INCARNATIONS", "MAX_DOUBT_S", "MAX_VERSION", "REGISTRY", "RPC_OF", "Absorbed", "Amount", "Answer",
+    "Ask", "Bid", "Cause", "Challenge", "Charge", "Checkpoint", "Claim", "ClaimFailed", "ClaimProblem", "ClockProbe",
+    "Copy", "Coverage", "Crowd", "CutOff", "Data", "DeadEnd", "Delay", "Dropped", "Endpoint", "Entry", "Epoch",
+    "Folder", "GiveWay", "Grant", "Handover", "HistoryStep", "Holding", "InFlight", "Intake", "Invalidate", "Inventory",
     "Lingering", "Listing", "Message", "Motive", "Name", "Obstacle", "Offer", "Order", "Origin", "Outcome", "Ping",
-    "Placed", "Prices", "Pull", "PushDown", "PushDownReply", "PushUp", "Refused", "Release", "Report", "Request",
-    "Retire", "RunState", "Saving", "SearchStage", "Seek", "Shed", "Shortage", "Start", "State", "Status", "Sync",
-    "Tombstone", "Vacancy", "Verb", "Wait", "Why",
+    "Placed", "Present", "Prices", "Pull", "PushDown", "PushDownReply", "PushUp", "Refused", "Registered", "Release",
+    "Report", "Request", "Resume", "Retire", "RollCall", "Routed", "RunState", "Saving", "SearchStage", "Seek", "Shed",
+    "Shortage", "Source", "Start", "State", "Status", "Sync", "Take", "Tombstone", "Vacancy", "Verb", "Wait", "Want",
+    "Why", "is_registry",
 ]  # fmt: skip
 
 Message = (
@@ -73,6 +94,7 @@ Message = (
     | Claim | ClaimFailed | Handover | Listing | Coverage | Challenge | Ping | Sync | Inventory | CutOff
     | ClockProbe | Dropped
     | Prices | Pull | Bid | Shed | Absorbed | Start | Report | Lingering | Retire | Ask | Answer | GiveWay
+    | Routed
 )  # fmt: skip
 
 # Each kind's `rpc` in metrics and traces. The first four have streams of their own, and the others share `Link`.
@@ -84,6 +106,7 @@ RPC_OF: dict[type[Message], str] = {
     **dict.fromkeys((Claim, ClaimFailed, Handover, Listing, Challenge), "Handover"),
     **dict.fromkeys((Sync, Inventory, CutOff, Coverage, Ping, ClockProbe, Dropped), "Reconcile"),
     **dict.fromkeys((Prices, Pull, Bid, Shed, Absorbed), "Trade"),
-    **dict.fromkeys((Start, Report, Lingering, Retire), "Workload"),
+    **dict.fromkeys((Start, Report, Lingering, Retire, Resume, InFlight), "Workload"),
+    **dict.fromkeys((Want, DeadEnd, Delay, Source, Take, Grant, Holding, Registered, RollCall, Present), "Custody"),
     **dict.fromkeys((Ask, Answer, GiveWay), "Relay"),
 }

@@ -39,6 +39,26 @@ class Copy(NamedTuple):
     generation: int
 
 
+class Epoch(NamedTuple):
+    """A period in a folder's life, in which it has one holder and at most one instance. A later one compares higher."""
+
+    lineage: int  # the registry begins a new one for a folder that is new, restored or imported
+    number: int  # it rises whenever the folder is opened or changes hands
+
+    @property
+    def next(self) -> "Epoch":
+        return Epoch(self.lineage, self.number + 1)
+
+
+class Data(StrEnum):
+    """What an instance found in its folder, as its user is told."""
+
+    UNKNOWN = ""
+    NEW = "new"
+    CURRENT = "current"
+    RESTORED = "restored"  # a checkpoint or an import, which may lack later writes
+
+
 class Endpoint(NamedTuple):
     """A workload instance that is ready. `run` is unique at its host."""
 
@@ -49,6 +69,8 @@ class Endpoint(NamedTuple):
     site: str = ""  # whose network the address is on
     proof: str = ""  # lets a datacenter see for itself that the address is still this instance's
     alias: str = ""  # the id that the instance was told, if its service has been renamed since
+    epoch: Epoch | None = None  # in which it opened its folder, if it has one
+    data: Data = Data.UNKNOWN
 
 
 class Motive(StrEnum):

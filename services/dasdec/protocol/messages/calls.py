@@ -3,7 +3,7 @@
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
-from dasdec.protocol.messages.base import Motive, Request
+from dasdec.protocol.messages.base import Data, Motive, Request
 
 
 class Verb(IntEnum):
@@ -81,6 +81,8 @@ class Status(NamedTuple):
     reason: str = ""  # if rejected, failed or released; the new PoA's name if moved
     why: tuple[Why, ...] = ()
     cause: Motive = Motive.UNKNOWN
+    data: Data = Data.UNKNOWN  # what the instance that serves, or last served, found in its folder
+    pause_s: float = 0.0  # how long requests were held while the folder changed hands
 
 
 class HistoryStep(NamedTuple):

@@ -3,13 +3,15 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from dasdec.protocol.messages.base import Copy, Endpoint
+from dasdec.protocol.messages.base import Copy, Data, Endpoint, Epoch
 
 
 class RunState(IntEnum):
     STARTING = 0
     READY = 1
     FAILED = 2
+    WAITING = 3  # for its folder
+    COPIED = 4  # it has a first copy of its folder, and could start as soon as the old instance has stopped
 
 
 class Order(IntEnum):
@@ -19,6 +21,7 @@ class Order(IntEnum):
     TAKE_BACK = 1  # make this copy for the predecessor, which is here, if that is ready and there is room
     AVOID = 2  # take no more of this class for a while
     LEAVE = 3  # find this copy another host
+    SWITCH = 4  # run it, and have the old instance stopped for its folder: the user's requests are held
 
 
 class Start(NamedTuple):
@@ -30,7 +33,7 @@ class Start(NamedTuple):
 
 
 class Report(NamedTuple):
-    """Down, to the PoA: how the copy's instance is. `detail` is its address if ready, or the reason if failed."""
+    """Down, to the PoA: how the copy's instance is. `detail` is its address if ready, or else what is wrong."""
 
     copy: Copy
     run: str
@@ -41,6 +44,8 @@ class Report(NamedTuple):
     site: str = ""
     proof: str = ""
     alias: str = ""
+    epoch: Epoch | None = None  # while it has its folder open
+    data: Data = Data.UNKNOWN
 
 
 class Lingering(NamedTuple):

@@ -7,8 +7,8 @@ class's application do not link, so no message carries an id from one naming to 
 from collections.abc import Iterable, Mapping
 
 from dasdec.model.local_config import LocalConfig
-from dasdec.model.names import MAX_SERVICE_ID_BYTES
-from dasdec.protocol.output import ApplicationRow, HostedRow, Row, RowKey, RunRow, UserRow, key_of
+from dasdec.model.names import renamed_id
+from dasdec.protocol.output import ApplicationRow, FolderRow, HolderRow, HostedRow, Row, RowKey, RunRow, UserRow, key_of
 
 
 def applications(local: LocalConfig) -> dict[str, str]:
@@ -51,22 +51,17 @@ def _yields(old: Row, new: Row) -> tuple[bool, bool]:
 def _renamed(row: Row, changes: Mapping[str, tuple[str, str]]) -> Row:
     """An instance goes on under the id that it was told."""
     if isinstance(row, RunRow) and row.service_class in changes:
-        service = _id(row.service, *changes[row.service_class])
+        service = renamed_id(row.service, *changes[row.service_class])
         return row._replace(service=service, alias=_alias(row.told, service))
+    if isinstance(row, FolderRow | HolderRow) and row.folder.service_class in changes:
+        return row._replace(folder=row.folder.under(changes[row.folder.service_class][1]))
     if not (isinstance(row, HostedRow | UserRow) and row.request.service_class in changes):
         return row
-    request = row.request._replace(service=_id(row.request.service, *changes[row.request.service_class]))
+    request = row.request._replace(service=renamed_id(row.request.service, *changes[row.request.service_class]))
     if isinstance(row, UserRow) and row.serving:
         alias = _alias(row.serving.alias or row.request.service, request.service)
         row = row._replace(serving=row.serving._replace(alias=alias))
     return row._replace(request=request)
-
-
-def _id(service: str, old: str, new: str) -> str:
-    """An id that no gateway made under the old application, or that would grow too long, stays as it is."""
-    old, new = old and f"{old}/", new and f"{new}/"
-    renamed = new + service.removeprefix(old)
-    return renamed if service.startswith(old) and 0 < len(renamed.encode()) <= MAX_SERVICE_ID_BYTES else service
 
 
 def _alias(told: str, service: str) -> str:

@@ -9,6 +9,7 @@ from dasdec.protocol.attachment.seeking import HostFinder
 from dasdec.protocol.attachment.states import Released
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
+from dasdec.protocol.custody.parts import Custody
 from dasdec.protocol.messages import Origin
 from dasdec.protocol.output import ApplicationRow, DrainRow, HostedRow, Row, RunRow, UserRow, key_of
 from dasdec.protocol.recovery.renaming import applications, rename, renamed_classes
@@ -24,6 +25,7 @@ class Restorer:
         ledger: Ledger,
         aside: Aside,
         workloads: Workloads,
+        custody: Custody,
         records: Records,
         leases: Leases,
         finder: HostFinder,
@@ -33,6 +35,7 @@ class Restorer:
         self._ledger = ledger
         self._aside = aside
         self._workloads = workloads
+        self._custody = custody
         self._records = records
         self._leases = leases
         self._finder = finder
@@ -67,6 +70,7 @@ class Restorer:
         self._workloads.restore(runs)
         context.output.writes.clear()  # all that is stored already
         context.output.writes.update(renamings)
+        self._custody.restore(rows)
         for row in users:
             self.restore_user(row)
         context.output.writes.update(dict.fromkeys(map(key_of, outdated)))

@@ -24,7 +24,7 @@ class RecoveryActions:
 
     def on_start(self, start: Start) -> None:
         copy, predecessor, order = start
-        if order is Order.RUN or copy.host != self._context.name:
+        if order in (Order.RUN, Order.SWITCH) or copy.host != self._context.name:
             self._workloads.on_start(start)
         elif order is Order.AVOID:
             self._avoid(copy.request.service_class)

@@ -66,7 +66,8 @@ class History:
         else:
             self._entries.move_to_end(key)
         steps = entry.steps
-        if steps and (last := steps[-1][1]).state is state and last.host == host and last.reason == status.reason:
+        last = steps[-1][1] if steps else None
+        if last and last.state is state and (last.host, last.reason, last.data) == (host, status.reason, status.data):
             steps[-1] = steps[-1][0], status
         else:
             steps.append((at, status))

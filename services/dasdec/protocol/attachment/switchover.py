@@ -1,0 +1,107 @@
+"""The PoA's part in moving a folder: it holds the user's requests while one instance stops and the next one starts.
+
+It repeats its order until the service is ready, and each repeat has the host ask for the folder again. If the move
+stalls, it has the old instance take the folder back, and leaves the user in peace for `hostGrace`.
+"""
+
+import math
+from dataclasses import dataclass
+
+from dasdec.protocol.attachment.states import Attachment, Claiming
+from dasdec.protocol.attachment.transitions import Records
+from dasdec.protocol.context import Context
+from dasdec.protocol.custody.routing import Routing
+from dasdec.protocol.messages import Endpoint, Order, Report, Resume, RunState, Start, State
+from dasdec.protocol.running.workloads import Workloads
+
+
+@dataclass(slots=True)
+class Move:
+    host: str
+    run: str = ""  # the new instance, once its host has spoken
+    paused_at: float | None = None  # since when the old instance has had no requests, for this one's sake
+    opened: bool = False  # the new instance has the folder
+    failed: bool = False
+    rests_until: float = -math.inf
+
+
+class Switchover:
+    def __init__(self, context: Context, records: Records, routing: Routing, workloads: Workloads) -> None:
+        self._context = context
+        self._records = records
+        self._routing = routing
+        self._workloads = workloads
+        self._moves: dict[str, Move] = {}
+        self._reminders = context.waits(self._remind)
+
+    def follow(self, user: Attachment) -> None:
+        """The user has a new copy, or none."""
+        if user.request.service_class in self._context.with_state or (user.serving and user.serving.epoch):
+            self._move_of(user)
+
+    def forget(self, service: str) -> None:
+        if self._moves.pop(service, None):
+            self._reminders.cancel(service)
+
+    def is_paused(self, user: Attachment) -> bool:
+        move = self._moves.get(user.request.service)
+        return move is not None and move.paused_at is not None and move.host == user.host
+
+    def on_ready(self, user: Attachment) -> float:
+        """Returns how long its requests were held."""
+        move = self._moves.get(user.request.service)
+        self.forget(user.request.service)
+        return self._context.now - move.paused_at if move and move.paused_at is not None else 0.0
+
+    def on_report(self, user: Attachment, report: Report) -> Order | None:
+        """About its own copy, which is not ready. Returns the order that its host is to have at once, if any."""
+        is_news, move, now = user.request.service not in self._moves, self._move_of(user), self._context.now
+        move.run, move.opened = report.run, report.epoch is not None
+        if report.state is RunState.FAILED or (report.state is RunState.WAITING and report.detail):
+            if move.paused_at is not None or move.opened:
+                self._fall_back(user, move, failed=report.state is RunState.FAILED)
+        elif move.paused_at is None and now >= move.rests_until and report.state is not RunState.WAITING:
+            move.paused_at = now
+            return Order.SWITCH if report.state is RunState.COPIED else None
+        return Order.RUN if is_news and report.state is RunState.WAITING else None
+
+    def _move_of(self, user: Attachment) -> Move:
+        service = user.request.service
+        if service not in self._moves or self._moves[service].host != user.host:
+            self._moves[service] = Move(user.host)
+            self._reminders.start(service, self._context.settings.handover_timeout_s)
+        return self._moves[service]
+
+    def _old(self, user: Attachment, move: Move) -> Endpoint | None:
+        old = user.serving
+        return old if old and old.epoch and (old.host != move.host or move.run not in ("", old.run)) else None
+
+    def _fall_back(self, user: Attachment, move: Move, *, failed: bool) -> None:
+        move.paused_at = None
+        if (old := self._old(user, move)) and self._context.now >= move.rests_until:
+            self._context.counts["move_stalled"] += 1
+            move.failed, move.rests_until = failed, self._context.now + self._context.settings.host_grace_s
+            self._resume(user, old)
+
+    def _resume(self, user: Attachment, old: Endpoint) -> None:
+        assert old.epoch
+        self._routing.send(Resume(old.host, user.request.service, old.run, old.epoch))
+
+    def _remind(self, service: str) -> None:
+        context, user = self._context, self._records.attached[service]
+        if user.state is State.READY or not (user.host or user.serving):
+            self.forget(service)
+            return
+        move, settings = self._move_of(user), context.settings
+        self._reminders.start(service, settings.handover_timeout_s)
+        if type(user.claim) is Claiming:
+            return
+        limit_s = settings.overlap_s if move.opened else settings.drain_s + settings.request_timeout_s
+        if move.paused_at is not None and context.now - move.paused_at > limit_s:
+            self._fall_back(user, move, failed=move.opened)
+        rests, old = context.now < move.rests_until, self._old(user, move)
+        if user.host and not (rests and move.failed):
+            order = Order.RUN if move.paused_at is None else Order.SWITCH
+            self._workloads.on_start(Start(user.copy, user.serving, order))
+        if old and not old.address and move.paused_at is None and (rests or not move.opened):
+            self._resume(user, old)

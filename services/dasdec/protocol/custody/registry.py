@@ -1,0 +1,305 @@
+"""The root's registry: it knows each folder's last holder, holds those that sleep, and begins new lineages.
+
+A registry that has lost its store takes a new name, and learns again from the hosts and the archive. What was given to
+it under its old name is lost with that name, and so comes back marked as restored.
+"""
+
+from collections.abc import Iterable
+
+from dasdec.model.local_config import StateSettings
+from dasdec.protocol.context import Context
+from dasdec.protocol.custody.catalogue import Catalogue
+from dasdec.protocol.custody.roll import Roll
+from dasdec.protocol.custody.routing import Routing
+from dasdec.protocol.messages import (
+    REGISTRY,
+    Checkpoint,
+    Data,
+    DeadEnd,
+    Delay,
+    Epoch,
+    Folder,
+    Grant,
+    Holding,
+    Present,
+    Registered,
+    Source,
+    Take,
+    Want,
+    is_registry,
+)
+from dasdec.protocol.output import HolderRow, ListArchive, RegistryRow
+
+_MISSED_REPORTS = 3
+_NEVER_SAVED_S = 1e9
+
+NO_ARCHIVE = "the archive cannot be asked for its folder"
+ASKING = "the root has started anew, and is asking the datacenters for its folder"
+SAVING = "its folder's holder is lost, and the newest copy that is left is on its way to the archive"
+
+
+class Registry:
+    def __init__(self, context: Context, routing: Routing) -> None:
+        self._context = context
+        self._routing = routing
+        self._roll = Roll(context, routing)
+        self._own: RegistryRow | None = None
+        self._is_active = False
+        self._last_lineage = 0
+        self._early: dict[tuple[str, str], Want] = {}  # those that wait for the first roll call to end
+        self._expiries = context.waits(self._on_expiry)
+        self._asides = context.waits(self._on_aside_expiry)
+        self._expected = context.waits(lambda _: None)  # the lineages of which a host has more than the archive
+        self.catalogue = Catalogue(context)
+        self.rows: dict[tuple[str, str], HolderRow] = {}
+
+    @property
+    def name(self) -> str:
+        return self._own.name if self._own else ""
+
+    def is_asleep(self, row: HolderRow) -> bool:
+        return is_registry(row.holder)
+
+    def is_aside(self, checkpoint: Checkpoint) -> bool:
+        """Whether a later lineage has taken its place, and did not begin from it."""
+        row = self.rows[checkpoint.folder.key]
+        return checkpoint.epoch.lineage < row.epoch.lineage and checkpoint.at != row.base_at
+
+    def restore(self, own: RegistryRow | None, rows: Iterable[HolderRow]) -> None:
+        self._own = own
+        for row in rows:
+            self._keep(row)
+        if own or self._context.with_state:
+            self.activate()
+
+    def take_config(self) -> None:
+        if self._is_active:
+            self._roll.take_config()
+            self._on_progress()
+        elif self._context.with_state:
+            self.activate()
+
+    def activate(self) -> None:
+        """A tree with no `state` has no registry, and no archive."""
+        if self._is_active or self._context.parent:
+            return
+        self._is_active = True
+        if self._own is None:
+            self._set_own(RegistryRow(f"{REGISTRY}{int(self._context.wall_s * 1e6):x}"))
+        self._context.output.notices.append(ListArchive())
+        self._roll.call_all()
+
+    # Hosts
+
+    def on_want(self, want: Want) -> None:
+        self._serve(want, self.rows.get(want.folder.key))
+
+    def on_dead_end(self, end: DeadEnd) -> None:
+        want, grace_s = end.want, self._context.settings.host_grace_s
+        row = self._learn(want.folder, want.to, want.epoch)
+        if row.epoch != want.epoch or is_registry(row.holder):
+            self._serve(want, row)
+        elif end.silent_s >= grace_s:
+            self._recover(want, row)
+        else:
+            self._delay(want, f"its folder is on {row.holder}, which cannot be reached or has lost it")
+
+    def _serve(self, want: Want, row: HolderRow | None) -> None:
+        if want.epoch.lineage > (row.epoch.lineage if row else 0):
+            row = self._learn(want.folder, REGISTRY, Epoch(want.epoch.lineage, 0))
+        if row is None:
+            if self._knows_all():
+                self._offer(want, self._begin(want.folder, None))
+            else:
+                if not self._early:
+                    self._roll.repeat()
+                self._early[want.folder.key] = want
+                self._delay(want, ASKING if self.catalogue.is_listed else NO_ARCHIVE)
+        elif not is_registry(row.holder):
+            self._routing.send(Want(row.holder, want.folder, want.host, row.epoch))
+        elif row.holder != self.name or (self._lacks_base(row) and self._roll.is_overdue):
+            self._recover(want, row)
+        else:
+            self._offer(want, row)
+
+    def _knows_all(self) -> bool:
+        return bool(self._own and self._own.complete) or (self.catalogue.is_listed and self._roll.is_overdue)
+
+    def _lacks_base(self, row: HolderRow) -> bool:
+        if row.base is None or not self.catalogue.is_listed:
+            return False
+        saved = self.catalogue.get(row.base.lineage)
+        slept = row.base.lineage == row.epoch.lineage
+        return saved is None or (saved.epoch, saved.at_rest) < (row.base, slept)
+
+    def _recover(self, want: Want, row: HolderRow) -> None:
+        if not self.catalogue.is_listed:
+            self._delay(want, NO_ARCHIVE)
+        elif not self._roll.is_overdue:
+            self._delay(want, ASKING)
+        elif row.epoch.lineage in self._expected:
+            self._delay(want, SAVING)
+        else:
+            self._context.counts["folder_recovered"] += 1
+            saved = self.catalogue.of(row.folder)
+            self._offer(want, self._begin(want.folder, saved[-1] if saved else None))
+
+    def _offer(self, want: Want, row: HolderRow) -> None:
+        """A new lineage is due for a checkpoint at once."""
+        unsaved_s = 0 if row.base and row.base.lineage == row.epoch.lineage else _NEVER_SAVED_S
+        self._routing.send(Source(want.host, want.folder, self.name, row.epoch, True, row.data, unsaved_s, row.base))
+
+    def _delay(self, want: Want, reason: str) -> None:
+        self._routing.send(Delay(want.host, want.folder, reason))
+
+    def on_take(self, take: Take) -> None:
+        row = self.rows.get(take.folder.key)
+        if row and (row.holder, row.epoch) == (take.to, take.epoch) and take.to == self.name:
+            self._store(row._replace(epoch=row.epoch.next, holder=take.host))
+            self._routing.send(Grant(take.host, take.folder, row.epoch.next))
+        else:
+            self._serve(Want(take.to, take.folder, take.host, take.epoch), row)
+
+    def on_grant(self, grant: Grant) -> None:
+        self._learn(grant.folder, grant.to, grant.epoch, grant.data)
+
+    def on_holding(self, holding: Holding) -> None:
+        folder, host, holder, epoch, whole, data, keep_s = holding[1:]
+        if holder == REGISTRY:  # its host has heard of a later lineage, so this one has no holder
+            epoch = epoch._replace(number=0)
+        row = self._learn(folder, holder, epoch, data)
+        if row.epoch.lineage == epoch.lineage and row.keep_s != keep_s:
+            row = self._store(row._replace(keep_s=keep_s))
+        saved = self.catalogue.get(epoch.lineage)
+        if whole and (saved is None or saved.damaged or (saved.epoch, saved.at_rest) < (whole, True)):
+            self._expected.start(epoch.lineage, _MISSED_REPORTS * self._context.settings.request_timeout_s)
+        deleted = epoch.lineage < row.floor
+        if self.catalogue.is_listed or deleted or not whole:
+            self._routing.send(
+                Registered(host, folder, epoch.lineage, self.name, row.holder, row.epoch, saved, deleted)
+            )
+
+    def on_present(self, present: Present) -> None:
+        self._roll.on_present(present)
+        self._on_progress()
+
+    def _on_progress(self) -> None:
+        if self._own and not self._own.complete and self.catalogue.is_listed and not self._roll.absent:
+            self._set_own(self._own._replace(complete=True))
+            early, self._early = self._early, {}
+            for want in early.values():
+                self.on_want(want)
+
+    # The archive
+
+    def on_listed(self, checkpoints: Iterable[Checkpoint]) -> None:
+        """It may have lost what hosts think that it has, so they are all asked again."""
+        self.catalogue.clear()
+        self.catalogue.is_listed = True
+        for checkpoint in checkpoints:
+            self.on_archived(checkpoint)
+        self._roll.call_all()
+
+    def on_archived(self, checkpoint: Checkpoint) -> None:
+        lineage = checkpoint.epoch.lineage
+        checkpoint = checkpoint._replace(folder=self._context.present_name(checkpoint.folder))
+        row = self._learn(checkpoint.folder, REGISTRY, Epoch(lineage, 0))
+        self.catalogue.add(checkpoint)
+        self._expected.cancel(lineage)
+        if lineage < row.floor:
+            self.catalogue.erase(lineage)
+        elif lineage < row.epoch.lineage:
+            self._context.counts["folder_kept_aside"] += self.is_aside(checkpoint)
+            self._asides.start(lineage, max(checkpoint.at + row.keep_s - self._context.wall_s, 0))
+
+    def _on_aside_expiry(self, lineage: int) -> None:
+        if checkpoint := self.catalogue.get(lineage):
+            row = self.rows[checkpoint.folder.key]
+            if self.catalogue.get(row.epoch.lineage):
+                self.catalogue.erase(lineage)
+            else:  # there is nothing else to restore
+                self._asides.start(lineage, row.keep_s)
+
+    # An administrator
+
+    def new_lineage(self) -> int:
+        """The time of day keeps it above those that a lost store knew."""
+        self._last_lineage = max(self._last_lineage + 1, int(self._context.wall_s * 1e6))
+        return self._last_lineage
+
+    def on_imported(self, checkpoint: Checkpoint) -> None:
+        """It is in the archive under a new lineage. What it replaces is kept aside."""
+        self.catalogue.add(checkpoint)
+        self._begin(checkpoint.folder, checkpoint)
+
+    def delete(self, folder: Folder) -> None:
+        """An empty folder takes its place for `keep`, so that a copy which turns up meanwhile is deleted too."""
+        old = self.rows[folder.key]
+        row = self._begin(old.folder, None)
+        self._store(row._replace(floor=row.epoch.lineage))
+        for checkpoint in self.catalogue.of(folder):
+            self.catalogue.erase(checkpoint.epoch.lineage)
+        if old.last_host:
+            word = Registered(old.last_host, old.folder, old.epoch.lineage, self.name, self.name, row.epoch, None, True)
+            self._routing.send(word)
+
+    def _on_expiry(self, key: tuple[str, str]) -> None:
+        row = self.rows[key]
+        if not (self.catalogue.is_listed and self._own and (row.holder == self.name or self._own.complete)):
+            self._expiries.start(key, self._context.settings.host_grace_s)
+        elif row.floor == row.epoch.lineage and row.epoch.number == 1:
+            del self.rows[key]
+            self._context.output.writes[HolderRow, key] = None
+        else:
+            self._context.counts["folder_expired"] += 1
+            self.delete(row.folder)
+
+    # The rows
+
+    def _learn(self, folder: Folder, holder: str, epoch: Epoch, data: Data = Data.UNKNOWN) -> HolderRow:
+        """`holder` has held the folder in that epoch."""
+        row = self.rows.get(folder.key)
+        if row and epoch <= row.epoch:
+            return row
+        new = self._successor(row, folder, epoch, holder)
+        if holder == self.name:  # a host has given it up, at rest in the epoch before
+            new = new._replace(base=epoch._replace(number=epoch.number - 1), data=data)
+        return self._store(new)
+
+    def _begin(self, folder: Folder, base: Checkpoint | None) -> HolderRow:
+        row = self._successor(self.rows.get(folder.key), folder, Epoch(self.new_lineage(), 1), self.name)
+        if base:
+            return self._store(row._replace(base=base.epoch, base_at=base.at, data=Data.RESTORED))
+        return self._store(row._replace(base=None, data=Data.NEW))
+
+    def _successor(self, row: HolderRow | None, folder: Folder, epoch: Epoch, holder: str) -> HolderRow:
+        now = self._context.wall_s
+        if row is None:
+            entry = self._context.classes.get(folder.service_class)
+            return HolderRow(folder, epoch, holder, now, ((entry and entry.state) or StateSettings()).keep_s)
+        if epoch.lineage > row.epoch.lineage:
+            self._roll.call([row.holder])  # so that it hears of this, however long it is away
+            for checkpoint in self.catalogue.of(folder):
+                self._asides.start(checkpoint.epoch.lineage, row.keep_s)
+        return row._replace(folder=folder, epoch=epoch, holder=holder, since=now)
+
+    def _store(self, row: HolderRow) -> HolderRow:
+        if not is_registry(row.holder):
+            row = row._replace(last_host=row.holder)
+        self._context.output.writes[HolderRow, row.folder.key] = row
+        self._early.pop(row.folder.key, None)
+        self._keep(row)
+        return row
+
+    def _keep(self, row: HolderRow) -> None:
+        self.rows[row.folder.key] = row
+        self._last_lineage = max(self._last_lineage, row.epoch.lineage)
+        if is_registry(row.holder):
+            # However short `keep` is, a folder that has just been offered has time to be taken.
+            least_s = self._context.settings.request_timeout_s
+            self._expiries.start(row.folder.key, max(row.since + row.keep_s - self._context.wall_s, least_s))
+        else:
+            self._expiries.cancel(row.folder.key)
+
+    def _set_own(self, row: RegistryRow) -> None:
+        self._own = self._context.output.writes[RegistryRow, ()] = row
