@@ -50,6 +50,7 @@ from dasdec.node.rpc.handlers import Handlers
 from dasdec.node.rpc.loopback import Loopback
 from dasdec.node.security.access import Access
 from dasdec.node.security.tls import TlsDirectory
+from dasdec.node.state.lazy_archivist import LazyArchivist
 from dasdec.node.storage.reading import Owner
 from dasdec.node.storage.store import Store, StoreError
 from dasdec.node.telemetry.logs import Log
@@ -76,6 +77,7 @@ class DatacenterServer:
         unix_listen: str | None = None,
         data_dir: Path | None = None,
         fsync: bool = True,
+        archive_dir: Path | None = None,
         tls_dir: Path | None = None,
         plaintext_port_forward: bool = False,
         allow_plaintext: bool = False,
@@ -91,6 +93,7 @@ class DatacenterServer:
         self._unix_listen = unix_listen
         self._data_dir = data_dir
         self._fsync = fsync
+        self._archive_dir = archive_dir or (data_dir and data_dir / "archive")
         self._tls_dir = tls_dir
         self._plaintext_port_forward = plaintext_port_forward
         self._allow_plaintext = allow_plaintext
@@ -178,6 +181,8 @@ class DatacenterServer:
         stack.callback(driver.close)
         Journal(driver, log)
         witness = Witness(store, driver)
+        archivist = self.archivist = LazyArchivist(self._archive_dir, self._fsync, driver, log)
+        stack.push_async_callback(archivist.stop)
 
         # The ways to its neighbours
         links = self.links = Links(driver, witness, metrics, log)
