@@ -11,6 +11,9 @@ from dasdec.cli.calling import DEFAULT_TARGET, DEFAULT_TIMEOUT_S, Target, Timeou
 from dasdec.cli.options import Json
 from dasdec.cli.printing import fields, headline, print_json, print_table, print_timed
 from dasdec.client import Client, NotFoundError, Placement, UnavailableError
+from dasdec.model.wording import pause
+
+_COLUMNS = "SERVICE", "CLASS", "POA", "STATE", "DATACENTER", "CAUSE", "ENDPOINT", "DATA", "PAUSE"
 
 Subtree = Annotated[
     str, typer.Option(metavar="NAME", help="Only the users at or beneath this datacenter.", show_default=False)
@@ -30,7 +33,8 @@ def list_placements(
     if as_json:
         print_json({"placements": list(map(fields, placements)), "unreachable": sorted(listing.unreachable)})
     else:
-        print_table(("SERVICE", "CLASS", "POA", "STATE", "DATACENTER", "CAUSE", "ENDPOINT"), map(_row, placements))
+        columns = _COLUMNS if any(placement.data for placement in placements) else _COLUMNS[:-2]
+        print_table(columns, (_row(placement)[: len(columns)] for placement in placements))
     if listing.unreachable:
         fail(f"cannot reach {', '.join(sorted(listing.unreachable))}, so some users may be missing", EXIT_UNAVAILABLE)
 
@@ -88,4 +92,6 @@ def _row(placement: Placement) -> tuple[str, ...]:
         host,
         placement.cause or "-",
         endpoint,
+        placement.data or "-",
+        pause(placement.pause_s) if placement.pause_s else "-",
     )

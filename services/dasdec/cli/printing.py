@@ -8,6 +8,7 @@ from typing import Any
 
 from dasdec.client import Allocation, Obstacle, Placement, State
 from dasdec.model.amounts import CPU
+from dasdec.model.wording import pause
 
 _OBSTACLES = {
     Obstacle.FULL: "full",
@@ -55,6 +56,10 @@ def headline(placement: Placement) -> str:
         line += f" on {placement.datacenter}{cause}"
     if placement.endpoint:
         line += f", serving at {placement.endpoint}"
+    if placement.data and placement.endpoint:
+        line += f", with {placement.data} data"
+        if placement.pause_s:
+            line += f" after a pause of {pause(placement.pause_s)}"
     if placement.reason:
         line += f": {placement.reason}"
     return printable(line)

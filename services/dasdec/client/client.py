@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable
 from contextlib import aclosing
-from dataclasses import replace
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -202,11 +201,8 @@ class Client:
             try:
                 await self.get(latest.service)
             except errors.NotFoundError:
-                return [
-                    replace(
-                        latest, state=State.RELEASED, datacenter=None, endpoint=None, reason="", refusals=(), cause=""
-                    )
-                ]
+                who = latest.service, latest.poa, latest.service_class, latest.version, latest.pinned
+                return [Placement(*who, State.RELEASED, datacenter=None, endpoint=None, reason="", refusals=())]
         return []
 
     async def _decide(self, command: pb.Command, wait_s: float = 0.0, changes: str = "") -> Placement:

@@ -55,6 +55,8 @@ class Placement:
     reason: str
     refusals: tuple[Refusal, ...]
     cause: str = ""
+    data: str = ""
+    pause_s: float = 0.0
 
     @property
     def attached(self) -> bool:
@@ -172,6 +174,8 @@ def placement(message: pb.Placement) -> Placement:
         reason=message.reason,
         refusals=tuple(refusals),
         cause=message.cause,
+        data=message.data,
+        pause_s=message.pause_seconds,
     )
 
 

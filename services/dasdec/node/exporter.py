@@ -16,7 +16,7 @@ from dasdec.node.driver import Driver
 from dasdec.node.links.table import Links
 from dasdec.node.rpc.transport import cannot_listen, split_address
 from dasdec.node.telemetry.metrics import Histogram, Metrics, Reading
-from dasdec.protocol.messages import Cause
+from dasdec.protocol.messages import Cause, Data
 from dasdec.wire.schema import RPCS
 
 _SCRAPE_TIMEOUT_S = 60
@@ -44,6 +44,8 @@ FAMILIES = {
     "control_plane_messages": ("counter", "Protocol messages exchanged with neighbours."),
     "requests": ("counter", "Places and moves decided at this PoA."),
     "migrations": ("counter", "Changes of host among this PoA's users."),
+    "folder_starts": ("counter", "Instances of this PoA's users that started on a folder, by what they found in it."),
+    "pause_seconds": ("histogram", "How long a user's requests were held while its folder changed hands."),
     "push_downs": ("counter", "Push-downs that this datacenter started or joined."),
     "link_failures": ("counter", "Sessions with this neighbour that have ended."),
     "invalid_messages": ("counter", "Messages and frames from neighbours that were refused."),
@@ -117,6 +119,10 @@ def _read(server: Exported) -> Iterator[Reading]:
     for cause in Cause:
         label = "critical" if cause is Cause.REQUEST else cause.name.lower()
         yield "migrations", {"cause": label}, metrics.migrations[cause]
+    if core.context.with_state and not local.children:
+        for data in (Data.NEW, Data.CURRENT, Data.RESTORED):
+            yield "folder_starts", {"data": data.value}, metrics.folder_starts[data]
+        yield "pause_seconds", {}, metrics.pause_s
     for role in ("started", "joined"):
         yield "push_downs", {"role": role}, core.counts[f"push_down_{role}"]
     yield "invalid_messages", {}, metrics.invalid_messages

@@ -5,8 +5,8 @@ from collections import Counter
 
 from dasdec.node.driver import Driver
 from dasdec.node.telemetry.logs import Log
-from dasdec.protocol.messages import State, Status
-from dasdec.protocol.output import Notice, Rehosted
+from dasdec.protocol.messages import Data, State, Status
+from dasdec.protocol.output import FolderOpened, Notice, Rehosted
 
 MAX_LINES = 100  # in one window. The rest are counted, and one line gives the counts.
 WINDOW_S = 10.0
@@ -25,6 +25,10 @@ class Journal:
 
     def _on_notices(self, notices: list[Notice]) -> None:
         """What a caller asked for, and got, is logged only at the debug level."""
+        for notice in notices:
+            if type(notice) is FolderOpened and notice.status.data is Data.RESTORED:
+                # Each is logged, whatever the rate: it may be the only record that a user has lost writes.
+                self._log.warning("service restored, and may lack its last writes", **_fields(notice.status))
         if not self._log.shows_info:
             return
         everything = self._log.shows_debug
@@ -64,6 +68,7 @@ def _fields(status: Status) -> dict[str, object]:
         "version": request.version,
         "host": status.host,
         "cause": status.cause,
+        "data": status.data,
         "reason": status.reason,
         "refusals": {why.datacenter: why.obstacle.name.lower() for why in status.why},
     }

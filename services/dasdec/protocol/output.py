@@ -167,6 +167,12 @@ class Rehosted(NamedTuple):
     old_host: str
 
 
+class FolderOpened(NamedTuple):
+    """A user of this PoA is served by an instance that has just opened its folder. The status says what it found."""
+
+    status: Status
+
+
 class Launch(NamedTuple):
     """Keep this instance running, and call `run_changed` about it. After a restart it is asked for again.
 
@@ -246,7 +252,7 @@ class Unlink(NamedTuple):
 
 Notice = (
     Answer | Admitted | Status | Decided | MoveFailed | Migrated | Rehosted | Launch | Halt | Withdrawn | Unlink
-    | Open | Close | Fetch | Upload | Discard | ListArchive | Erase
+    | Open | Close | Fetch | Upload | Discard | ListArchive | Erase | FolderOpened
 )  # fmt: skip
 
 

@@ -106,6 +106,8 @@ class Placement(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     REFUSALS_FIELD_NUMBER: _builtins.int
     CAUSE_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    PAUSE_SECONDS_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     poa: _builtins.str
     service_class: _builtins.str
@@ -133,6 +135,14 @@ class Placement(_message.Message):
       undo          a move's new instance did not become ready, so it went back to the one that still served
     Empty if there is no host, or if the store that the service was read from gives no cause.
     """
+    data: _builtins.str
+    """What the instance that serves, or last served, found in its folder. Empty for a class with no `state`.
+      new       nothing: the service had no folder
+      current   all that was ever written to it
+      restored  a checkpoint or an import, which may lack later writes
+    """
+    pause_seconds: _builtins.float
+    """How long requests were held when the folder last passed from one instance to the next. 0 if this PoA saw no pause."""
     @_builtins.property
     def refusals(self) -> _containers.RepeatedCompositeFieldContainer[Global___Refusal]:
         """If it was rejected: why each datacenter on its path did not take it, from the PoA up."""
@@ -151,10 +161,12 @@ class Placement(_message.Message):
         reason: _builtins.str = ...,
         refusals: _abc.Iterable[Global___Refusal] | None = ...,
         cause: _builtins.str = ...,
+        data: _builtins.str = ...,
+        pause_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "datacenter", b"datacenter", "endpoint", b"endpoint", "pinned", b"pinned", "poa", b"poa", "reason", b"reason", "refusals", b"refusals", "service", b"service", "service_class", b"service_class", "state", b"state", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "data", b"data", "datacenter", b"datacenter", "endpoint", b"endpoint", "pause_seconds", b"pause_seconds", "pinned", b"pinned", "poa", b"poa", "reason", b"reason", "refusals", b"refusals", "service", b"service", "service_class", b"service_class", "state", b"state", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -35,7 +35,8 @@ class Explainer:
         steps, gap = await self._trace_back(request.service, found.placement.poa, found.placement.version)
         if error and not steps:
             raise error
-        response = pb.ExplainResponse(placement=None if error else found.placement, events=narrate(steps), gap=gap)
+        events = narrate(steps, self._driver.core.context.with_state)
+        response = pb.ExplainResponse(placement=None if error else found.placement, events=events, gap=gap)
         return response.SerializeToString()
 
     async def _get(self, service: str) -> pb.Result:

@@ -1,9 +1,10 @@
 """Turns the steps of a history into events, each with a sentence. It speaks of no capacity, and no other user."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 
+from dasdec.model.wording import pause
 from dasdec.node.api.records import placement
-from dasdec.protocol.messages import HistoryStep, Motive, Request, State, Status, Why
+from dasdec.protocol.messages import Data, HistoryStep, Motive, Request, State, Status, Why
 from dasdec.v1 import placement_pb2 as pb
 
 _MIGRATIONS = {
@@ -17,17 +18,23 @@ _MIGRATIONS = {
     Motive.FAILURE: "It moved from {old} to {new}, because its instance kept failing on {old}.",
     Motive.UNDO: "It went back from {old} to {new}, because its new instance did not become ready.",
 }
+_FOLDERS = {
+    Data.NEW: "It started with an empty folder.",
+    Data.CURRENT: "Its folder had all that was written to it.",
+    Data.RESTORED: "Its folder was restored from a checkpoint or an import, and may lack later writes.",
+}
 
 
-def narrate(steps: Iterable[HistoryStep]) -> Iterator[pb.Event]:
+def narrate(steps: Iterable[HistoryStep], with_state: Container[str] = ()) -> Iterator[pb.Event]:
     """A step with no time is what a handover said of a forgotten attachment. It is no event itself."""
     told: Status | None = None  # the last step that made an event
     host = ""  # the last that the service had
     for at, status in steps:
+        has_folder = bool(status.data) or status.request.service_class in with_state
         if not at:
             told, host = status, status.host
         elif _counts(told, status) and (
-            sentences := [*_user_news(told, status.request), *_service_news(told, status, host)]
+            sentences := [*_user_news(told, status.request), *_service_news(told, status, host, has_folder)]
         ):
             event = pb.Event(summary=" ".join(sentences), placement=placement(status))
             event.time.FromMicroseconds(int(at * 1e6))
@@ -53,7 +60,7 @@ def _user_news(told: Status | None, request: Request) -> Iterator[str]:
         yield f"Its class changed from {told.request.service_class} to {request.service_class}."
 
 
-def _service_news(told: Status | None, status: Status, old_host: str) -> Iterator[str]:
+def _service_news(told: Status | None, status: Status, old_host: str, has_folder: bool) -> Iterator[str]:
     state, host, poa = status.state, status.host, status.request.poa
     if state is State.REJECTED:
         obstacles = ", ".join(map(_obstacle, status.why))
@@ -70,14 +77,32 @@ def _service_news(told: Status | None, status: Status, old_host: str) -> Iterato
         yield f"It was placed on {host}."
     elif told.request != status.request:
         yield f"It stayed on {host}."
-    if state is State.STARTING and status.reason:
+    if state is State.STARTING and status.reason and has_folder:
+        yield f"It was waiting to start on {host}: {status.reason}."
+    elif state is State.STARTING and status.reason:
         yield f"Its workload was still starting on {host}: {status.reason}."
     elif state is State.STARTING and host != old_host and not status.endpoint and status.cause in _MIGRATIONS:
-        yield "No earlier instance was serving, so whatever one held in memory was not passed on."
+        if not has_folder:
+            yield "No earlier instance was serving, so whatever one held in memory was not passed on."
     elif state is State.FAILED:
         yield f"Its workload failed on {host}: {status.reason}"
     elif state is State.READY:
         yield f"Its workload was ready on {host}."
+    if status.data and status.endpoint:
+        yield from _folder_news(told, status, old_host)
+
+
+def _folder_news(told: Status | None, status: Status, old_host: str) -> Iterator[str]:
+    """A new PoA first learns of the instance that serves already, whose start has been told."""
+    same_attachment = told is not None and told.request == status.request
+    if status.state is State.READY:
+        has_started = told is None or same_attachment or status.host != old_host
+    else:  # the old instance has taken the folder back
+        has_started = told is not None and same_attachment and told.data not in (Data.UNKNOWN, status.data)
+    if has_started:
+        yield _FOLDERS[status.data]
+        if status.pause_s:
+            yield f"Requests were held for {pause(status.pause_s)} while it changed hands."
 
 
 def _obstacle(why: Why) -> str:

@@ -26,7 +26,7 @@ _UNFITTING = StatusCode.INTERNAL, "{service}: the tree answered {outcome}, which
 
 
 def placement(status: Status) -> pb.Placement:
-    (service, poa, service_class, version, pinned, _), state, host, endpoint, reason, why, cause = status
+    (service, poa, service_class, version, pinned, _), state, host, endpoint, reason, why, cause = status[:7]
     record = pb.Placement(
         service=service,
         poa=poa,
@@ -39,6 +39,8 @@ def placement(status: Status) -> pb.Placement:
     )
     if endpoint or reason:
         record.endpoint, record.reason = endpoint, reason
+    if status.data:
+        record.data, record.pause_seconds = status.data.value, status.pause_s
     for datacenter, level, obstacle, resource in why:
         record.refusals.add(datacenter=datacenter, level=level, obstacle=_OBSTACLES[obstacle], resource=resource)
     return record

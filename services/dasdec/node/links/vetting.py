@@ -351,6 +351,7 @@ class Vetter:
         request = status.request
         check_service_id(request.service)
         _require(request.version <= MAX_VERSION and len(status.why) <= _MAX_LEVELS, "a number is too high")
+        _require(0 <= status.pause_s <= _LATEST_S, "a pause is out of range")
         for text in (request.poa, request.service_class, status.host, status.endpoint, status.reason):
             self._text(text)
         _require(all(is_name(why.datacenter) for why in status.why), "a datacenter is not a name")

@@ -5,13 +5,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 from dasdec.protocol.messages import RPC_OF, Message
-from dasdec.protocol.output import Admitted, Decided, Migrated, MoveFailed, Notice
+from dasdec.protocol.output import Admitted, Decided, FolderOpened, Migrated, MoveFailed, Notice
 from dasdec.v1.datacenter_pb2 import CONTINUATION_MESSAGE
 from dasdec.wire.layout import GRPC_PREFIX_BYTES
 from dasdec.wire.schema import RPCS
 from dasdec.wire.size import SIZERS
 
 DECISION_BUCKETS_S = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+PAUSE_BUCKETS_S = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
 COMMIT_BUCKETS_S = (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
 
 
@@ -65,6 +66,8 @@ class Metrics:
         self.migrations: Counter[int] = Counter()
         self.link_failures: Counter[str] = Counter()
         self.restarts: Counter[str] = Counter()
+        self.folder_starts: Counter[str] = Counter()
+        self.pause_s = Histogram(PAUSE_BUCKETS_S)
         self.decision_s = Histogram(DECISION_BUCKETS_S)
         self.queueing_s = Histogram(DECISION_BUCKETS_S)
         self.commit_s = Histogram(COMMIT_BUCKETS_S)
@@ -81,3 +84,7 @@ class Metrics:
                 self.migrations[notice.cause] += 1
             elif type(notice) is MoveFailed:
                 self.requests["failed"] += 1
+            elif type(notice) is FolderOpened:
+                self.folder_starts[notice.status.data] += 1
+                if notice.status.pause_s:
+                    self.pause_s.observe(notice.status.pause_s)

@@ -7,7 +7,7 @@ from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
 from dasdec.protocol.custody.routing import Routing
 from dasdec.protocol.messages import Data, Endpoint, InFlight, Lingering, Order, Report, Retire, RunState, Start, State
-from dasdec.protocol.output import Withdrawn
+from dasdec.protocol.output import FolderOpened, Withdrawn
 from dasdec.protocol.running.workloads import Workloads
 
 _PLACED = Instance(State.PLACED)
@@ -77,13 +77,12 @@ class Serving:
         user = self._records.attached.get(copy.request.service)
         if user is None or (user.request, user.host) != copy[:2] or not self._has_workload(user):
             return
-        old, before, order = user.serving, (user.status(), user.serving), None
+        old, before, order, pause_s = user.serving, (user.status(), user.serving), None, 0.0
         if report.epoch and old and old.epoch and report.epoch < old.epoch:
             return
         if state is RunState.READY:
             self._switch(user, _succeeding(old, Endpoint(copy.host, run, detail, *report[5:])))
-            if pause_s := self._switchover.on_ready(user):
-                self._records.set_instance(user, user.instance._replace(pause_s=pause_s))
+            pause_s = self._switchover.on_ready(user)
             if report.data in (Data.NEW, Data.RESTORED) and (old is None or old.epoch != report.epoch):
                 order = Order.RUN  # which names this instance, and so tells its host that the news has come
         else:
@@ -97,6 +96,7 @@ class Serving:
         self._records.set_instance(
             user, user.instance._replace(state=_STATES.get(state, State.STARTING), reason=reason)
         )
+        self._note_opening(user, old, pause_s)
         self._health.on_report(user, report)
         if (user.status(), user.serving) != before:
             self._records.publish(user)
@@ -115,6 +115,7 @@ class Serving:
             if address and epoch and old.epoch:
                 new = _succeeding(old, new._replace(epoch=epoch, data=data)) if epoch >= old.epoch else old
             self._serve(user, new)
+            self._note_opening(user, old)
             self.outlast(user)
             if word.overdue and user.state is State.STARTING and not before.reason:
                 self._context.counts["overlap_outlasted"] += 1
@@ -122,6 +123,13 @@ class Serving:
                 self._records.set_instance(user, user.instance._replace(reason=reason))
             if user.instance != before:
                 self._records.publish(user)
+
+    def _note_opening(self, user: Attachment, old: Endpoint | None, pause_s: float = 0.0) -> None:
+        """The wait for a service's first instance is no pause."""
+        before = old.epoch if old else None
+        if user.serving and user.serving.epoch not in (None, before):
+            self._records.set_instance(user, user.instance._replace(pause_s=pause_s if before else 0.0))
+            self._context.output.notices.append(FolderOpened(user.status()))
 
     def retire_all(self, user: Attachment) -> None:
         self._forget(user)
