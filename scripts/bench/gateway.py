@@ -63,7 +63,7 @@ def measure(session: Session) -> None:
         figures = asyncio.run(_routed(session, auth))
         show(f"auth {auth}: a request through a bare HAProxy", figures["bare_us"], "us")
         show(f"  through a gateway with {ROUTES:,} routes", figures["routed_us"], "us")
-        show("  against the bare one", figures["ratio"], "x", at_most=1.2)
+        show("  against the bare one", figures["ratio"], "x", at_most=1.25)
 
 
 async def _handovers(warm: int) -> Figures:

@@ -25,9 +25,14 @@ class Handler(BaseHTTPRequestHandler):
             self.close_connection = True
         elif self.path == "/stream":
             self.stream()
+        elif self.path == "/events":
+            self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\ndata: first\n\n")
+            self.rfile.read()
         elif self.headers["Upgrade"] == "websocket":
             self.echo_frames()
         else:
+            while self.path.startswith("/slow") and not os.path.exists(sys.argv[1] + "." + self.path[1:]):
+                time.sleep(0.02)
             headers = {name.lower(): self.headers.get_all(name) for name in self.headers}
             seen = {"headers": headers, "sha256": hashlib.sha256(body).hexdigest(), "peer": self.client_address[1]}
             answer = json.dumps(me | seen).encode()

@@ -81,7 +81,8 @@ async def test_routes_come_back_with_haproxy_unasked(start):
 
 
 async def test_an_haproxy_that_hangs_is_given_up(start):
-    city = await start(isolate=["home"])
+    """It cannot say whether a request is under way, so the instance stops only when the overlap is over."""
+    city = await start(isolate=["home"], protocol={"overlap": "3s"})
     instance = psutil.Process((await city.call("home", "alice")).json["pid"])
     await city.call("home", "bob")
     await city.metric_reaches(1, "gateway_up", "home")

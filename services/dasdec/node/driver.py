@@ -7,6 +7,7 @@ it drops its links, its callers and its memory, and starts again from the store 
 
 import asyncio
 from collections.abc import Callable, Iterable
+from functools import partial
 from time import monotonic, time
 from typing import Concatenate, ParamSpec
 
@@ -28,7 +29,7 @@ from dasdec.protocol.output import Notice, Row, Timer
 Arguments = ParamSpec("Arguments")
 
 
-def _admission(config: NodeConfig) -> Admission:
+def _admission(config: NodeConfig, has_gateway: bool) -> Admission:
     return Admission(
         config.closed,
         frozenset(config.closed_classes) | {name for name, entry in config.local.classes.items() if entry.closed},
@@ -36,12 +37,23 @@ def _admission(config: NodeConfig) -> Admission:
         limits.MAX_CALLS,
         limits.MAX_CALLS_A_SERVICE,
         limits.MAX_QUEUED_CALLS,
+        gateway=has_gateway,
     )
 
 
 class Driver:
-    def __init__(self, config: NodeConfig, store: Store, rows: Iterable[Row], metrics: Metrics, log: Log) -> None:
+    def __init__(
+        self,
+        config: NodeConfig,
+        store: Store,
+        rows: Iterable[Row],
+        metrics: Metrics,
+        log: Log,
+        *,
+        has_gateway: bool = False,
+    ) -> None:
         self.config = config
+        self._admission = partial(_admission, has_gateway=has_gateway)
         self._store = store
         self._metrics = metrics
         self._log = log
@@ -66,7 +78,7 @@ class Driver:
 
     def _make_core(self, rows: Iterable[Row]) -> Datacenter:
         now = monotonic()
-        core = Datacenter(self.config.local, now, rows, epoch_s=time() - now, admission=_admission(self.config))
+        core = Datacenter(self.config.local, now, rows, epoch_s=time() - now, admission=self._admission(self.config))
         self._report_aside(core)
         return core
 
@@ -104,9 +116,8 @@ class Driver:
         if not config.local.classes:
             raise InputError("the datacenter's configuration is malformed: it has no classes")
         try:  # a file that was edited by hand may hold anything, and must not bring down a datacenter that runs
-            Datacenter(config.local, 0.0, admission=_admission(config)).reconfigure(
-                0.0, config.local, _admission(config)
-            )
+            admission = self._admission(config)
+            Datacenter(config.local, 0.0, admission=admission).reconfigure(0.0, config.local, admission)
         except Exception as error:
             raise InputError(f"the datacenter's configuration is malformed: {error!r}") from None
         self.flush()
@@ -125,7 +136,7 @@ class Driver:
             self._alarm.clear()
             self._set_serving(False)
         else:
-            self.apply(Datacenter.reconfigure, config.local, _admission(config))
+            self.apply(Datacenter.reconfigure, config.local, self._admission(config))
         # Before the flush, whose messages and notices may name what only the new configuration has.
         self.config = config
         for follower in self.on_config:

@@ -177,7 +177,9 @@ class DatacenterServer:
         config = self._remote_topology.config
         tls = self.tls = TlsDirectory(self._tls_dir, log) if self._tls_dir else None
         store, rows = self._open_store(config, stack)
-        driver = self.driver = Driver(config, store, rows, metrics, log)
+        driver = self.driver = Driver(
+            config, store, rows, metrics, log, has_gateway=bool(config.gateway and self._gateway)
+        )
         stack.callback(driver.close)
         Journal(driver, log)
         witness = Witness(store, driver)

@@ -194,6 +194,7 @@ class Withdrawn(NamedTuple):
     service: str
     host: str
     run: str
+    patience_s: float  # after which the host has stopped waiting
 
 
 class Open(NamedTuple):

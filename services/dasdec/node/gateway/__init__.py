@@ -9,6 +9,8 @@ HAProxy looks each request's credential up in a map. On a miss it holds the requ
     credentials            whose a request is
     applications           which of that device's services it is for
     entry_point            answers a miss: attaches the user, and waits for its instance
+    drains                 tells when an instance that has lost its route has no request under way
+    pauses                 holds a user's requests while its memory crosses between sites
     metrics                what is counted
     gateway                puts these together, renews leases, and outlives HAProxy's restarts
 """

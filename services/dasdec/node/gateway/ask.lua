@@ -24,6 +24,7 @@ local function note_refusal()
     flooded_until = math.min(math.max(flooded_until, now() - 1) + turn_s / 2, now() + 1)
 end
 
+-- The socket closes only after this request's rules have run, which tells the datacenter that it has been counted.
 local function exchange(question)
     local socket = core.tcp()
     socket:settimeout(patience_s)
@@ -44,7 +45,7 @@ core.register_action("ask", { "http-req" }, function(txn)
     local answer = exchange(hex("req.credential") .. " " .. hex("req.class") .. "\n")
     local status, rest = (answer or ""):match("^(%d+) (.*)$")
     if status == "200" then
-        txn:set_var("req.route", rest)
+        txn:set_var("txn.route", rest)
     elseif status then
         if tonumber(status) < 500 then
             note_refusal()

@@ -29,8 +29,12 @@ class Crossings:
         self._open: Counter[bytes] = Counter()
 
     def address_for(self, service: str, endpoint: Endpoint) -> str:
-        """The same in every life of the datacenter, so that routes outlast a restart."""
-        digest = hashlib.blake2b(repr((service, endpoint.host, endpoint.run, endpoint.key)).encode(), digest_size=8)
+        """The same in every life of the datacenter, so that routes outlast a restart.
+
+        It changes with the epoch, so that HAProxy never reuses a connection to a program that has been stopped.
+        """
+        instance = service, endpoint.host, endpoint.run, endpoint.key, *(endpoint.epoch or ())
+        digest = hashlib.blake2b(repr(instance).encode(), digest_size=8)
         address = FAR_NETWORK.network_address.packed[:8] + digest.digest()
         if self._addresses.get(service) != address:
             self.forget(service)

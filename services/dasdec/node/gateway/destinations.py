@@ -14,7 +14,7 @@ from typing import NamedTuple
 from dasdec.node.driver import Driver
 from dasdec.node.gateway.applications import Applications, Choice
 from dasdec.node.gateway.crossings import Crossings
-from dasdec.node.gateway.routes import Destination
+from dasdec.node.gateway.routes import Destination, instance_tag
 from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.messages import Endpoint
 from dasdec.protocol.output import State, Status
@@ -39,14 +39,21 @@ class Destinations:
     def find(self, status: Status, choice: Choice) -> Destination | None:
         service = status.request.service
         endpoint = self._endpoint(service)
-        if not (status.endpoint and endpoint) or self.is_paused(service):
+        if not (status.endpoint and endpoint and (tag := self.routed_tag(service))):
             return None
         if not self.applications.leads_to(choice, service, status.request.service_class):
             return None
         told_id = endpoint.alias or service
-        if self._tunnels.is_provable(endpoint) and (direct := _direct(endpoint, told_id)):
+        if self._tunnels.is_provable(endpoint) and (direct := _direct(endpoint, tag, told_id)):
             return direct
-        return Destination("tunnel", self.crossings.address_for(service, endpoint), _ANY_PORT, told_id)
+        return Destination("tunnel", self.crossings.address_for(service, endpoint), _ANY_PORT, tag, told_id)
+
+    def routed_tag(self, service: str) -> str:
+        """The tag of the instance that is to have the user's requests, if any is."""
+        endpoint = self._endpoint(service)
+        if endpoint and endpoint.address and not self.is_paused(service):
+            return instance_tag(service, endpoint.host, endpoint.run)
+        return ""
 
     def on_statuses(self, statuses: Iterable[Status]) -> None:
         for status in statuses:
@@ -69,7 +76,7 @@ class Destinations:
         return user.serving if user else None
 
 
-def _direct(endpoint: Endpoint, told_id: str) -> Destination | None:
+def _direct(endpoint: Endpoint, tag: str, told_id: str) -> Destination | None:
     """An endpoint is another datacenter's text, and must not lead to this one's own ports, which trust loopback."""
     host, _, port = endpoint.address.rpartition(":")
     with suppress(ValueError):
@@ -78,7 +85,7 @@ def _direct(endpoint: Endpoint, told_id: str) -> Destination | None:
         if not 0 < int(port) < 2**16 or ip.is_unspecified or "%" in host:
             return None
         if (process := _PROCESS_PROOF.fullmatch(endpoint.proof)) and int(process[1]) != os.getpid():
-            return Destination("process", str(ip), int(port), told_id, "/".join(process.groups()))
+            return Destination("process", str(ip), int(port), tag, told_id, "/".join(process.groups()))
         if endpoint.proof.startswith("pod ") and not ip.is_loopback:
-            return Destination("pod", str(ip), int(port), told_id)
+            return Destination("pod", str(ip), int(port), tag, told_id)
     return None

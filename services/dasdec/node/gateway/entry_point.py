@@ -1,14 +1,15 @@
 """Answers HAProxy about a request that has no route: attaches its user here, and waits until an instance can answer.
 
 The question is one line, with the credential and the class in hexadecimal. The answer is one line too: 200 and the
-route, or another HTTP status, the seconds after which to try again, and the reason.
+route, or another HTTP status, the seconds after which to try again, and the reason. HAProxy hangs up when it has
+counted the request, or has lost its device.
 """
 
 import asyncio
 import hashlib
 import math
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from time import monotonic
 
@@ -24,6 +25,7 @@ from dasdec.node.errors import CallError
 from dasdec.node.gateway.applications import Choice
 from dasdec.node.gateway.credentials import NEVER, Problem, RefusedError, identifier
 from dasdec.node.gateway.destinations import Destinations
+from dasdec.node.gateway.drains import Drains
 from dasdec.node.gateway.metrics import GatewayMetrics
 from dasdec.node.gateway.routes import Route, Routes
 from dasdec.protocol.output import State, Status
@@ -55,6 +57,9 @@ class _Queue:
     size: int = 0
     is_moving: bool = False
     had_instance: bool = False  # the user came with one
+    has_left: bool = False  # for another PoA
+    is_looking: bool = False  # at how it fares there
+    may_return: bool = False  # that PoA holds its requests no longer
     outcome: pb.Result = field(default_factory=pb.Result)  # of the last move
     news: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -72,6 +77,7 @@ class EntryPoint:
         router: Router,
         routes: Routes,
         destinations: Destinations,
+        drains: Drains,
         metrics: GatewayMetrics,
     ) -> None:
         self._poa = local.name
@@ -80,26 +86,30 @@ class EntryPoint:
         self._newcomers = _Allowance(settings.new_ids_per_second)
         self._retries = _Allowance(settings.new_ids_per_second)  # apart, so that rejected users keep nobody out
         self._driver, self._router, self._routes, self._metrics = driver, router, routes, metrics
-        self._destinations = destinations
+        self._destinations, self._drains = destinations, drains
         self._queues: dict[str, _Queue] = {}
         self._held = 0
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with closing(writer), suppress(OSError, EOFError, asyncio.LimitOverrunError):
+        with closing(writer), suppress(OSError, EOFError, asyncio.LimitOverrunError), ExitStack() as stack:
             credential, _, service_class = (await reader.readuntil()).decode().partition(" ")
             try:
-                answer = f"200 {await self._route(bytes.fromhex(credential), bytes.fromhex(service_class))}"
+                route = await self._route(bytes.fromhex(credential), bytes.fromhex(service_class), reader.at_eof)
+                stack.enter_context(self._drains.uncounted(route.to.tag))
+                answer = f"200 {route}"
             except RefusedError as refusal:
                 self._metrics.errors[refusal.problem.label] += 1
                 reason = " ".join(str(refusal).split())[: limits.MAX_TEXT_BYTES]
                 answer = f"{refusal.problem.status} {refusal.retry_s} {reason}"
             if not writer.is_closing():
                 writer.write(f"{answer}\n".encode(errors="replace"))
+                await reader.read()
 
     def on_statuses(self, statuses: list[Status]) -> None:
         for status in statuses:
             if queue := self._queues.get(status.request.service):
                 queue.had_instance |= bool(status.endpoint) and status.state is not State.READY
+                queue.has_left, queue.may_return = status.state is State.MOVED, False
                 queue.wake()
 
     def wake(self, service: str) -> None:
@@ -116,19 +126,19 @@ class EntryPoint:
     def renew(self, service: str) -> None:
         self._router.submit(pb.Command(renew=pb.RenewRequest(service=service, poa=self._poa)), _ignore)
 
-    async def _route(self, credential: bytes, class_header: bytes) -> Route:
+    async def _route(self, credential: bytes, class_header: bytes, is_abandoned: Callable[[], bool]) -> Route:
         device, expiry = self._identify(credential)
         choice = self._destinations.applications.choose(class_header.decode(errors="replace"))
         service = self._destinations.applications.service_of(device, choice)
         with self._holding(service) as queue:
             try:
                 async with asyncio.timeout(self._hold_s):
-                    status = await self._served(service, choice, queue)
+                    status = await self._served(service, choice, queue, is_abandoned)
             except TimeoutError:
-                raise RefusedError(Problem.NOT_READY, "the service's instance is not ready yet") from None
+                raise _not_ready(self._status(service)) from None
         to = self._destinations.find(status, choice)
         if to is None:
-            raise RefusedError(Problem.NOT_READY, "the service's instance is not ready yet")
+            raise _not_ready(status)
         if status.state is not State.REJECTED:
             key = hashlib.sha256(credential + b"\n" + class_header).hexdigest().upper()
             self._routes.add(key, Route(to, expiry, service, choice))
@@ -150,7 +160,7 @@ class EntryPoint:
             if not queue.size:
                 del self._queues[service]
 
-    async def _served(self, service: str, choice: Choice, queue: _Queue) -> Status:
+    async def _served(self, service: str, choice: Choice, queue: _Queue, is_abandoned: Callable[[], bool]) -> Status:
         began, before = monotonic(), self._status(service)
         is_first = before is None and not queue.is_moving
         service_class = self._destinations.applications.class_of(choice)
@@ -174,9 +184,33 @@ class EntryPoint:
                 if is_first:
                     self._metrics.gap_s["handover" if queue.had_instance else "arrival"].observe(monotonic() - began)
                 return status
-            if not queue.is_moving and (status is None or status.state is State.REJECTED):
+            if not queue.is_moving and status is None and queue.has_left and not is_abandoned():
+                if queue.may_return:
+                    self._move(service, choice, None, queue)
+                    continue
+                self._look_elsewhere(service, queue)
+            elif not queue.is_moving and (status is None or status.state is State.REJECTED):
                 raise self._refusal(queue.outcome, status)
             await queue.news.wait()
+
+    def _look_elsewhere(self, service: str, queue: _Queue) -> None:
+        """A request that was held when its user left still needs an answer, for which the user must be attached here.
+
+        It is fetched back only when the other PoA has let its own requests go, or the two could alternate for ever.
+        """
+
+        def reply(result: pb.Result) -> None:
+            error, placement = error_of(result), result.placement
+            queue.is_looking = False
+            queue.has_left &= not (error and error.code is StatusCode.NOT_FOUND)
+            queue.may_return = bool(placement.endpoint) or placement.state == pb.PLACEMENT_STATE_REJECTED
+            queue.wake()
+
+        if not queue.is_looking:
+            queue.is_looking = True
+            get = pb.Command(get=pb.GetRequest(service=service))
+            loop = asyncio.get_running_loop()
+            loop.call_later(limits.LEFT_USER_POLL_S, self._router.submit, get, reply, _CALLER, self._hold_s)
 
     def _check_application(self, service_class: str, choice: Choice) -> None:
         """Such a service was placed through the API, or under an earlier topology. It is neither used nor replaced."""
@@ -198,6 +232,7 @@ class EntryPoint:
 
         def reply(result: pb.Result) -> None:
             queue.is_moving, queue.outcome = False, result
+            queue.has_left |= result.error.code == StatusCode.ABORTED.value[0]
             queue.wake()
             placement = result.placement
             if before is None and placement.state == pb.PLACEMENT_STATE_REJECTED and not placement.endpoint:
@@ -218,7 +253,7 @@ class EntryPoint:
             else:
                 move()
 
-        queue.is_moving = True
+        queue.is_moving, queue.has_left, queue.may_return = True, False, False
         applications = self._destinations.applications
         if before or len(applications.names) == 1:
             move()
@@ -236,6 +271,11 @@ class EntryPoint:
         if status or outcome.placement.state == pb.PLACEMENT_STATE_REJECTED:
             return RefusedError(Problem.NO_ROOM, "there is no room for the service")
         return RefusedError(Problem.UNAVAILABLE, "the user could not be attached here, or has left")
+
+
+def _not_ready(status: Status | None) -> RefusedError:
+    reason = f": {status.reason}" if status and status.reason else ""
+    return RefusedError(Problem.NOT_READY, f"the service's instance is not ready yet{reason}")
 
 
 def _ignore(_: pb.Result) -> None:

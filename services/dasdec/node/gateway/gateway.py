@@ -4,6 +4,8 @@ import asyncio
 import hashlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence, Set
 from contextlib import AsyncExitStack
+from functools import partial
+from time import monotonic
 
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
@@ -15,15 +17,17 @@ from dasdec.node.driver import Driver
 from dasdec.node.gateway import GatewayPlace, setup
 from dasdec.node.gateway.applications import Applications
 from dasdec.node.gateway.destinations import Destinations
+from dasdec.node.gateway.drains import Drain, Drains
 from dasdec.node.gateway.entry_point import EntryPoint
 from dasdec.node.gateway.metrics import GatewayMetrics
 from dasdec.node.gateway.pauses import Pauses
-from dasdec.node.gateway.routes import Routes, traffic_tag
+from dasdec.node.gateway.routes import Routes, instance_tag, user_tag, users_of
 from dasdec.node.gateway.runtime import COMMANDS_A_CALL, Runtime
 from dasdec.node.telemetry.logs import Log
 from dasdec.node.telemetry.metrics import Reading
 from dasdec.node.tunnel.tunnels import Tunnels
-from dasdec.protocol.output import Notice, Status
+from dasdec.protocol.datacenter import Datacenter
+from dasdec.protocol.output import Notice, Status, Withdrawn
 
 _RENEWALS_A_LEASE = 4
 
@@ -49,8 +53,11 @@ class Gateway:
         stamp = hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
         self._destinations = destinations = Destinations(driver, tunnels)
         self._routes = Routes(self._runtime, destinations.find, self._folder / setup.MAP_FILE, stamp)
-        self._entry_point = EntryPoint(local, settings, driver, router, self._routes, destinations, self._metrics)
-        self._pauses = Pauses(destinations, self._routes, self._runtime, self._entry_point.wake)
+        self._drains = drains = Drains(self._runtime, self._routes, destinations.routed_tag)
+        self._entry_point = EntryPoint(
+            local, settings, driver, router, self._routes, destinations, drains, self._metrics
+        )
+        self._pauses = Pauses(destinations, self._routes, drains, self._entry_point.wake)
         tunnels.on_pause.append(self._pauses.pause)
         tunnels.on_proofs_changed.append(self._on_proofs_changed)
         self._is_answering = False
@@ -68,7 +75,7 @@ class Gateway:
         self._driver.on_config.append(self._on_config)
         await self._listen(setup.ENTRY_SOCKET, self._entry_point.serve, stack)
         await self._listen(setup.TUNNEL_SOCKET, self._destinations.crossings.serve, stack)
-        tasks = [asyncio.create_task(self._tend()), asyncio.create_task(self._renew_leases())]
+        tasks = [asyncio.create_task(work) for work in (self._tend(), self._renew_leases(), self._drains.poll())]
         stack.push_async_callback(asyncio.wait, tasks)
         for task in tasks:
             stack.callback(task.cancel)
@@ -101,6 +108,15 @@ class Gateway:
         self._destinations.on_statuses(statuses)
         self._pauses.on_statuses(statuses)
         self._entry_point.on_statuses(statuses)
+        if withdrawn := [notice for notice in notices if type(notice) is Withdrawn]:
+            self._review({notice.service for notice in withdrawn})  # whether or not a status came with it
+            self._drains.begin([self._drain_for(notice) for notice in withdrawn])
+
+    def _drain_for(self, withdrawn: Withdrawn) -> Drain:
+        """It ends when the host stops waiting, since a later answer could be taken for the end of another drain."""
+        service, host, run, patience_s = withdrawn
+        done = partial(self._driver.apply, Datacenter.drained, host, run)
+        return Drain(service, instance_tag(service, host, run), monotonic() + patience_s, done)
 
     async def _listen(self, name: str, serve: _Serve, stack: AsyncExitStack) -> None:
         path = self._folder / name
@@ -140,14 +156,14 @@ class Gateway:
             await asyncio.sleep(interval_s)
             try:
                 async with asyncio.timeout(interval_s):
-                    traffic = await self._runtime.traffic()
+                    traffic = users_of(await self._runtime.traffic())
             except OSError:
                 traffic = None  # no device can be heard, so none is taken for silent
             for service in self._entry_point.held_users():
                 self._entry_point.renew(service)
             async for services in _slices(self._routes.services()):
                 for service in services:
-                    if traffic is None or (tag := traffic_tag(service)) in traffic or earlier.get(tag):
+                    if traffic is None or (tag := user_tag(service)) in traffic or earlier.get(tag):
                         self._entry_point.renew(service)
             earlier = traffic or {}
 

@@ -7,7 +7,7 @@ Routes outlast a restart of the datacenter. One to a pod lapses soon after the d
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -23,15 +23,29 @@ from dasdec.protocol.output import State, Status
 _UNROUTED = (State.REJECTED, State.MOVED, State.RELEASED)
 
 
-def traffic_tag(service: str) -> str:
-    """What HAProxy notes a user's requests under. Its table gives every key the room of the longest."""
+def user_tag(service: str) -> str:
     return hashlib.blake2b(service.encode(), digest_size=10).hexdigest()
+
+
+def instance_tag(service: str, host: str, run: str) -> str:
+    """What HAProxy counts requests under. Its table gives every key the room of the longest."""
+    return f"{user_tag(service)}_{hashlib.blake2b(f'{host} {run}'.encode(), digest_size=6).hexdigest()}"
+
+
+def users_of(traffic: Mapping[str, bool]) -> dict[str, bool]:
+    """Turns instances' tags into their users'. A user is busy if any of its instances is."""
+    users: dict[str, bool] = {}
+    for tag, is_busy in traffic.items():
+        user = tag.partition("_")[0]
+        users[user] = is_busy or users.get(user, False)
+    return users
 
 
 class Destination(NamedTuple):
     kind: str  # process, pod or tunnel, which tells HAProxy how it knows that the address is the instance's
     ip: str
     port: int
+    tag: str  # the instance's
     told_id: str  # the id by which the instance knows its service
     proof: str = ""  # a process's, as prove.lua takes it
 
@@ -44,13 +58,13 @@ class Route(NamedTuple):
 
     @classmethod
     def parse(cls, value: str) -> Self:
-        ip, port, expiry, _, told_id, proof, service, header, application, kind = value.split("|")
-        to = Destination(kind, ip, int(port), unquote(told_id), proof)
+        ip, port, expiry, tag, told_id, proof, service, header, application, kind = value.split("|")
+        to = Destination(kind, ip, int(port), tag, unquote(told_id), proof)
         return cls(to, int(expiry), unquote(service), Choice(header, application))
 
     def __str__(self) -> str:
         to, service = self.to, self.service
-        for_haproxy = to.ip, to.port, self.expiry, traffic_tag(service), quote(to.told_id, safe="/"), to.proof
+        for_haproxy = to.ip, to.port, self.expiry, to.tag, quote(to.told_id, safe="/"), to.proof
         return "|".join(map(str, (*for_haproxy, quote(service), *self.choice, to.kind)))
 
 

@@ -24,6 +24,7 @@ TUNNEL_SOCKET = "tunnel.sock"
 RELAY_SOCKET = "relay.sock"
 FAR_NETWORK = IPv6Network("100::/64")  # for addresses that are never routed (RFC 6666)
 TRAFFIC_TABLE = "traffic"
+STREAMS_TABLE = "streams"
 VOUCH_KEY = "vouched"
 
 _MAX_FOLDER_BYTES = 75  # a socket's whole path may have about 100, and HAProxy binds under a longer name first
@@ -67,6 +68,7 @@ def _configuration(folder: Path, listen: str, local: LocalConfig, settings: Gate
         assign_paths=_any_of(paths),
         assign_names=_any_of([path.rpartition("/")[2] for path in paths]),
         traffic_table=TRAFFIC_TABLE,
+        streams_table=STREAMS_TABLE,
         traffic_memory_ms=min(round(local.settings.gateway_lease_s / 2 * 1000) or 1, _LONGEST_TIMER_MS),
     )
 

@@ -159,7 +159,8 @@ class Serving:
             return
         self._silences.cancel((user.request.service, old))
         if self._context.admission.gateway and old.address and not (new and new.address and new[:2] == old[:2]):
-            self._context.output.notices.append(Withdrawn(user.request.service, old.host, old.run))
+            patience_s = self._context.settings.drain_s if old.epoch else self._context.settings.overlap_s
+            self._context.output.notices.append(Withdrawn(user.request.service, old.host, old.run, patience_s))
             if old.host == self._context.name:
                 self._workloads.on_in_flight(InFlight(old.host, old.run))
             else:
