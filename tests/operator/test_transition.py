@@ -69,6 +69,15 @@ def test_a_removed_class_is_closed_and_kept():
     assert stage.topology.classes.keys() == {"a", "b"}
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_class_that_gains_or_loses_state_is_closed_and_kept_as_it_was(order):
+    workloads = [{"command": ["app"]}, {"command": ["app"], "state": {}}][::order]
+    running, target = (tree(serviceClasses=[service_class("a", 3) | {"workload": each}]) for each in workloads)
+    stage, losses = next_stage(running, target)
+    assert (stage.closed_classes, draining(stage), stage.topology.classes) == ({"a"}, set(), running.classes)
+    assert "`state`" in losses.of_user("p0", "a", "cloud")
+
+
 def test_a_shortened_class_keeps_its_height_until_the_top_is_drained():
     stage, _ = next_stage(tree(serviceClasses=[service_class("a", 3)]), tree(serviceClasses=[service_class("a", 2)]))
     assert (draining(stage), len(stage.topology.classes["a"].cpu)) == ({"cloud"}, 3)

@@ -37,6 +37,19 @@ def test_trading_costs_less_than_the_published_protocol_on_a_generated_city():
     assert our_score.mean_cost < paper_score.mean_cost
 
 
+def test_state_changes_nothing_in_a_simulation_but_the_default_of_trades():
+    events, spec = generate_city(CITY, 300, 20), CITY.spec.model_dump(by_alias=True, exclude_none=True)
+
+    def outcome(state, trades):
+        options = {"workload": {"command": ["app"], "state": state}, "trades": trades}
+        classes = [entry | options for entry in spec["serviceClasses"]]
+        figures, score, log = run(Topology.from_spec(spec | {"serviceClasses": classes}), events)
+        assert score.breaches == []
+        return figures, log
+
+    assert outcome({}, trades=True) == outcome(None, None) != outcome({}, None) == outcome(None, trades=False)
+
+
 def test_a_second_that_ends_in_the_middle_of_a_handover_is_no_breach():
     events = [Event(0, "arrive", "x", "poa-0", "rt"), Event(1.99999, "move", "x", "poa-53"), Event(10**9, "leave", "x")]
     _, score, log = run(CITY, events)

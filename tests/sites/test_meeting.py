@@ -196,6 +196,12 @@ def put_a_root_above(sites):
         (change_class(cpu=[1, 2]), "classes", "cpu of the class mid is [1, 1] for cloud and [1, 2] for south"),
         (change_class(cost=[9, 4.5]), "classes", "cost of the class mid is [9, 5] for cloud and [9, 4.5] for south"),
         (change_class(priority=-3), "classes", "priority of the class mid is 0 for cloud and -3 for south"),
+        (change_class(trades=False), "classes", "trades of the class mid is true for cloud and false for south"),
+        (
+            change_class(workload={"command": ["app"], "state": {}}),
+            "classes",
+            "state of the class mid is absent for cloud and given for south",
+        ),
         (change_class(resources={"memory": "1Gi"}), "classes", "is {} for cloud and {memory: 1Gi} for south"),
         (change_class(name="middle"), "classes", "the class mid is open for cloud and missing for south; the class mi"),
         (change(serviceClasses=[*CLASSES, NEW_CLASS]), "classes", "class new is missing for cloud and open for south"),

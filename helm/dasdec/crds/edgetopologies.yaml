@@ -324,6 +324,9 @@ spec:
                       minimum: -1000000000
                       type: integer
                       default: 0
+                    trades:
+                      type: boolean
+                      description: Whether a service may be moved just to save cost. By default, unless it has state.
                     closed:
                       type: boolean
                       description: Take no new users. Another site may then lack it, while it is added or removed.

@@ -35,9 +35,21 @@ class ServiceClass:
     closed: bool = False  # it takes no new users
     application: str = ""  # classes that name the same one are its tiers
     state: StateSettings | None = None  # with it, each service has a folder that follows it
+    trades: bool = True  # a service may be moved just to save cost
 
     def needs(self, level: int) -> Amounts:
         return Amounts({CPU: self.cpu[level], **self.resources})
+
+
+def state_changes(old: Mapping[str, ServiceClass], new: Mapping[str, ServiceClass]) -> dict[str, str]:
+    """Each class that gains or loses `state`, with what its users would lose: no instance can do either as it runs."""
+    losses = {}
+    for name in old.keys() & new.keys():
+        if old[name].state and not new[name].state:
+            losses[name] = f"the folders of the class {name} (it loses `state`)"
+        elif old[name].workload and new[name].state and not old[name].state:
+            losses[name] = f"the instances of the class {name} (it gains `state`)"
+    return losses
 
 
 @dataclass(frozen=True, slots=True)

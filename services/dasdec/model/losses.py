@@ -2,13 +2,14 @@
 
 A change can hurt in two ways. It can take away what a user is attached to: its PoA, or its class. Or it can put a host
 out of a user's reach, by removing it, by giving a datacenter below it another parent, by raising its level or by
-shortening a class.
+shortening a class. A class that gains or loses `state` counts as taken away, since its users' data cannot carry over.
 """
 
 from dataclasses import dataclass, field
 from typing import Self
 
 from dasdec.model import sites
+from dasdec.model.local_config import state_changes
 from dasdec.model.topology import Topology
 
 
@@ -22,13 +23,15 @@ class Losses:
     # By host: each PoA and class that it can no longer serve, with what a refusal calls that loss.
     reach: dict[str, dict[tuple[str, str], str]] = field(default_factory=dict)
     branches: frozenset[str] = frozenset()
+    remade: dict[str, str] = field(default_factory=dict)  # those of `classes` that stay, with what their users lose
 
     @classmethod
     def between(cls, old: Topology, new: Topology) -> Self:
         poas = frozenset(sites.own_poas(old)) - frozenset(sites.own_poas(new))
         branches = frozenset(sites.branches(old)) - frozenset(sites.branches(new))
         gone = poas | branches
-        classes = frozenset(old.classes.keys() - new.classes.keys())
+        remade = state_changes(old.classes, new.classes)
+        classes = frozenset(old.classes.keys() - new.classes.keys()).union(remade)
         reach: dict[str, dict[tuple[str, str], str]] = {}
         for poa in (*sites.own_poas(old), *sites.branches(old)):
             for name in old.classes:
@@ -37,7 +40,7 @@ class Losses:
                     is_above = host in new.paths.get(poa, ())
                     loss = f"the class {name} on {host}" if is_above else f"the host {host}"
                     reach.setdefault(host, {})[poa, name] = loss
-        return cls(frozenset(sites.own(old)) - frozenset(sites.own(new)), poas, classes, reach, branches)
+        return cls(frozenset(sites.own(old)) - frozenset(sites.own(new)), poas, classes, reach, branches, remade)
 
     def __bool__(self) -> bool:
         return bool(self.datacenters or self.reach)
@@ -47,7 +50,7 @@ class Losses:
         if poa in self.poas:
             return f"the PoA {poa}"
         if service_class in self.classes:
-            return f"the class {service_class}"
+            return self.remade.get(service_class, f"the class {service_class}")
         return self.reach.get(host or "", {}).get((poa, service_class), "")
 
     def hosts_to_drain(self) -> set[str]:

@@ -234,6 +234,9 @@ class ServiceClassSpec(Schema):
         le=MAX_PRIORITY,
         description="A higher class waits less for room, and is shed later under overload. It never evicts.",
     )
+    trades: StrictBool | None = Field(
+        default=None, description="Whether a service may be moved just to save cost. By default, unless it has state."
+    )
     closed: StrictBool | None = Field(
         default=None, description="Take no new users. Another site may then lack it, while it is added or removed."
     )
@@ -251,7 +254,8 @@ class ServiceClassSpec(Schema):
         workload = self.workload.model_dump(by_alias=True, exclude_none=True) if self.workload else None
         rest = self.priority, amounts(self.resources), bool(self.closed), self.application or ""
         state = self.workload.state.resolve() if self.workload and self.workload.state else None
-        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload, *rest, state)
+        trades = state is None if self.trades is None else self.trades
+        return ServiceClass(self.name, tuple(cpu), tuple(cost), workload, *rest, state, trades)
 
 
 class ProtocolSpec(Schema):

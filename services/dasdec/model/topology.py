@@ -148,6 +148,16 @@ class Topology:
             spec["leafCpu"] = leaf_cpu
         return self.from_spec(spec, self.name, interim=True)
 
+    def without_state(self) -> Self:
+        """A copy that places services in the same way, and gives them no folders."""
+        if not any(entry.state for entry in self.classes.values()):
+            return self
+        spec = self.spec.model_dump(by_alias=True, exclude_none=True)
+        for entry in spec["serviceClasses"]:
+            entry["trades"] = self.classes[entry["name"]].trades
+            entry.get("workload", {}).pop("state", None)
+        return self.from_spec(spec, self.name, interim=True)
+
     def with_leaf(self, resource: str, amount: int) -> Self:
         """A copy in which a PoA has that much, however little it is."""
         if resource == CPU:

@@ -80,6 +80,8 @@ class Driver:
         now = monotonic()
         core = Datacenter(self.config.local, now, rows, epoch_s=time() - now, admission=self._admission(self.config))
         self._report_aside(core)
+        if count := core.counts["run_remade"]:
+            self._log.warning("instances start afresh, since their class has gained or lost state", instances=count)
         return core
 
     def _report_aside(self, core: Datacenter) -> None:

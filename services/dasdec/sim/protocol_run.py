@@ -36,7 +36,8 @@ class Player:
     """Turns trace events into calls at PoAs, and their notices into the audit's log."""
 
     def __init__(self, topology: Topology, audit: Audit, start: float) -> None:
-        self.network = Network(topology, start, self._on_notice)
+        # No instance runs here, so one that wanted a folder would ask for it for ever.
+        self.network = Network(topology.without_state(), start, self._on_notice)
         self.rejected = 0
         self.decision_s = array("d")
         self._topology = topology

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x64\x61sdec/v1/sites.proto\x12\tdasdec.v1\"\xba\x01\n\x05Terms\x12\x0c\n\x04site\x18\x01 \x01(\t\x12&\n\tancestors\x18\x02 \x03(\x0b\x32\x13.dasdec.v1.Ancestor\x12&\n\x07\x63lasses\x18\x03 \x03(\x0b\x32\x15.dasdec.v1.ClassTerms\x12\x11\n\talgorithm\x18\x04 \x01(\t\x12\x16\n\x0emigration_cost\x18\x05 \x01(\x01\x12\x17\n\x0ftrade_horizon_s\x18\x06 \x01(\x01\x12\x0f\n\x07lease_s\x18\x07 \x01(\x01\"5\n\x08\x41ncestor\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05level\x18\x02 \x01(\r\x12\x0c\n\x04site\x18\x03 \x01(\t\"\xd8\x01\n\nClassTerms\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x63pu\x18\x02 \x03(\r\x12\x0c\n\x04\x63ost\x18\x03 \x03(\x01\x12\x10\n\x08priority\x18\x04 \x01(\x11\x12\x37\n\tresources\x18\x05 \x03(\x0b\x32$.dasdec.v1.ClassTerms.ResourcesEntry\x12\x14\n\x0chas_workload\x18\x06 \x01(\x08\x12\x0e\n\x06\x63losed\x18\x07 \x01(\x08\x1a\x30\n\x0eResourcesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"?\n\x06\x42ranch\x12\x0b\n\x03top\x18\x01 \x01(\t\x12(\n\x07members\x18\x02 \x03(\x0b\x32\x17.dasdec.v1.BranchMember\":\n\x0c\x42ranchMember\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06parent\x18\x02 \x01(\t\x12\x0c\n\x04site\x18\x03 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x64\x61sdec/v1/sites.proto\x12\tdasdec.v1\"\xba\x01\n\x05Terms\x12\x0c\n\x04site\x18\x01 \x01(\t\x12&\n\tancestors\x18\x02 \x03(\x0b\x32\x13.dasdec.v1.Ancestor\x12&\n\x07\x63lasses\x18\x03 \x03(\x0b\x32\x15.dasdec.v1.ClassTerms\x12\x11\n\talgorithm\x18\x04 \x01(\t\x12\x16\n\x0emigration_cost\x18\x05 \x01(\x01\x12\x17\n\x0ftrade_horizon_s\x18\x06 \x01(\x01\x12\x0f\n\x07lease_s\x18\x07 \x01(\x01\"5\n\x08\x41ncestor\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05level\x18\x02 \x01(\r\x12\x0c\n\x04site\x18\x03 \x01(\t\"\x81\x02\n\nClassTerms\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x63pu\x18\x02 \x03(\r\x12\x0c\n\x04\x63ost\x18\x03 \x03(\x01\x12\x10\n\x08priority\x18\x04 \x01(\x11\x12\x37\n\tresources\x18\x05 \x03(\x0b\x32$.dasdec.v1.ClassTerms.ResourcesEntry\x12\x14\n\x0chas_workload\x18\x06 \x01(\x08\x12\x0e\n\x06\x63losed\x18\x07 \x01(\x08\x12\x11\n\thas_state\x18\x08 \x01(\x08\x12\x14\n\x0cnever_traded\x18\t \x01(\x08\x1a\x30\n\x0eResourcesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"?\n\x06\x42ranch\x12\x0b\n\x03top\x18\x01 \x01(\t\x12(\n\x07members\x18\x02 \x03(\x0b\x32\x17.dasdec.v1.BranchMember\":\n\x0c\x42ranchMember\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06parent\x18\x02 \x01(\t\x12\x0c\n\x04site\x18\x03 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,11 +38,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ANCESTOR']._serialized_start=225
   _globals['_ANCESTOR']._serialized_end=278
   _globals['_CLASSTERMS']._serialized_start=281
-  _globals['_CLASSTERMS']._serialized_end=497
-  _globals['_CLASSTERMS_RESOURCESENTRY']._serialized_start=449
-  _globals['_CLASSTERMS_RESOURCESENTRY']._serialized_end=497
-  _globals['_BRANCH']._serialized_start=499
-  _globals['_BRANCH']._serialized_end=562
-  _globals['_BRANCHMEMBER']._serialized_start=564
-  _globals['_BRANCHMEMBER']._serialized_end=622
+  _globals['_CLASSTERMS']._serialized_end=538
+  _globals['_CLASSTERMS_RESOURCESENTRY']._serialized_start=490
+  _globals['_CLASSTERMS_RESOURCESENTRY']._serialized_end=538
+  _globals['_BRANCH']._serialized_start=540
+  _globals['_BRANCH']._serialized_end=603
+  _globals['_BRANCHMEMBER']._serialized_start=605
+  _globals['_BRANCHMEMBER']._serialized_end=663
 # @@protoc_insertion_point(module_scope)

@@ -118,12 +118,18 @@ class ClassTerms(_message.Message):
     RESOURCES_FIELD_NUMBER: _builtins.int
     HAS_WORKLOAD_FIELD_NUMBER: _builtins.int
     CLOSED_FIELD_NUMBER: _builtins.int
+    HAS_STATE_FIELD_NUMBER: _builtins.int
+    NEVER_TRADED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     priority: _builtins.int
     has_workload: _builtins.bool
     """Each site says for itself what the workload is."""
     closed: _builtins.bool
     """It takes no new users, so the other end need not have it."""
+    has_state: _builtins.bool
+    """A host that knew of no folder would start the service without it."""
+    never_traded: _builtins.bool
+    """Its services are never moved just to save cost."""
     @_builtins.property
     def cpu(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """By level, from the PoA up."""
@@ -144,10 +150,12 @@ class ClassTerms(_message.Message):
         resources: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         has_workload: _builtins.bool = ...,
         closed: _builtins.bool = ...,
+        has_state: _builtins.bool = ...,
+        never_traded: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "cost", b"cost", "cpu", b"cpu", "has_workload", b"has_workload", "name", b"name", "priority", b"priority", "resources", b"resources"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "cost", b"cost", "cpu", b"cpu", "has_state", b"has_state", "has_workload", b"has_workload", "name", b"name", "never_traded", b"never_traded", "priority", b"priority", "resources", b"resources"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -8,7 +8,7 @@ disagreement may then be over, and the next session reconciles. A link that has 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from dasdec.model.local_config import LocalConfig
+from dasdec.model.local_config import LocalConfig, state_changes
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
 from dasdec.protocol.directory.table import Directory
@@ -108,13 +108,16 @@ class Reconfigurer:
     def _stranded(self, local: LocalConfig) -> Iterator[tuple[str, str]]:
         """Only users who can be reached count. The others cannot be moved either, so their copies are set aside."""
         context, directory = self._context, self._directory
+        remade = state_changes(context.local.classes, local.classes)
         for service, user in self._records.attached.items():
             request, host = user.request, user.host
             yield service, missing_for_copy(local, request, host) if host else missing_for_user(local, request)
+            yield service, remade.get(request.service_class, "")
         held = [(request, context.name) for request in self._ledger.placed if request not in self._unreached]
         for request, host in (*held, *(copy[:2] for copy in self._hints.copies())):
             if context.routes.get(request.poa) in directory.ways(request.service):
                 yield request.service, missing_for_copy(local, request, host)
+                yield request.service, remade.get(request.service_class, "")
         for child in context.local.children:
             # The directory does not tell a user from a release that is still remembered.
             if child not in local.routes and context.local.beneath_link[child].isdisjoint(local.poas):

@@ -63,9 +63,10 @@ class Restorer:
                     self._ledger.place(request, generation)
                 case UserRow():
                     users.append(row)
-                case RunRow() if self._workloads.can_run(row.service_class):
+                case RunRow() if self._workloads.can_run(row):
                     runs.append(row)
                 case RunRow():
+                    context.counts["run_remade"] += self._workloads.is_remade(row)
                     outdated.append(row)
         self._workloads.restore(runs)
         context.output.writes.clear()  # all that is stored already

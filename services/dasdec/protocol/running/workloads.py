@@ -81,11 +81,16 @@ class Workloads:
             else:
                 self._linger(run)
 
-    def can_run(self, service_class: str) -> bool:
-        return service_class in self._ledger.offered and service_class in self._context.with_workload
+    def can_run(self, row: RunRow) -> bool:
+        """One whose class has gained or lost `state` gives way to a new one, which has a folder or none."""
+        context, name = self._context, row.service_class
+        return name in self._ledger.offered and name in context.with_workload and not self.is_remade(row)
+
+    def is_remade(self, row: RunRow) -> bool:
+        return row.stateful != (row.service_class in self._context.with_state)
 
     def take_config(self) -> None:
-        for run in [run for run in self.runs.values() if not self.can_run(run.row.service_class)]:
+        for run in [run for run in self.runs.values() if not self.can_run(run.row)]:
             self._halt(run.row.run)
 
     def on_start(self, start: Start) -> None:

@@ -1,7 +1,8 @@
 """What this subtree would save if an ancestor took a service from it, and what it would charge to take one back.
 
 Both are costs per second, with each migration spread over the time that it should last. They are built from the cost
-tables, which everyone has, so they say where a service could go but never how much room is there.
+tables, which everyone has, so they say where a service could go but never how much room is there. A class that does not
+trade is never quoted, so nobody asks for its services or sheds them.
 """
 
 from collections.abc import Iterator
@@ -31,11 +32,12 @@ class PriceBook:
         context, ledger = self._context, self._ledger
         local, ancestors = context.local, context.local.ancestors.values()
         self.enabled = context.variant.trade and context.settings.trade_horizon_s > 0
+        traded = self._traded = {name: entry for name, entry in local.classes.items() if entry.trades}
         self._rent = {name: context.classes[name].cost[local.level] for name in ledger.cpu}
         self.cost = {name: self._cost_at(local.level, name) for name in ledger.cpu}
         self._cheapest_above = {
             name: min(self._cost_at(level, name) for level in ancestors if level < len(entry.cost))
-            for name, entry in local.classes.items()
+            for name, entry in traded.items()
             if any(level < len(entry.cost) for level in ancestors)
         }
         self._equipped = {name for name in ledger.offered if ledger.capacity.covers(local.classes[name].resources)}
@@ -64,7 +66,7 @@ class PriceBook:
         """A charge that no saving could repay is never quoted, which keeps most PoAs silent."""
         local = self._context.local
         for level in local.ancestors.values():
-            costs = {name: entry.cost for name, entry in local.classes.items() if level < len(entry.cost)}
+            costs = {name: entry.cost for name, entry in self._traded.items() if level < len(entry.cost)}
             most_saved = max(
                 (max(cost[:level]) - self._cost_at(level, name) for name, cost in costs.items()), default=0
             )
@@ -106,14 +108,14 @@ class PriceBook:
 
     def _merge_quotes(self) -> bool:
         """A child's prices may date from before a class was changed."""
-        classes = self._context.local.classes
+        classes = self._traded
         savings: dict[str, Quote] = {}
         charges: dict[tuple[str, int], Quote] = {}
         for source, (child_savings, child_charges) in self._of_child.items():
             for service_class, saving in child_savings:
-                if service_class in self._ledger.offered and (
-                    service_class not in savings or saving > savings[service_class][0]
-                ):
+                if service_class not in classes or service_class not in self._ledger.offered:
+                    continue
+                if service_class not in savings or saving > savings[service_class][0]:
                     savings[service_class] = Quote(saving, source)
             for service_class, level, charge in child_charges:
                 key = service_class, level
@@ -140,7 +142,7 @@ class PriceBook:
     def saving(self, service_class: str) -> Quote | None:
         """The cost that the subtree is rid of when its best service of this class goes, chains included."""
         ledger, best = self._ledger, self._savings_below.get(service_class)
-        if ledger.placed_by_class[service_class] and self.sellable(service_class, 1):
+        if service_class in self._traded and ledger.placed_by_class[service_class] and self.sellable(service_class, 1):
             refill = 0.0
             for name, gain, _ in () if ledger.draining else self.gains:
                 if gain > refill and (lacking := ledger.lacking(name)) and ledger.needs[service_class].covers(lacking):

@@ -51,6 +51,8 @@ def _terms(config: NodeConfig, child: str, ancestors: dict[str, int]) -> Terms:
                 resources=entry.resources,
                 has_workload=bool(entry.workload),
                 closed=entry.closed,
+                has_state=bool(entry.state),
+                never_traded=not entry.trades,
             )
             for name, entry in sorted(local.classes.items())
         ],
@@ -116,6 +118,8 @@ def _fields(entry: ClassTerms) -> dict[str, str]:
         "priority": str(entry.priority),
         "resources": f"{{{', '.join(resources)}}}",
         "workload": "given" if entry.has_workload else "absent",
+        "state": "given" if entry.has_state else "absent",
+        "trades": "false" if entry.never_traded else "true",
     }
 
 
