@@ -11,6 +11,7 @@ from tests.workloads.rig import Reports, config_with, launch_of, processes_under
 from dasdec.local import LocalCluster
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
+from dasdec.node.lazy_shelf import LazyShelf
 from dasdec.protocol.messages import RunState
 from dasdec.workloads import open_runner
 from dasdec.workloads.pool import Pool
@@ -61,7 +62,7 @@ def reports():
 @pytest.fixture
 async def pool(tmp_path, reports):
     config = config_with(workload(tmp_path))
-    pool = Pool(config, tmp_path, partial(open_runner, "process", config, tmp_path), reports)
+    pool = Pool(config, tmp_path, LazyShelf(None), partial(open_runner, "process", config, tmp_path), reports)
     await pool.start(set())
     pool.set_open(True)
     await until(lambda: pool.ready_spares("app"))

@@ -23,7 +23,7 @@ class Shelf:
 
     def __init__(self, root: Path) -> None:
         self.root = root.resolve()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def path_of(self, lineage: int) -> Path:
         """Made if it is absent. It changes only with `move_into`."""
@@ -56,8 +56,9 @@ class Shelf:
 
     def drop_slot(self, name: str) -> None:
         """Once its instance has ended. A slot that has a lineage's files stays, and goes with them."""
-        if name in self.unused_slots():
-            remove_tree(self.slot_path(name))
+        with self._lock:
+            if name in self.unused_slots():
+                remove_tree(self.slot_path(name))
 
     def move_into(self, lineage: int, name: str) -> Path:
         """Gives a slot that was never used the lineage's files, in place of whatever its instance has written there."""

@@ -1,9 +1,11 @@
-"""Passes the protocol's launches and halts to a workload runner, and the runner's reports back."""
+"""Passes the protocol's orders about instances to a workload runner, and the runner's reports back."""
 
 import asyncio
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.node.driver import Driver
@@ -14,17 +16,34 @@ from dasdec.node.tunnel.predecessors import Predecessors
 from dasdec.node.tunnel.tunnels import Tunnels
 from dasdec.protocol.datacenter import Datacenter
 from dasdec.protocol.messages import RunState
-from dasdec.protocol.output import Halt, Launch, Notice, Row, RunRow
+from dasdec.protocol.output import Close, Halt, Launch, Notice, Open, Row, RunRow
 from dasdec.workloads import open_runner
 from dasdec.workloads.pool import Pool
+from dasdec.workloads.stateful import StatefulRuns
+
+if TYPE_CHECKING:
+    from dasdec.folders.shelf import Shelf
 
 
 class Runs:
     def __init__(
-        self, kind: str | None, config: NodeConfig, data_dir: Path | None, driver: Driver, tunnels: Tunnels
+        self,
+        kind: str | None,
+        config: NodeConfig,
+        data_dir: Path | None,
+        shelf: "Callable[[], Shelf]",
+        driver: Driver,
+        tunnels: Tunnels,
     ) -> None:
         self._driver = driver
-        self._pool = Pool(config, data_dir, partial(open_runner, kind, config, data_dir), self._on_report)
+        self._pool = Pool(config, data_dir, shelf, partial(open_runner, kind, config, data_dir), self._on_report)
+        self._stateful = StatefulRuns(
+            self._pool,
+            self._on_report,
+            on_prepared=lambda run: driver.apply(Datacenter.run_prepared, run),
+            on_stopped=lambda run: driver.apply(Datacenter.run_stopped, run),
+        )
+        self._is_first_flush = True
         self._reports: dict[str, tuple[RunState, str]] = {}
         self._launched: set[str] = set()
         self._unclaimed: set[str] = set()
@@ -61,7 +80,17 @@ class Runs:
 
     async def stop(self) -> None:
         await self._predecessors.stop()
+        await self._stateful.stop()
         await self._pool.stop()
+
+    def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
+        return self._stateful.frozen(run)
+
+    async def mapped(self, run: str) -> frozenset[int]:
+        return await self._stateful.mapped(run)
+
+    async def released(self, lineage: int) -> None:
+        await self._pool.released(lineage)
 
     def is_winding_down(self) -> bool:
         return self._pool.runner.is_winding_down
@@ -77,6 +106,7 @@ class Runs:
         if not serving:
             self._unclaimed |= self._launched
             self._launched.clear()
+            self._is_first_flush = True
 
     def _on_notices(self, notices: list[Notice]) -> None:
         for notice in notices:
@@ -84,19 +114,43 @@ class Runs:
                 run = notice.row.run
                 self._unclaimed.discard(run)
                 self._launched.add(run)
-                self._pool.launch(self._predecessors.adapt(notice))
-                if report := self._reports.get(run):  # the driver has restarted, and the runner says each thing once
-                    self._on_report(run, *report)
+                if notice.row.stateful:
+                    self._stateful.launch(notice)
+                else:
+                    self._pool.launch(self._predecessors.adapt(notice))
+                    self._repeat_report(run)
+            elif type(notice) is Open:
+                if self._stateful.open(notice.run, notice.epoch.lineage):
+                    self._forget_report(notice.run)
+                self._repeat_report(notice.run)
+            elif type(notice) is Close:
+                replica = self._driver.core.custody.replicas.by_run.get(notice.run)
+                self._stateful.close(notice.run, replica.lineage if replica else None)
+                self._forget_report(notice.run)
             elif type(notice) is Halt:
                 self._halt(notice.run)
-        # The first flush launches every stored run that the topology still allows.
-        while self._unclaimed:
-            self._halt(self._unclaimed.pop())
+        # The first flush launches every stored run that the topology still allows, and opens those that were open.
+        if self._is_first_flush:
+            self._is_first_flush = False
+            while self._unclaimed:
+                self._halt(self._unclaimed.pop())
+            for run in self._stateful.close_all_but({notice.run for notice in notices if type(notice) is Open}):
+                self._forget_report(run)
+
+    def _repeat_report(self, run: str) -> None:
+        """After a restart of the driver, since the runner says each thing once."""
+        if report := self._reports.get(run):
+            self._on_report(run, *report)
+
+    def _forget_report(self, run: str) -> None:
+        self._reports.pop(run, None)
+        self._ready.remove(run)
 
     def _halt(self, run: str) -> None:
         self._launched.discard(run)
         self._reports.pop(run, None)
         self._predecessors.forget(run)
+        self._stateful.forget(run)
         self._pool.halt(run)
         self._ready.remove_soon(run)
 
@@ -113,3 +167,4 @@ class Runs:
         else:
             self._ready.remove(run)
         self._driver.apply(Datacenter.run_changed, run, state, detail, key, site, proof)
+        self._stateful.on_report(run, state)

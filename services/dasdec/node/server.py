@@ -29,6 +29,7 @@ from dasdec.node.gateway import GatewayPlace
 from dasdec.node.identity import datacenter_identity
 from dasdec.node.journal import Journal
 from dasdec.node.lazy_runs import LazyRuns
+from dasdec.node.lazy_shelf import LazyShelf
 from dasdec.node.links.dialling import Dialling
 from dasdec.node.links.plaintext import require_loopback
 from dasdec.node.links.servicer import SERVICE as DATACENTER_SERVICE
@@ -77,6 +78,7 @@ class DatacenterServer:
         unix_listen: str | None = None,
         data_dir: Path | None = None,
         fsync: bool = True,
+        folders_dir: Path | None = None,
         archive_dir: Path | None = None,
         tls_dir: Path | None = None,
         plaintext_port_forward: bool = False,
@@ -93,6 +95,7 @@ class DatacenterServer:
         self._unix_listen = unix_listen
         self._data_dir = data_dir
         self._fsync = fsync
+        self.shelf = LazyShelf(folders_dir or (data_dir and data_dir / "folders"))
         self._archive_dir = archive_dir or (data_dir and data_dir / "archive")
         self._tls_dir = tls_dir
         self._plaintext_port_forward = plaintext_port_forward
@@ -181,6 +184,7 @@ class DatacenterServer:
             config, store, rows, metrics, log, has_gateway=bool(config.gateway and self._gateway)
         )
         stack.callback(driver.close)
+        stack.callback(self.shelf.close)
         Journal(driver, log)
         witness = Witness(store, driver)
         archivist = self.archivist = LazyArchivist(self._archive_dir, self._fsync, driver, log)
@@ -198,7 +202,7 @@ class DatacenterServer:
 
         # What serves users and owners
         router, branches = Router(driver), Branches(driver, downlinks)
-        runs = self._runs = LazyRuns(self._run_workloads, self._data_dir, driver, tunnels)
+        runs = self._runs = LazyRuns(self._run_workloads, self._data_dir, self.shelf, driver, tunnels)
         gateway = self._make_gateway(router)
         watches = self.watches = Watches(driver, branches)
         survey = self._survey = Survey(driver, links, branches, watches, metrics, self._config_status, handshake, runs)

@@ -47,7 +47,7 @@ async def assign(address: str, path: str, row: RunRow, key: str, is_its_own: Cal
 class Assignment(NamedTuple):
     instance: str  # the id under which the runner knows it
     incarnation: str  # which start of its program was told; a later one is blank again
-    path: str
+    path: str  # empty once a stateful run has started its program anew, for its user, under that id
 
 
 class Assignments:

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Mapping, Sequence, Set
+from contextlib import AbstractAsyncContextManager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from dasdec.protocol.output import Launch
 from dasdec.workloads import folders
 from dasdec.workloads.instance import POLL_S, ProcessInstance, marked_processes
 from dasdec.workloads.listeners import IP, Proof
-from dasdec.workloads.runner import Address, Reporter, Runner, back_off_s, environment
+from dasdec.workloads.runner import Address, PreparationError, Reporter, Runner, back_off_s, environment
 
 FOLDER = "workloads"
 GRACE_S = 30.0  # a pod's default
@@ -23,6 +24,9 @@ SLOW_START_S = 60.0
 RELISTEN_S = 5.0  # a process that closes its listener has not failed if it listens again by then
 STABLE_S = 10.0  # an instance that lived this long restarts with the shortest back-off
 LIVENESS_POLL_S = 0.25
+# Nothing tells when a program begins to listen. Looking this often adds at most 2 ms, or a fiftieth, to its start.
+QUICKEST_POLL_S = 0.002
+POLL_SHARE = 0.02
 
 # The rest of the datacenter's environment may hold its owner's secrets.
 _INHERITED = ("PATH", "HOME", "USER", "LOGNAME", "LANG", "LANGUAGE", "TZ", "TMPDIR")
@@ -42,9 +46,13 @@ def _recover(root: Path) -> dict[str, ProcessInstance]:
     return instances
 
 
-async def _remove(instance: ProcessInstance) -> None:
-    await instance.end(GRACE_S)
-    await asyncio.to_thread(folders.remove, instance.folder)
+async def _prepare(instance: ProcessInstance) -> None:
+    with suppress(OSError):  # its start does the same again, and says what is wrong
+        await asyncio.to_thread(instance.prepare)
+
+
+def _no_command(service_class: str) -> str:
+    return f"class {service_class} has no workload.command; a template needs Kubernetes"
 
 
 def _variables(workload: Mapping[str, Any]) -> dict[str, str]:
@@ -64,11 +72,41 @@ class ProcessRunner(Runner):
         self._leaving: dict[str, ProcessInstance] = {}  # halted, until they have gone
         self._halts: dict[str, asyncio.Event] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}  # the last for each run's folder
+        self._writers: dict[ProcessInstance, asyncio.Event] = {}  # stateful ones, each with the news of its end
+        self._is_stopping = False
 
     async def start(self, keep: Set[str]) -> None:
         self._unclaimed = await asyncio.to_thread(_recover, self._root)
+        self._writers = {instance: asyncio.Event() for instance in self._unclaimed.values() if instance.state}
         for run in self._unclaimed.keys() - keep:
             self._halt(run)
+
+    async def prepare(self, launch: Launch) -> None:
+        run, name = launch.row.run, launch.row.service_class
+        if not (workload := self._workload_of(name)):
+            raise PreparationError(_no_command(name))
+        program = workload["command"][0]
+        if "$(" not in program and not shutil.which(program, path=_variables(workload).get("PATH", os.defpath)):
+            raise PreparationError(f"cannot run {program}: there is no such program, or it is not executable")
+        if run not in self._unclaimed and run not in self._tasks:
+            instance = self._unclaimed[run] = ProcessInstance(self._root / run)
+            self._track(run, asyncio.create_task(_prepare(instance)))
+            await asyncio.wait([self._tasks[run]])  # which a cancellation leaves running
+
+    async def released(self, folder: Path) -> None:
+        while ends := self._ends_of_writers(folder):
+            await ends[0].wait()
+
+    def _ends_of_writers(self, folder: Path | None, but: ProcessInstance | None = None) -> list[asyncio.Event]:
+        return [end for instance, end in self._writers.items() if instance.state == folder and instance is not but]
+
+    def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
+        instance = self._instances.get(run)
+        return instance.frozen() if instance and instance.is_alive else super().frozen(run)
+
+    async def mapped(self, run: str) -> frozenset[int]:
+        instance = self._instances.get(run)
+        return await (asyncio.to_thread(instance.mapped) if instance else super().mapped(run))
 
     @property
     def is_winding_down(self) -> bool:
@@ -96,31 +134,55 @@ class ProcessRunner(Runner):
         run, name = launch.row.run, launch.row.service_class
         workload = self._workload_of(name)
         if not workload:
-            self._report(run, RunState.FAILED, f"class {name} has no workload.command; a template needs Kubernetes")
+            self._report(run, RunState.FAILED, _no_command(name))
             return
+        state = self._state_folders[run].path if run in self._state_folders else None
+        if run in self._unclaimed and self._unclaimed[run].state not in (None, state):
+            self._halt(run)
         instance = self._unclaimed.pop(run, None) or ProcessInstance(self._root / run)
         self._instances[run] = instance
+        instance.state = state
+        # A datacenter that lost its store may give out an orphan's id again.
+        awaited = [*filter(None, [self._tasks.get(run)])]
+        if state:
+            awaited += [asyncio.create_task(_wait(end)) for end in self._ends_of_writers(state, but=instance)]
+            self._writers.setdefault(instance, asyncio.Event())
         halted = self._halts[run] = asyncio.Event()
-        self._track(run, asyncio.create_task(self._run(launch, workload, instance, halted, self._tasks.get(run))))
+        self._track(run, asyncio.create_task(self._run(launch, workload, instance, halted, awaited)))
 
     def _halt(self, run: str) -> None:
         if leaving := self._instances.pop(run, None):
             self._leaving[run] = leaving
+            for thaw in list(leaving.thaws):
+                thaw()
         if halted := self._halts.pop(run, None):
             halted.set()
-        if instance := self._unclaimed.pop(run, None):
-            self._track(run, asyncio.create_task(_remove(instance)))
+        if unclaimed := self._unclaimed.pop(run, None):
+            self._track(run, asyncio.create_task(self._remove(unclaimed, self._tasks.get(run))))
 
     async def _stop(self) -> None:
-        for halted in self._halts.values():
-            halted.set()
-        await asyncio.gather(*self._tasks.values(), *map(self._let_go, self._unclaimed.values()))
+        self._is_stopping = True
+        for event in (*self._halts.values(), *self._writers.values()):
+            event.set()
+        self._writers.clear()
+        await asyncio.gather(*self._tasks.values())
+        await asyncio.gather(*map(self._let_go, self._unclaimed.values()))
         if self._is_temporary:
             await asyncio.to_thread(shutil.rmtree, self._root, ignore_errors=True)
 
     async def _let_go(self, instance: ProcessInstance) -> None:
-        if not self.outlives_datacenter:
+        if not (self.outlives_datacenter and instance.port):  # one with no port was only prepared
             await instance.end(GRACE_S)
+
+    async def _remove(self, instance: ProcessInstance, earlier: asyncio.Task[None] | None = None) -> None:
+        if earlier:
+            await earlier
+        await instance.end(GRACE_S)
+        while instance.state and instance.has_strays and not self._is_stopping:  # noqa: ASYNC110
+            await asyncio.sleep(LIVENESS_POLL_S)
+        if end := self._writers.pop(instance, None):
+            end.set()
+        await asyncio.to_thread(folders.remove, instance.folder)
 
     def _track(self, run: str, task: asyncio.Task[None]) -> None:
         def forget(_: object) -> None:
@@ -137,12 +199,12 @@ class ProcessRunner(Runner):
         workload: Mapping[str, Any],
         instance: ProcessInstance,
         halted: asyncio.Event,
-        earlier: asyncio.Task[None] | None,
+        awaited: Sequence[asyncio.Task[None]],
     ) -> None:
         """An instance's whole life. It is never cancelled, so that no process is lost between its spawn and its end."""
         run = launch.row.run
-        if earlier:
-            await earlier  # a datacenter that lost its store may give out an orphan's id again
+        for task in awaited:
+            await task
         if not instance.is_alive:
             self._report(run, RunState.STARTING)
         failures = 0
@@ -153,7 +215,7 @@ class ProcessRunner(Runner):
                 break
             self._report(run, RunState.FAILED, reason, anew=True, output=output)
             failures = 1 if time.monotonic() - began > STABLE_S else failures + 1
-        await (self._let_go(instance) if self._halts.get(run) is halted else _remove(instance))
+        await (self._let_go(instance) if self._halts.get(run) is halted else self._remove(instance))
 
     async def _attempt(
         self, launch: Launch, workload: Mapping[str, Any], instance: ProcessInstance, halted: asyncio.Event
@@ -174,7 +236,8 @@ class ProcessRunner(Runner):
 
     async def _follow(self, run: str, instance: ProcessInstance, halted: asyncio.Event, ended: asyncio.Event) -> None:
         address = f"{IP}:{instance.port}"
-        slow_after = time.monotonic() + SLOW_START_S
+        began = time.monotonic()
+        slow_after = began + SLOW_START_S
         complaint = f"the process has not listened on $DASDEC_PORT ({address}) in {SLOW_START_S:g} s"
         instance.proof = None
         while instance.is_alive and not halted.is_set():
@@ -190,7 +253,12 @@ class ProcessRunner(Runner):
                     complaint = f"the process has stopped listening on $DASDEC_PORT ({address})"
                 elif slow and not was_ready:
                     self._report(run, RunState.FAILED, complaint)
-            await _is_set_within(LIVENESS_POLL_S if instance.proof or slow else POLL_S, halted, ended)
+            starting_s = min(max(POLL_SHARE * (time.monotonic() - began), QUICKEST_POLL_S), POLL_S)
+            await _is_set_within(LIVENESS_POLL_S if instance.proof or slow else starting_s, halted, ended)
+
+
+async def _wait(event: asyncio.Event) -> None:
+    await event.wait()
 
 
 async def _is_set_within(timeout_s: float, *events: asyncio.Event) -> bool:

@@ -5,7 +5,10 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence, Set
+from contextlib import AbstractAsyncContextManager
 from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple
 
 from dasdec.model.node_config import NodeConfig
 from dasdec.protocol.messages import Endpoint, RunState
@@ -20,6 +23,17 @@ FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 30.0
 
 log = logging.getLogger(__name__)
+
+
+class PreparationError(Exception):
+    """Why an instance could not start here. Its user is told."""
+
+
+class StateFolder(NamedTuple):
+    """What a stateful instance is started on."""
+
+    path: Path
+    token: str  # for its freezer, if it has one. No instance and no other datacenter is told it
 
 
 def back_off_s(failures: int) -> float:
@@ -45,7 +59,7 @@ def environment(config: NodeConfig, launch: Launch) -> dict[str, str]:
     return variables | {"DASDEC_SERVICE": launch.row.told} if launch.row.service else variables
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     """It ends up on somebody's terminal."""
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())[:MAX_DETAIL_CHARACTERS]
 
@@ -63,6 +77,7 @@ class Runner(ABC):
         self._config = config
         self._reporter = report
         self._reported: dict[str, tuple[object, ...] | None] = {}
+        self._state_folders: dict[str, StateFolder] = {}  # by run
         self.on_proofs_changed: list[Callable[[Set[str]], None]] = []
 
     @abstractmethod
@@ -73,15 +88,34 @@ class Runner(ABC):
         """An instance that runs is left alone. Its class, as it is now, applies from its next start."""
         self._config = config
 
-    def launch(self, launch: Launch) -> None:
+    async def prepare(self, launch: Launch) -> None:  # noqa: B027
+        """Does what it can of a start without running the program. Raises PreparationError. `halt` undoes it."""
+
+    def launch(self, launch: Launch, state: StateFolder | None = None) -> None:
+        """With `state`, the program starts only once no other instance has that folder."""
         run = launch.row.run
         if run not in self._reported:
             self._reported[run] = None
+            if state:
+                self._state_folders[run] = state
             self._launch(launch)
 
     def halt(self, run: str) -> None:
         self._reported.pop(run, None)
+        self._state_folders.pop(run, None)
         self._halt(run)
+
+    async def released(self, folder: Path) -> None:  # noqa: B027
+        """Returns once no instance that was given that folder, in any life of the datacenter, can write to it."""
+
+    def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
+        """Holds a stateful instance still, and gives what `mapped` would. Raises OSError, on entering if it cannot,
+        and on leaving if anything of it may have run meanwhile. A halt thaws it."""
+        raise OSError("its instance does not run")
+
+    async def mapped(self, run: str) -> frozenset[int]:
+        """The inodes of the files that a stateful instance has mapped shared and writable. Raises OSError."""
+        raise OSError("its instance does not run")
 
     async def stop(self) -> None:
         self._reported.clear()
@@ -130,8 +164,8 @@ class Runner(ABC):
 
     def _report(self, run: str, state: RunState, detail: str = "", *, anew: bool = False, output: str = "") -> None:
         """A user is told the detail. An instance's `output` may hold a secret, so it goes only to the log."""
-        last_line = _one_line(output.strip().rpartition("\n")[2])
-        asyncio.get_running_loop().call_soon(self._deliver, run, state, _one_line(detail), anew, last_line)
+        last_line = one_line(output.strip().rpartition("\n")[2])
+        asyncio.get_running_loop().call_soon(self._deliver, run, state, one_line(detail), anew, last_line)
 
     def _deliver(self, run: str, state: RunState, detail: str, anew: bool, last_line: str) -> None:
         # A program may restart unseen between two looks at it, and is then ready anew.
@@ -150,9 +184,15 @@ class DisabledRunner(Runner):
     async def start(self, keep: Set[str]) -> None:
         pass
 
+    @property
+    def _reason(self) -> str:
+        return f"{self._config.local.name} does not run workloads: it was started without --run-workloads"
+
+    async def prepare(self, launch: Launch) -> None:
+        raise PreparationError(self._reason)
+
     def _launch(self, launch: Launch) -> None:
-        reason = f"{self._config.local.name} does not run workloads: it was started without --run-workloads"
-        self._report(launch.row.run, RunState.FAILED, reason)
+        self._report(launch.row.run, RunState.FAILED, self._reason)
 
     def _halt(self, run: str) -> None:
         pass

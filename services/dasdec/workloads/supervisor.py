@@ -3,7 +3,7 @@
 It is a program of its own because an instance outlives a datacenter that is killed. There is one for each instance, so
 it loads next to nothing. It reads one job from its input, and answers twice, all in `marshal`'s format:
 
-    job       the command, its variables, and the log's path
+    job       the command, its variables, the log's path, and for a stateful instance its lease's path and length
     answer    the pid, or why the command cannot run
     answer    once that process has ended: its exit status, and the end of its output
 """
@@ -14,6 +14,7 @@ import os
 import select
 import signal
 import sys
+import time
 
 LOG_BYTES = 10 * 2**20  # for each of two files
 TAIL_BYTES = 300
@@ -38,6 +39,37 @@ class _Log:
                 file.write(data)
         except OSError:
             return  # a full disk must not stop the instance
+
+
+class _Lease:
+    """A named pipe, on which the datacenter names each process that it freezes, renews the freeze, and says `thawed`.
+
+    If it falls silent in between, it has died or hangs, and the processes are thawed from here.
+    """
+
+    def __init__(self, path: str, length_s: float) -> None:
+        if not os.path.exists(path):
+            os.mkfifo(path, 0o600)
+        self.pipe = os.open(path, os.O_RDWR | os.O_NONBLOCK)  # as a writer too, so that it never reads as closed
+        self._length_s = length_s
+        self._frozen: list[int] = []
+        self._ends_at = 0.0
+
+    @property
+    def left_s(self) -> float | None:
+        return max(self._ends_at - time.monotonic(), 0) if self._frozen else None
+
+    def follow(self, is_readable: bool) -> None:
+        if is_readable:
+            self._ends_at = time.monotonic() + self._length_s
+            for word in os.read(self.pipe, _PIPE_BYTES).split():
+                self._frozen = [*self._frozen, int(word)] if word.isdigit() else []
+        elif self.left_s == 0:
+            while self._frozen:
+                try:
+                    os.kill(self._frozen.pop(), signal.SIGCONT)
+                except OSError:
+                    continue
 
 
 def _answer(message: int | str | tuple[int, bytes]) -> None:
@@ -68,11 +100,14 @@ def _reap() -> tuple[dict[int, int], bool]:
     return statuses, True
 
 
-def _follow(leader: int, output: int, signals: int, log: _Log) -> None:
-    sources, has_children = [output, signals], True
+def _follow(leader: int, output: int, signals: int, log: _Log, lease: _Lease | None) -> None:
+    sources, has_children = [output, signals, *([lease.pipe] if lease else [])], True
     while has_children or output in sources:
-        if signals in select.select(sources, [], [])[0]:
+        readable = select.select(sources, [], [], lease.left_s if lease else None)[0]
+        if signals in readable:
             os.read(signals, _PIPE_BYTES)
+        if lease:
+            lease.follow(lease.pipe in readable)
         statuses, has_children = _reap()
         if output in select.select(sources, [], [], 0)[0]:  # after the reaping, so as to have a process's last words
             if data := os.read(output, _PIPE_BYTES):
@@ -84,7 +119,6 @@ def _follow(leader: int, output: int, signals: int, log: _Log) -> None:
 
 
 def main() -> None:
-    command, variables, path = marshal.load(sys.stdin.buffer)
     if sys.platform == "linux":  # a process that detaches itself then becomes a child of this one, and not of init
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
     signals, wakeup = os.pipe()
@@ -94,13 +128,18 @@ def main() -> None:
         signal.signal(number, lambda *_: None)
     output, writer = os.pipe()
     try:
+        command, variables, path, terms = marshal.load(sys.stdin.buffer)
+    except EOFError:
+        return  # it was started ahead of time, and is not needed
+    try:
+        lease = _Lease(*terms) if terms else None
         leader = _spawn(command, variables, writer)
     except (OSError, ValueError) as error:
         _answer(getattr(error, "strerror", None) or str(error))
         return
     os.close(writer)
     _answer(leader)
-    _follow(leader, output, signals, _Log(path))
+    _follow(leader, output, signals, _Log(path), lease)
 
 
 if __name__ == "__main__":

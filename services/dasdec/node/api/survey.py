@@ -94,9 +94,13 @@ class Survey:
         return pb.DiscardResponse(users=self._driver.discard()).SerializeToString()
 
     def _is_emptying(self, core: Datacenter) -> bool:
-        """An old instance serves until its successor is ready, and its service may yet come back to it."""
+        """An old instance serves until its successor is ready, and its service may yet come back to it.
+
+        A folder is needed until another host or the archive has it. That of a stuck service stays with the service.
+        """
         may_leave = len(core.stuck()) < sum(core.service_counts().values())
-        return may_leave or core.workloads.any_lingers or self._runs.is_winding_down()
+        has_folders = core.custody.saving.is_needed and not core.stuck()
+        return may_leave or has_folders or core.workloads.any_lingers or self._runs.is_winding_down()
 
     async def _list(
         self, method: str, request: Any, context: Context, field: str, own: Callable[[Datacenter], Iterable[Any]]
