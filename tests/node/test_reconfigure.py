@@ -90,15 +90,30 @@ async def test_a_poa_that_is_added_from_the_top_down_breaks_no_link(tree):
 
 async def test_a_root_that_hears_of_a_new_poa_last_makes_up_for_what_it_refused(tree):
     plan(tree, adding(E3))
-    await tell(tree, "east")
+    await tree.stop("east")  # if it changed while linked, it would end the link itself, as in the next test
+    await tree.start("east")
+    await tree.settled(ends_down=1)
     await tree.start("e3")
-    await eventually(lambda: tree["cloud"].metrics.invalid_messages)
+    await tree.settled()
+    assert tree["cloud"].metrics.invalid_messages
     refused = tree["cloud"].links.sessions["east"]
     untouched = tree["cloud"].links.sessions["west"]
     await tell(tree)
     await tree.settled()
     assert refused.reason == "the topology has changed at cloud"
     assert not untouched.reason
+    await place(tree, bob=("e3", "any"))
+    await check(tree, bob=("e3", "any"))
+
+
+async def test_a_child_that_has_changed_ends_the_link_as_soon_as_its_root_refuses_a_message(tree):
+    refused = tree["east"].links.sessions["cloud"]
+    plan(tree, adding(E3))
+    await tell(tree, "east")
+    await tree.start("e3")
+    assert await eventually(lambda: refused.reason) == "the topology has changed at east"
+    await tell(tree)
+    await tree.settled()
     await place(tree, bob=("e3", "any"))
     await check(tree, bob=("e3", "any"))
 
