@@ -128,3 +128,14 @@ def test_prometheus_takes_its_configuration(render, promtool, tmp_path):
     for name, text in render({"monitoring": ON})["ConfigMap", "dasdec-prometheus"]["data"].items():
         (tmp_path / name).write_text(text)
     assert "rules found" in promtool("check", "config", tmp_path / "prometheus.yaml")
+
+
+def test_prometheus_scrapes_the_operators_pod(render):
+    objects = render({"monitoring": ON})
+    jobs = yaml.safe_load(objects["ConfigMap", "dasdec-prometheus"]["data"]["prometheus.yaml"])["scrape_configs"]
+    (job,) = (job for job in jobs if job["job_name"] == "dasdec-operator")
+    pod = objects["Deployment", "dasdec-operator"]["spec"]["template"]
+    selector = dict(pair.split("=") for pair in job["kubernetes_sd_configs"][0]["selectors"][0]["label"].split(","))
+    assert selector.items() <= pod["metadata"]["labels"].items()
+    (kept,) = (rule["regex"] for rule in job["relabel_configs"] if rule.get("action") == "keep")
+    assert kept in [port["name"] for port in pod["spec"]["containers"][0]["ports"]]

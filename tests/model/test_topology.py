@@ -169,3 +169,19 @@ def test_a_service_id_must_be_short_printable_text(service):
     check_service_id("é" * 128)
     with pytest.raises(InputError):
         check_service_id(service)
+
+
+@pytest.mark.parametrize("other", [{"command": ["chat"]}, {"command": ["notes"], "env": {"MODE": "chat"}}])
+def test_behind_a_gateway_classes_that_run_different_workloads_must_name_their_applications(other):
+    notes = {"name": "notes", "cpu": [1], "cost": [1], "workload": {"command": ["notes"]}}
+    chat = notes | {"name": "chat", "workload": other}
+
+    def with_classes(*classes, **spec):
+        return Topology.from_spec({"datacenters": [{"name": "poa"}], "serviceClasses": list(classes), **spec})
+
+    gateway = {"auth": "none"}
+    with pytest.raises(InputError, match="so chat needs `application`"):
+        with_classes(notes | {"application": "notes"}, chat, gateway=gateway)
+    with_classes(notes, chat)
+    with_classes(notes, notes | {"name": "gold"}, gateway=gateway)
+    with_classes(notes | {"application": "notes"}, chat | {"application": "chat"}, gateway=gateway)
