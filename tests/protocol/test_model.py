@@ -1,4 +1,4 @@
-"""Checks `directory.pml` exhaustively with Spin, and shows that each of its rules prevents a race."""
+"""Checks `directory.pml` and `custody.pml` exhaustively with Spin, and shows that each rule prevents a race."""
 
 import re
 import subprocess
@@ -6,13 +6,12 @@ from pathlib import Path
 
 import pytest
 
-MODEL = Path(__file__).with_name("directory.pml")
-
 
 @pytest.fixture
 def verify(tool, tmp_path):
-    def run(*defines):
-        subprocess.run([tool("spin"), "-a", *(f"-D{name}" for name in defines), MODEL], cwd=tmp_path, check=True)
+    def run(*defines, model="directory.pml"):
+        path = Path(__file__).with_name(model)
+        subprocess.run([tool("spin"), "-a", *(f"-D{name}" for name in defines), path], cwd=tmp_path, check=True)
         subprocess.run(
             [tool("gcc"), "-O1", "-w", "-DSAFETY", "-DNOREDUCE", "-o", "pan", "pan.c"], cwd=tmp_path, check=True
         )
@@ -48,3 +47,15 @@ def test_no_interleaving_leaves_an_id_with_anything_but_its_highest_attachment(v
 )
 def test_without_a_rule_the_model_finds_its_race(verify, defines, broken):
     assert re.search(f"assertion violated .*{broken}", verify(*defines))
+
+
+def test_no_interleaving_has_two_writers_in_an_epoch_or_opens_a_folder_that_lacks_a_write(verify):
+    report = verify(model="custody.pml")
+    assert "errors: 0" in report, report
+    assert not re.search("not completed|depth too small|out of memory", report), report
+    assert int(re.search(r"(\d+) states, stored", report)[1]) > 10_000
+
+
+@pytest.mark.parametrize("rule", ["A_WHOLE_COPY", "RAISING_AT_AN_OPENING", "CHECKING_THE_SOURCE", "A_NEW_LINEAGE"])
+def test_without_a_rule_of_custody_the_model_finds_its_race(verify, rule):
+    assert "assertion violated" in verify(f"WITHOUT_{rule}", model="custody.pml")

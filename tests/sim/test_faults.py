@@ -17,10 +17,16 @@ from dasdec.protocol.attachment.leases import Leases
 from dasdec.protocol.attachment.lifecycle import Lifecycle
 from dasdec.protocol.attachment.precedence import Ruling, rule
 from dasdec.protocol.attachment.seeking import HostFinder
+from dasdec.protocol.attachment.switchover import Switchover
 from dasdec.protocol.attachment.transitions import Records
+from dasdec.protocol.custody.holder import Holder
+from dasdec.protocol.custody.registry import Registry
+from dasdec.protocol.custody.replicas import Replica, Replicas
+from dasdec.protocol.custody.roll import Roll
+from dasdec.protocol.custody.taker import Taker
 from dasdec.protocol.directory.clocks import Clocks
 from dasdec.protocol.directory.updates import DirectoryUpdates
-from dasdec.protocol.messages import Ask, Origin, State, Verb
+from dasdec.protocol.messages import Ask, Data, Origin, State, Verb
 from dasdec.protocol.output import Timer
 from dasdec.protocol.placing.eviction import Eviction
 from dasdec.protocol.placing.fullness import Fullness
@@ -30,6 +36,7 @@ from dasdec.protocol.recovery.reconcile import Reconciler
 from dasdec.protocol.recovery.reconfigure import Reconfigurer
 from dasdec.protocol.requests.forwarding import Forwarding
 from dasdec.protocol.running import workloads
+from dasdec.protocol.running.in_flight import InFlightRequests
 from dasdec.protocol.session import Sequencer
 from dasdec.protocol.state.aside import Aside
 from dasdec.protocol.state.ledger import Ledger
@@ -227,17 +234,80 @@ CATCHING_SEEDS = {
 }
 
 
-@pytest.mark.parametrize("bug", BUGS)
-def test_a_bug_in_the_protocol_is_caught(monkeypatch, bug):
+def assert_caught(bug, promise, noted, *, state=False):
     """A change to the protocol changes what a seed draws. The test then finds another, and asks for it to be noted."""
-    owner, method, replacement, promise = BUGS[bug]
-    monkeypatch.setattr(owner, method, replacement)
 
     def catches(seed):
-        failure = run_seed(seed).failure
+        failure = run_seed(seed, state=state).failure
         return failure and failure.startswith(promise) and "raised" not in failure
 
-    seed = next(filter(catches, (CATCHING_SEEDS[bug], *range(300))), None)
+    seed = next(filter(catches, (noted, *range(300))), None)
     assert seed is not None
-    if seed != CATCHING_SEEDS[bug]:
+    if seed != noted:
         warnings.warn(f"set the catching seed of {bug!r} to {seed}", stacklevel=1)
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_bug_in_the_protocol_is_caught(monkeypatch, bug):
+    owner, method, replacement, promise = BUGS[bug]
+    monkeypatch.setattr(owner, method, replacement)
+    assert_caught(bug, promise, CATCHING_SEEDS[bug])
+
+
+def give_whatever_was_copied(holder, take, on_take=Holder.on_take):
+    replica = holder._replicas.by_lineage.get(take.epoch.lineage)
+    if replica and holder._replicas.holds(replica) and not replica.row.run:
+        take = take._replace(epoch=replica.row.epoch)
+    on_take(holder, take)
+
+
+def take_any_grant(replicas, replica, holder, epoch, learn=Replicas.learn):
+    if holder == replicas._context.name and epoch > replica.row.epoch and not replica.row.run:
+        replica.row = replica.row._replace(epoch=epoch._replace(number=epoch.number - 1), whole=epoch.number - 1)
+    learn(replicas, replica, holder, epoch)
+
+
+def at_rest_before_it_has_stopped(holder, replica, close=Holder.close):
+    close(holder, replica)
+    holder.on_stopped(replica.row.run)
+
+
+def restore_in_silence(registry, folder, base, begin=Registry._begin):
+    row = begin(registry, folder, base)
+    return registry._store(row._replace(data=Data.CURRENT)) if base else row
+
+
+def restore_at_once(registry, end, on_dead_end=Registry.on_dead_end):
+    on_dead_end(registry, end._replace(silent_s=math.inf))
+
+
+def trust_a_copy_here(taker, wish, *lead, ask=Taker._ask):
+    copies = [(replica.row.epoch, replica.row.holder) for replica in taker._replicas.of(wish.folder.key)]
+    ask(taker, wish, *([max((*copies, *lead))] if copies else lead))
+
+
+FOLDER_BUGS = {
+    "a holder gives to an outdated copy": (Holder, "on_take", give_whatever_was_copied, "state follows", 0),
+    "a grant is taken without a whole copy": (Replicas, "learn", take_any_grant, "state follows", 0),
+    "a folder is at rest before its program stops": (
+        Holder,
+        "close",
+        at_rest_before_it_has_stopped,
+        "state follows",
+        0,
+    ),
+    "a restored folder is called current": (Registry, "_begin", restore_in_silence, "state follows", 0),
+    "a holder has no grace": (Registry, "on_dead_end", restore_at_once, "state follows", 0),
+    "a copy is taken for archived": (Replica, "is_unsaved", property(lambda _: False), "state follows", 0),
+    "a host trusts its own copy unasked": (Taker, "_ask", trust_a_copy_here, "state follows", 0),
+    "a new root does not call the roll": (Roll, "call", lambda *_: None, "state follows", 0),
+    "the old instance never takes the folder back": (Switchover, "_resume", lambda *_: None, "health", 0),
+    "requests under way are not waited for": (InFlightRequests, "begin", lambda *_: None, "health", 0),
+}
+
+
+@pytest.mark.parametrize("bug", FOLDER_BUGS)
+def test_a_bug_in_the_custody_of_folders_is_caught(monkeypatch, bug):
+    owner, method, replacement, promise, noted = FOLDER_BUGS[bug]
+    monkeypatch.setattr(owner, method, replacement)
+    assert_caught(bug, promise, noted, state=True)

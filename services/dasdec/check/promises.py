@@ -25,6 +25,7 @@ class Promise(StrEnum):
     ONE_USER = "one user"
     HEALTH = "health before cost"
     ONLY_ITS_OWN = "only its own"
+    STATE_FOLLOWS = "state follows"
 
 
 class Breach(NamedTuple):

@@ -68,6 +68,7 @@ class HostFinder:
         if row.rejected:
             reason = "it was rejected before its PoA restarted"
             self._records.enter(user, Rejected(reason, cut_off=row.cut_off))
+            self._serving.outlast(user)
         elif row.host == context.name or row.host in context.local.ancestors:
             self._records.enter(user, Hosted(row.host), self._grace_s(row.host))
             self._serving.follow(user)
@@ -290,6 +291,7 @@ class HostFinder:
     def _reject(self, user: Attachment, rejected: Rejected) -> None:
         self._records.enter(user, rejected)
         self._serving.retire_abandoned(user)
+        self._serving.outlast(user)
         self._answer(user)
 
     def on_timeout(self, timeout: PlacementTimedOut) -> None:

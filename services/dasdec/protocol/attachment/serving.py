@@ -12,6 +12,7 @@ from dasdec.protocol.running.workloads import Workloads
 
 _PLACED = Instance(State.PLACED)
 _MISSED_WORDS = 3
+_SLOW = "it is slow to become ready"
 _STATES = {RunState.READY: State.READY, RunState.FAILED: State.FAILED}
 
 
@@ -93,6 +94,8 @@ class Serving:
             elif old and old[:2] == (copy.host, run):
                 self._serve(user, None)
         reason = detail if state in (RunState.FAILED, RunState.WAITING) else ""
+        if not reason and state is not RunState.READY and user.instance.reason.startswith(_SLOW):
+            reason = user.instance.reason
         self._records.set_instance(
             user, user.instance._replace(state=_STATES.get(state, State.STARTING), reason=reason)
         )
@@ -119,7 +122,7 @@ class Serving:
             self.outlast(user)
             if word.overdue and user.state is State.STARTING and not before.reason:
                 self._context.counts["overlap_outlasted"] += 1
-                reason = f"it is slow to become ready, so the instance on {host} is kept"
+                reason = f"{_SLOW}, so the instance on {host} is kept"
                 self._records.set_instance(user, user.instance._replace(reason=reason))
             if user.instance != before:
                 self._records.publish(user)

@@ -1,18 +1,20 @@
 """The PoA's part in moving a folder: it holds the user's requests while one instance stops and the next one starts.
 
 It repeats its order until the service is ready, and each repeat has the host ask for the folder again. If the move
-stalls, it has the old instance take the folder back, and leaves the user in peace for `hostGrace`.
+stalls, it has the old instance take the folder back, and lets the user rest before that host has another try.
 """
 
-import math
 from dataclasses import dataclass
 
 from dasdec.protocol.attachment.states import Attachment, Claiming
 from dasdec.protocol.attachment.transitions import Records
-from dasdec.protocol.context import Context
+from dasdec.protocol.context import Context, Waits
 from dasdec.protocol.custody.routing import Routing
 from dasdec.protocol.messages import Endpoint, Order, Report, Resume, RunState, Start, State
 from dasdec.protocol.running.workloads import Workloads
+
+# A rest lasts for `hostGrace` and so many times the pause that came to nothing, so that such pauses stay rare.
+REST_PER_PAUSE = 8
 
 
 @dataclass(slots=True)
@@ -22,7 +24,6 @@ class Move:
     paused_at: float | None = None  # since when the old instance has had no requests, for this one's sake
     opened: bool = False  # the new instance has the folder
     failed: bool = False
-    rests_until: float = -math.inf
 
 
 class Switchover:
@@ -33,6 +34,7 @@ class Switchover:
         self._workloads = workloads
         self._moves: dict[str, Move] = {}
         self._reminders = context.waits(self._remind)
+        self._rests: Waits[tuple[str, str]] = context.waits(lambda _: None)  # by service and host
 
     def follow(self, user: Attachment) -> None:
         """The user has a new copy, or none."""
@@ -60,7 +62,7 @@ class Switchover:
         if report.state is RunState.FAILED or (report.state is RunState.WAITING and report.detail):
             if move.paused_at is not None or move.opened:
                 self._fall_back(user, move, failed=report.state is RunState.FAILED)
-        elif move.paused_at is None and now >= move.rests_until and report.state is not RunState.WAITING:
+        elif move.paused_at is None and not self._is_resting(user) and report.state is not RunState.WAITING:
             move.paused_at = now
             return Order.SWITCH if report.state is RunState.COPIED else None
         return Order.RUN if is_news and report.state is RunState.WAITING else None
@@ -72,15 +74,21 @@ class Switchover:
             self._reminders.start(service, self._context.settings.handover_timeout_s)
         return self._moves[service]
 
+    def _is_resting(self, user: Attachment) -> bool:
+        return (user.request.service, user.host) in self._rests
+
     def _old(self, user: Attachment, move: Move) -> Endpoint | None:
         old = user.serving
         return old if old and old.epoch and (old.host != move.host or move.run not in ("", old.run)) else None
 
     def _fall_back(self, user: Attachment, move: Move, *, failed: bool) -> None:
-        move.paused_at = None
-        if (old := self._old(user, move)) and self._context.now >= move.rests_until:
-            self._context.counts["move_stalled"] += 1
-            move.failed, move.rests_until = failed, self._context.now + self._context.settings.host_grace_s
+        context = self._context
+        pause_s, move.paused_at = 0 if move.paused_at is None else context.now - move.paused_at, None
+        if (old := self._old(user, move)) and not self._is_resting(user):
+            context.counts["move_stalled"] += 1
+            move.failed = failed
+            rest_s = context.settings.host_grace_s + REST_PER_PAUSE * pause_s
+            self._rests.start((user.request.service, user.host), rest_s)
             self._resume(user, old)
 
     def _resume(self, user: Attachment, old: Endpoint) -> None:
@@ -99,7 +107,8 @@ class Switchover:
         limit_s = settings.overlap_s if move.opened else settings.drain_s + settings.request_timeout_s
         if move.paused_at is not None and context.now - move.paused_at > limit_s:
             self._fall_back(user, move, failed=move.opened)
-        rests, old = context.now < move.rests_until, self._old(user, move)
+            return
+        rests, old = self._is_resting(user), self._old(user, move)
         if user.host and not (rests and move.failed):
             order = Order.RUN if move.paused_at is None else Order.SWITCH
             self._workloads.on_start(Start(user.copy, user.serving, order))

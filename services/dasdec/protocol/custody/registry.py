@@ -11,6 +11,7 @@ from dasdec.protocol.context import Context
 from dasdec.protocol.custody.catalogue import Catalogue
 from dasdec.protocol.custody.roll import Roll
 from dasdec.protocol.custody.routing import Routing
+from dasdec.protocol.custody.saving import ASLEEP_GRACES
 from dasdec.protocol.messages import (
     REGISTRY,
     Checkpoint,
@@ -50,6 +51,8 @@ class Registry:
         self._expiries = context.waits(self._on_expiry)
         self._asides = context.waits(self._on_aside_expiry)
         self._expected = context.waits(lambda _: None)  # the lineages of which a host has more than the archive
+        self._by_lineage: dict[int, Folder] = {}
+        self._doubted: set[tuple[str, str]] = set()
         self.catalogue = Catalogue(context)
         self.rows: dict[tuple[str, str], HolderRow] = {}
 
@@ -165,11 +168,11 @@ class Registry:
 
     def on_holding(self, holding: Holding) -> None:
         folder, host, holder, epoch, whole, data, keep_s = holding[1:]
-        if holder == REGISTRY:  # its host has heard of a later lineage, so this one has no holder
-            epoch = epoch._replace(number=0)
         row = self._learn(folder, holder, epoch, data)
-        if row.epoch.lineage == epoch.lineage and row.keep_s != keep_s:
+        if row.epoch.lineage == epoch.lineage and keep_s not in (0, row.keep_s):
             row = self._store(row._replace(keep_s=keep_s))
+        elif (row.holder, row.epoch.lineage) == (host, epoch.lineage):
+            self._keep(row)
         saved = self.catalogue.get(epoch.lineage)
         if whole and (saved is None or saved.damaged or (saved.epoch, saved.at_rest) < (whole, True)):
             self._expected.start(epoch.lineage, _MISSED_REPORTS * self._context.settings.request_timeout_s)
@@ -202,9 +205,8 @@ class Registry:
 
     def on_archived(self, checkpoint: Checkpoint) -> None:
         lineage = checkpoint.epoch.lineage
-        checkpoint = checkpoint._replace(folder=self._context.present_name(checkpoint.folder))
-        row = self._learn(checkpoint.folder, REGISTRY, Epoch(lineage, 0))
-        self.catalogue.add(checkpoint)
+        row = self._learn(self._context.present_name(checkpoint.folder), REGISTRY, Epoch(lineage, 0))
+        self.catalogue.add(checkpoint := checkpoint._replace(folder=row.folder))
         self._expected.cancel(lineage)
         if lineage < row.floor:
             self.catalogue.erase(lineage)
@@ -245,19 +247,34 @@ class Registry:
 
     def _on_expiry(self, key: tuple[str, str]) -> None:
         row = self.rows[key]
-        if not (self.catalogue.is_listed and self._own and (row.holder == self.name or self._own.complete)):
+        if not is_registry(row.holder):
+            self._doubt(row)
+        elif not (self.catalogue.is_listed and self._own and (row.holder == self.name or self._own.complete)):
             self._expiries.start(key, self._context.settings.host_grace_s)
         elif row.floor == row.epoch.lineage and row.epoch.number == 1:
-            del self.rows[key]
+            del self.rows[key], self._by_lineage[row.epoch.lineage]
             self._context.output.writes[HolderRow, key] = None
         else:
             self._context.counts["folder_expired"] += 1
             self.delete(row.folder)
 
+    def _doubt(self, row: HolderRow) -> None:
+        """Its holder has said nothing for long. If it answers a roll call without it, it has lost it."""
+        key = row.folder.key
+        if key in self._doubted and row.holder not in self._roll.absent:
+            self._store(row._replace(holder=REGISTRY, since=self._context.wall_s))
+            return
+        if key not in self._doubted:
+            self._doubted.add(key)
+            self._roll.call([row.holder])
+        self._expiries.start(key, self._context.settings.host_grace_s)
+
     # The rows
 
     def _learn(self, folder: Folder, holder: str, epoch: Epoch, data: Data = Data.UNKNOWN) -> HolderRow:
-        """`holder` has held the folder in that epoch."""
+        """`holder` has held the folder in that epoch. An old copy may know it by a name that it no longer has."""
+        if (known := self._by_lineage.get(epoch.lineage)) and known.key != folder.key:
+            folder = known
         row = self.rows.get(folder.key)
         if row and epoch <= row.epoch:
             return row
@@ -292,14 +309,17 @@ class Registry:
         return row
 
     def _keep(self, row: HolderRow) -> None:
-        self.rows[row.folder.key] = row
+        if old := self.rows.get(row.folder.key):
+            self._by_lineage.pop(old.epoch.lineage, None)
+        self.rows[row.folder.key], self._by_lineage[row.epoch.lineage] = row, row.folder
         self._last_lineage = max(self._last_lineage, row.epoch.lineage)
+        self._doubted.discard(row.folder.key)
         if is_registry(row.holder):
             # However short `keep` is, a folder that has just been offered has time to be taken.
             least_s = self._context.settings.request_timeout_s
             self._expiries.start(row.folder.key, max(row.since + row.keep_s - self._context.wall_s, least_s))
         else:
-            self._expiries.cancel(row.folder.key)
+            self._expiries.start(row.folder.key, max(row.keep_s, ASLEEP_GRACES * self._context.settings.host_grace_s))
 
     def _set_own(self, row: RegistryRow) -> None:
         self._own = self._context.output.writes[RegistryRow, ()] = row

@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 from dasdec.protocol.context import Context
 from dasdec.protocol.events import ReplicaChanged
-from dasdec.protocol.messages import REGISTRY, Data, Epoch, Source
+from dasdec.protocol.messages import REGISTRY, Data, Epoch, Folder, Source
 from dasdec.protocol.output import FolderRow
 
 
@@ -75,10 +75,20 @@ class Replicas:
 
     def remove(self, replica: Replica) -> None:
         del self.by_lineage[replica.lineage]
+        self._unlist(replica)
+        self._context.output.writes[FolderRow, (replica.lineage,)] = None
+
+    def rename(self, replica: Replica, folder: Folder) -> None:
+        """Its service has changed its class since this copy was made."""
+        if folder != replica.row.folder:
+            self._unlist(replica)
+            self._by_key.setdefault(folder.key, []).append(replica)
+            self._store(replica, replica.row._replace(folder=folder))
+
+    def _unlist(self, replica: Replica) -> None:
         self._by_key[key := replica.row.folder.key].remove(replica)
         if not self._by_key[key]:
             del self._by_key[key]
-        self._context.output.writes[FolderRow, (replica.lineage,)] = None
 
     def learn(self, replica: Replica, holder: str, epoch: Epoch) -> None:
         """`holder` has held the folder in that epoch. If that is this host, and it asked for it, this is its grant."""

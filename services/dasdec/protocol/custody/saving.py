@@ -11,7 +11,8 @@ from dasdec.protocol.output import Discard, Upload
 
 QUIET_TIMEOUTS = 3  # a host that is copying a folder asks again after each `handoverTimeout`
 CACHE_GRACES = 20  # users often come back, so an outdated copy is kept for so many times `hostGrace`
-ASLEEP_GRACES = 120  # and so seldom does the last host of a sleeping folder ask whether it still is
+ASLEEP_GRACES = 120  # at most so often does the last host of a sleeping folder ask whether it still is
+_REPORTS_A_SLEEP = 50
 
 _DEFAULTS = StateSettings()
 
@@ -65,7 +66,8 @@ class Saving:
 
     def _report(self, lineage: int) -> None:
         replica = self._replicas.by_lineage[lineage]
-        row, keep_s = replica.row, self.settings_of(replica).keep_s
+        row, settings = replica.row, self.settings_of(replica)
+        keep_s = 0 if settings is _DEFAULTS else settings.keep_s
         whole = Epoch(lineage, row.whole) if row.whole else None
         self._reports.start(lineage, self._context.settings.request_timeout_s)
         self._routing.send(
@@ -129,7 +131,8 @@ class Saving:
                 self._context.counts["folder_slept"] += 1
                 self._holder.give(replica, registry)
         elif is_latest:
-            self._reports.start(lineage, ASLEEP_GRACES * settings.host_grace_s)
+            keep_s = self.settings_of(replica).keep_s
+            self._reports.start(lineage, max(ASLEEP_GRACES * settings.host_grace_s, keep_s / _REPORTS_A_SLEEP))
         elif (left_s := CACHE_GRACES * settings.host_grace_s - unused_s) > 0:
             self._reports.start(lineage, left_s)
         else:
@@ -162,8 +165,8 @@ class Saving:
             self._context.counts["checkpoint_failed"] += bool(problem)
         if not problem:
             replica.saved_at = began
-            replica.archived |= bool(is_same and row.run)
-        if not row.run and not (is_same and problem):
+        # Only the registry's word counts, since that comes in order with its news of an archive that was lost.
+        if not (replica.archived or (is_same and problem)):
             self._report(lineage)
 
     # Dropping a copy

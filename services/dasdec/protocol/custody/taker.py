@@ -83,12 +83,15 @@ class Taker:
     def on_source(self, source: Source) -> None:
         wish, replica = self.wish_for(source.folder), self._replicas.by_lineage.get(source.epoch.lineage)
         is_stale = any(source.epoch < each.row.epoch for each in self._replicas.of(source.folder.key))
-        if wish is None or is_stale or (replica and replica.row.folder.key != source.folder.key):
+        if wish is None or is_stale:
             return
         if replica is None and source.holder == self._context.name:
             return  # this host has lost its store since
         self._depose_before(source.folder, source.epoch.lineage)
         replica = replica or self._replicas.begin(source)
+        if replica.row.folder.key != wish.folder.key and (self._replicas.holds(replica) or replica.row.run):
+            return
+        self._replicas.rename(replica, wish.folder)
         self._replicas.learn(replica, source.holder, source.epoch)
         wish.source = source
         self.advance(source.folder)

@@ -111,7 +111,7 @@ class Holding(NamedTuple):
     epoch: Epoch
     whole: Epoch | None = None  # the epoch of the copy, if it is whole and at rest
     data: Data = Data.UNKNOWN
-    keep_s: float = 0.0
+    keep_s: float = 0.0  # unless its class has gone
 
 
 class Registered(NamedTuple):

@@ -225,7 +225,7 @@ class Workloads:
         )
 
     def _report(self, run: Run) -> None:
-        if run.request and run.state is not None:
+        if run.request in self._ledger.placed and run.state is not None:  # `Freed` may be on its way
             copy = Copy(run.request, self._context.name, self._ledger.placed[run.request])
             access = run.key, run.site, run.proof, run.row.alias, run.epoch, run.data
             self.on_report(Report(copy, run.row.run, run.state, run.detail, run.failures, *access))

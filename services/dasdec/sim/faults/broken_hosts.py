@@ -8,11 +8,13 @@ from dasdec.check.promises import Breach, User, check_leaves, check_rests, check
 from dasdec.protocol.attachment.health import HOPELESS
 from dasdec.protocol.messages import Motive, State, Status
 from dasdec.protocol.output import Notice
+from dasdec.sim.faults.clock import demand
 from dasdec.sim.faults.instances import NEVER_READY
 from dasdec.sim.faults.users import Users
-from dasdec.sim.faults.world import World, demand
+from dasdec.sim.faults.world import World
 
 _SECONDS = 30
+_LONGEST_PAUSE_S = 20  # an overlap on each host in reach
 
 
 def break_hosts_and_serve(world: World, users: Users) -> None:
@@ -20,6 +22,7 @@ def break_hosts_and_serve(world: World, users: Users) -> None:
     clock, rng, topology = world.clock, world.clock.rng, world.topology
     world.instances.break_hosts(list(topology.level), NEVER_READY)
     served = {status.request.service: status for status in _statuses(world) if status.state is State.READY}
+    stateful = {name: served.pop(name) for name, status in list(served.items()) if status.data}
     with_workload = [name for name, entry in topology.classes.items() if entry.workload]
     moving: dict[str, str] = {}
     emptying = rng.random() < 0.4  # only where there is room on several hosts can a service wander
@@ -28,18 +31,26 @@ def break_hosts_and_serve(world: World, users: Users) -> None:
             poa = "" if emptying else rng.choice(("", rng.choice(topology.poas)))
             if (status := served.pop(person.service, None)) and poa:
                 moving[person.service] = status.endpoint
+            stateful.pop(person.service, None)
             users.want(person, poa, poa and rng.choice(with_workload), entry=topology.root)
     if emptying:
         clock.after(1, partial(_arrive_at_a_broken_host, world, users, rng.choice(with_workload)))
-    if served and rng.random() < 0.6:
-        name = rng.choice(list(served.values())).host
+    if (served or stateful) and rng.random() < 0.6:
+        name = rng.choice(list((served | stateful).values())).host
         clock.log(name, "drains")
         world.step(name, lambda datacenter, now: datacenter.drain(now, on=True))
     watch = _Watch(world, served, moving)
+    # An instance is stopped for its folder, so all that can be asked is that it starts again where it can.
+    unserved_s = {status.request: 0 for status in stateful.values() if status.host not in world.instances.broken}
     with world.checking(watch.on_notice):
         for _ in range(_SECONDS):
             clock.run_for(1)
             demand(watch.each_second())
+            for request in unserved_s:
+                now = world.running[request.poa].status(request.service)
+                unserved_s[request] = 0 if now and now.endpoint else unserved_s[request] + 1
+                if unserved_s[request] > _LONGEST_PAUSE_S:
+                    demand(check_still_served(request.service, "", ()))
 
 
 def _arrive_at_a_broken_host(world: World, users: Users, service_class: str) -> None:

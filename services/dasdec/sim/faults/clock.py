@@ -1,7 +1,7 @@
 """Virtual time, the one source of chance, and the transcript."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from heapq import heappop, heappush
 from random import Random
 
@@ -14,6 +14,11 @@ MAX_STEPS = 300_000
 class BreachError(Exception):
     def __init__(self, breach: Breach) -> None:
         super().__init__(str(breach))
+
+
+def demand(breaches: Iterable[Breach]) -> None:
+    for breach in breaches:
+        raise BreachError(breach)
 
 
 class Clock:

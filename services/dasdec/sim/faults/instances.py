@@ -4,7 +4,6 @@ A host gives each instance the lowest address that is free, so addresses soon pa
 from the runs' ids alone, as when it loses its store and keeps its secret.
 """
 
-from collections.abc import Callable
 from functools import partial
 from itertools import count
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Endpoint, RunState
 from dasdec.protocol.output import RunRow
 from dasdec.sim.faults.clock import Clock
-from dasdec.sim.faults.links import Step
+from dasdec.sim.faults.links import Later
 
 NEVER_READY = ("crashes", "cannot pull", "hangs")  # these report each failure, only the first, and none
 FAULTS = (*NEVER_READY, "flaps")
@@ -26,7 +25,7 @@ class Listener(NamedTuple):
 
 
 class Instances:
-    def __init__(self, clock: Clock, slow_s: float, later: Callable[[Datacenter, float, Step], None]) -> None:
+    def __init__(self, clock: Clock, slow_s: float, later: Later) -> None:
         self._clock = clock
         self._slow_s = slow_s
         self._later = later
@@ -45,7 +44,8 @@ class Instances:
             self._clock.counts["broken_host"] += 1
             self._clock.log(host, "is broken: an instance there", fault)
 
-    def launch(self, datacenter: Datacenter, row: RunRow) -> None:
+    def launch(self, datacenter: Datacenter, row: RunRow) -> str:
+        """Returns its address."""
         rng, counts, host, run = self._clock.rng, self._clock.counts, datacenter.local.name, row.run
         address = next(address for port in count() if (address := f"{host}/{port}") not in self.running)
         self._addresses[host, run], self.running[address] = address, Listener(row, f"start {next(self._starts)}")
@@ -56,9 +56,11 @@ class Instances:
             counts["failed_start"] += 1
             self._later(datacenter, start_s / 2, lambda dc, now: dc.run_changed(now, run, RunState.FAILED, "it died"))
         self._later(datacenter, start_s, partial(self._try, run, 0))
+        return address
 
     def halt(self, host: str, run: str) -> None:
-        del self.running[self._addresses.pop((host, run))]
+        if address := self._addresses.pop((host, run), None):
+            del self.running[address]
 
     def on_crash(self, host: str) -> None:
         for key in [key for key in self._addresses if key[0] == host]:

@@ -22,6 +22,7 @@ REDIAL_S = 0.2
 _STALL_S = 4.0
 
 Step = Callable[[Datacenter, float], None]
+Later = Callable[[Datacenter, float, Step], None]  # after so long, unless that datacenter has crashed by then
 
 
 class Surroundings(Protocol):

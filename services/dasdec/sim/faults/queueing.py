@@ -9,8 +9,9 @@ from dasdec.protocol.attachment.states import Waiting
 from dasdec.protocol.messages import Request
 from dasdec.protocol.output import Migrated, Notice
 from dasdec.protocol.placing.holdback import LEAST_SPELL_S
+from dasdec.sim.faults.clock import demand
 from dasdec.sim.faults.users import Users
-from dasdec.sim.faults.world import World, demand
+from dasdec.sim.faults.world import World
 
 _WAITERS = 10
 _WAIT_S = 35  # longer than all of this takes

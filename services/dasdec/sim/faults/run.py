@@ -4,20 +4,23 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from random import Random
 
 from dasdec.check.promises import Breach, Promise, User, check_settled
 from dasdec.protocol import Datacenter
 from dasdec.protocol.messages import Obstacle, State
+from dasdec.protocol.output import RegistryRow
 from dasdec.protocol.placing.gathering import CROWD_SIZE
 from dasdec.sim.faults.broken_hosts import break_hosts_and_serve
+from dasdec.sim.faults.carrying import administer, carry_folders, check_folders, check_kept, let_folders_expire
 from dasdec.sim.faults.changes import change_while_serving, give_room, rename_and_put_back, start_wrong_and_put_back
-from dasdec.sim.faults.clock import BreachError, Clock
+from dasdec.sim.faults.clock import BreachError, Clock, demand
 from dasdec.sim.faults.instances import FAULTS
 from dasdec.sim.faults.queueing import queue_up
-from dasdec.sim.faults.scenario import Weather, draw_topology, draw_weather
+from dasdec.sim.faults.scenario import KEEP_S, Weather, draw_state, draw_topology, draw_weather
 from dasdec.sim.faults.sides import cross_a_long_queue, split_and_serve
 from dasdec.sim.faults.users import Users
-from dasdec.sim.faults.world import World, demand
+from dasdec.sim.faults.world import World
 
 ACTIONS = 70
 _CHANGE_CHANCE = 0.3
@@ -43,6 +46,10 @@ RARE_PATHS = (
     "waited_for_room", "waiter_served", "waiters_woken",
     # Of instances that have lost their copy
     "address_reused", "lingering_dismissed", "old_host_silent",
+    # Of folders
+    "checkpoint_failed", "copy_evicted", "copy_failed", "folder_awaited", "folder_expired", "folder_kept_aside",
+    "folder_recovered", "folder_slept", "folder_taken", "holder_deposed", "move_stalled", "take_refused",
+    "upload_refused", "want_passed_on", "woke_on_its_copy", "write",
     # While the topology changes
     "change_refused", "copy_came_back", "message_refused", "reloaded", "reconfigured", "renamed", "set_aside",
 )  # fmt: skip
@@ -55,10 +62,10 @@ class SeedResult:
     paths: Counter[str]
 
 
-def run_seed(seed: int, write: Callable[[str], None] | None = None) -> SeedResult:
-    """`write` is given the transcript, a line at a time."""
+def run_seed(seed: int, write: Callable[[str], None] | None = None, *, state: bool = False) -> SeedResult:
+    """`write` is given the transcript, a line at a time. With `state`, it has stateful classes whatever it draws."""
     clock = Clock(seed, write)
-    weather = draw_weather(clock.rng)
+    weather = draw_state(Random(f"state {seed}"), draw_weather(clock.rng), always=state)
     world = World(clock, draw_topology(clock.rng, weather), weather)
     clock.log(world.topology.spec.model_dump_json(by_alias=True, exclude_defaults=True), world.weather)
     failure = ""
@@ -86,12 +93,18 @@ def _play(world: World, users: Users) -> None:
     has_workloads = any(entry.workload for entry in world.topology.classes.values())
     if has_workloads and rng.random() < 0.5:
         world.instances.break_hosts(list(world.topology.level), FAULTS)
+    if world.weather.state:
+        world.folders.failure_chance = rng.choice((0, 0, 0.1))
     _act(world, users, ACTIONS)
     clock.run_for(rng.choice((0, 4)))
     users.start_afresh(_settle(world, users))
     clock.run_for(8)
     (cross_a_long_queue if rng.random() < 0.25 else split_and_serve)(world, users)
     _settle(world, users)
+    if world.weather.state:
+        lineages = carry_folders(world, users)
+        _settle(world, users)
+        demand(check_kept(world, lineages))
     if has_workloads:
         break_hosts_and_serve(world, users)
         _settle(world, users)
@@ -131,6 +144,8 @@ def _act(world: World, users: Users, actions: int) -> None:
         chance = rng.random()
         if chance < 0.07 and world.weather.mishaps:
             _strike(world, users, rng.choice(world.weather.mishaps))
+        elif chance < 0.09 and world.weather.state:
+            administer(world)
         elif chance > 0.999:
             users.arrive_together(2 * CROWD_SIZE)
         else:
@@ -143,6 +158,8 @@ def _leave(world: World, users: Users) -> None:
     for person in users.people.values():
         users.want(person)
     _settle(world, users)
+    if world.weather.state:
+        let_folders_expire(world, KEEP_S)
     demand(_check_empty(world))
 
 
@@ -159,6 +176,7 @@ def _settle(world: World, users: Users) -> dict[str, str]:
     found = [status.request for datacenter in world.running.values() for status in datacenter.statuses()]
     found_at = {request.service: request.poa for request in found}
     demand(_check_settled(world, {request.service: User(request.poa, request.service_class) for request in found}))
+    demand(check_folders(world))
     demand(users.check(found_at))
     return found_at
 
@@ -216,7 +234,8 @@ def _check_settled(world: World, users: dict[str, User]) -> Iterator[Breach]:
 
 def _check_empty(world: World) -> Iterator[Breach]:
     for name, datacenter in world.running.items():
-        if world.disks[name] or len(datacenter.hints) or len(datacenter.directory) or len(datacenter.pending):
+        rows = [row for row in world.disks[name].values() if not isinstance(row, RegistryRow)]
+        if rows or len(datacenter.hints) or len(datacenter.directory) or len(datacenter.pending):
             yield Breach(Promise.NO_LEAKS, f"{name} still remembers users who have left")
     if not world.clock.silent:
         yield Breach(Promise.NO_LEAKS, "the empty tree has not fallen silent")

@@ -1,11 +1,13 @@
 """Draws a small, crowded topology and the weather that it will face."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 from typing import Any
 
 from dasdec.model.topology import Topology
+
+KEEP_S = 1000  # longer than a run
 
 _GPU = "nvidia.com/gpu"
 
@@ -24,6 +26,9 @@ class Weather:
     messages_a_second: float  # the speed of the slowest datacenter
     tight_limits: bool  # a few users reach those on calls and on remembered releases
     impatience: float  # the chance that a call has a short deadline, or is cancelled
+    state: bool = False  # most classes have it
+    gateways: bool = False  # requests may be under way when a route is withdrawn
+    bucket: bool = False  # the archive outlives the root's disk
 
     @property
     def is_slow(self) -> bool:
@@ -48,6 +53,11 @@ def draw_weather(rng: Random) -> Weather:
     )
 
 
+def draw_state(rng: Random, weather: Weather, *, always: bool) -> Weather:
+    state = always or rng.random() < 0.15
+    return replace(weather, state=state, gateways=state and rng.random() < 0.7, bucket=rng.random() < 0.5)
+
+
 def draw_topology(rng: Random, weather: Weather) -> Topology:
     datacenters: list[dict[str, Any]] = []
 
@@ -61,6 +71,10 @@ def draw_topology(rng: Random, weather: Weather) -> Topology:
     grow(None, height)
     workloads = rng.random() < 0.3
     classes = [_draw_class(rng, index, height, workloads) for index in range(rng.randint(1, 3))]
+    for index, entry in enumerate(classes if weather.state else ()):
+        if not index or rng.random() < 0.8:
+            state = {"checkpoint": rng.choice(("1s", "5s")), "keep": f"{KEEP_S}s"}
+            entry["workload"] = {"command": ["serve"], "state": state}
     if rng.random() < 0.5:
         _draw_resources(rng, datacenters, classes)
     return Topology.from_spec(

@@ -1,6 +1,6 @@
 """The datacenters of one run, with their disks, links and workloads. Safety is checked after every step."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,8 +13,9 @@ from dasdec.node.links.vetting import Vetter
 from dasdec.protocol import Datacenter
 from dasdec.protocol.admission import Admission
 from dasdec.protocol.messages import Message, Request, State, Status
-from dasdec.protocol.output import Halt, HostedRow, Launch, Notice, Row, RowKey, Timer, Unlink, UserRow
-from dasdec.sim.faults.clock import BreachError, Clock
+from dasdec.protocol.output import Halt, HostedRow, Launch, Notice, Row, RowKey, Timer, Unlink, UserRow, Withdrawn
+from dasdec.sim.faults.clock import Clock, demand
+from dasdec.sim.faults.folders import Folders
 from dasdec.sim.faults.instances import Instances
 from dasdec.sim.faults.links import FaultyLink, Step
 from dasdec.sim.faults.scenario import Weather
@@ -25,11 +26,6 @@ _TIGHT_LIMITS = Admission(
     max_relayed=8, max_calls_a_service=4, max_queued=8, least_window=1, burst_window=2, max_released=3
 )
 _HELD_UP_S = 0.02
-
-
-def demand(breaches: Iterable[Breach]) -> None:
-    for breach in breaches:
-        raise BreachError(breach)
 
 
 class World:
@@ -48,8 +44,11 @@ class World:
             name: {topology.parent[c] if c == name else c: self.links[c] for c in (name, *below) if c in self.links}
             for name, below in topology.children.items()
         }
-        self._admission = _TIGHT_LIMITS if weather.tight_limits else Admission()
+        self._admission = (_TIGHT_LIMITS if weather.tight_limits else Admission())._replace(gateway=weather.gateways)
         self.instances = Instances(clock, topology.settings.handover_timeout_s, self._later)
+        self.folders = Folders(clock, self.running, self.instances, self._later, bucket=weather.bucket)
+        self.in_flight: Counter[tuple[str, str]] = Counter()  # by host and run: the gateways with requests under way
+        self.acting = ""  # the datacenter whose notice is in hand
         self.on_notice: Callable[[Notice], None] = lambda _: None
         self.on_forgotten: Callable[[str], None] = lambda _: None
         self.calm = False  # the tree has been whole, and no frame has been held up, since people began to call
@@ -140,12 +139,19 @@ class World:
                 self._stored_at[row.request].remove(name)
         if lose_disk:
             self.disks[name].clear()
+            self.folders.lose_disk(name, is_root=name == self.topology.root)
         return lost
 
     def cut(self, child: str) -> None:
         self.clock.log(child, "is cut off from its parent")
         self.links[child].cut = True
         self.links[child].break_session()
+
+    def mend(self, name: str) -> None:
+        if link := self.links.get(name):
+            link.cut = False
+            link.dial_soon()
+        self.start(name)
 
     def hold_up(self, name: str, duration_s: float) -> None:
         """Its links stay up, but whatever comes over them queues for so long."""
@@ -166,6 +172,7 @@ class World:
     def heal(self) -> None:
         self.clock.log("all faults heal")
         self.instances.broken.clear()
+        self.folders.failure_chance = self.folders.archive.down_until = 0
         self.weather = replace(self.weather, drop_chance=0, stall_chance=0, mishaps=(), impatience=0)
         for link in self.links.values():
             link.cut = False
@@ -216,12 +223,16 @@ class World:
             self._later(datacenter, due - now, partial(_fire, timer))
         for notice in output.notices:
             clock.log(name, "says", notice)
-            if isinstance(notice, Launch):
+            self.folders.on_notice(datacenter, notice)
+            if isinstance(notice, Launch) and not notice.row.stateful:
                 self.instances.launch(datacenter, notice.row)
             elif isinstance(notice, Halt):
                 self.instances.halt(name, notice.run)
+            elif isinstance(notice, Withdrawn):
+                self._finish_requests(datacenter, notice.host, notice.run)
             elif isinstance(notice, Unlink):
                 self._links_of[name][notice.neighbour].hang_up(name)
+            self.acting = name
             self.on_notice(notice)
             if isinstance(notice, Status):
                 self._promised.pop((name, notice.request.service), None)
@@ -233,6 +244,12 @@ class World:
         for request in in_doubt:
             if self._promised.get((request.poa, request.service)) == request and request not in self.excused:
                 demand(check_no_victim(request.service, self._stored_at[request]))
+
+    def _finish_requests(self, poa: Datacenter, host: str, run: str) -> None:
+        delay_s = self.clock.rng.choice((0, 0.3)) * self.clock.rng.random()
+        self.in_flight[host, run] += 1
+        self.clock.after(delay_s, lambda: self.in_flight.subtract([(host, run)]))
+        self._later(poa, delay_s, partial(Datacenter.drained, host=host, run=run))
 
     def _check_routes(self) -> Iterator[Breach]:
         """A host and a PoA may disagree for a while about a service's name, but not about what its instance knows."""
