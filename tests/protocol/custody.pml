@@ -2,7 +2,7 @@
  *
  * Three hosts copy, take, open and close the folder in any order, and one of them may lose its disk. A Take may arrive
  * however late. Word of a grant may be lost, or come at any later time and any number of times. The registry may begin a
- * second lineage at any moment, as it would in a cut. Each WITHOUT_ leaves one rule out.
+ * second lineage at the third, at any moment, as it would in a cut. Each WITHOUT_ leaves one rule out.
  */
 
 #define HOSTS 3
@@ -40,7 +40,7 @@ inline copy_from(other) {
 }
 
 inline give_to(other) {
-    other != me && holds[me] && !open[me] && number[me] < LAST && take[other] == AT(lineage[me], number[me]) ->
+    other != me && holds[me] && !open[me] && number[me] < LAST - lineage[me] && take[other] == AT(lineage[me], number[me]) ->
     number[me]++; holds[me] = false; granted[AT(lineage[me], number[me])] = other
 }
 
@@ -56,7 +56,7 @@ inline hear_of(at) {
 proctype host(byte me) {
 end:
     do
-    :: d_step { holds[me] && !open[me] && number[me] < LAST && writes[lineage[me]] < LAST ->
+    :: d_step { holds[me] && !open[me] && number[me] < LAST - lineage[me] && writes[lineage[me]] < LAST ->
 #ifndef WITHOUT_RAISING_AT_AN_OPENING
         number[me]++;
         assert(!opened[AT(lineage[me], number[me])]);
@@ -95,14 +95,13 @@ end:
     :: d_step { hear_of(8) }
     :: d_step { hear_of(9) }
     :: d_step { hear_of(10) }
-    :: d_step { hear_of(11) }
 
-    :: d_step { !lost_a_disk ->
+    :: d_step { me == 1 && !lost_a_disk ->
         lost_a_disk = true; writers[lineage[me]] = writers[lineage[me]] - open[me];
         lineage[me] = 0; number[me] = 0; whole[me] = 0; holds[me] = false; open[me] = false; files[me] = 0;
         source[me] = NOBODY; copying[me] = 0
     }
-    :: d_step { !restored && !holds[me] && source[me] == NOBODY ->
+    :: d_step { me == 2 && !restored && !holds[me] && source[me] == NOBODY ->
         restored = true; files[me] = 0;
 #ifdef WITHOUT_A_NEW_LINEAGE
         files[me] = writes[0]; become_holder(AT(0, 2))

@@ -254,17 +254,17 @@ def test_a_bug_in_the_protocol_is_caught(monkeypatch, bug):
     assert_caught(bug, promise, CATCHING_SEEDS[bug])
 
 
-def give_whatever_was_copied(holder, take, on_take=Holder.on_take):
-    replica = holder._replicas.by_lineage.get(take.epoch.lineage)
-    if replica and holder._replicas.holds(replica) and not replica.row.run:
-        take = take._replace(epoch=replica.row.epoch)
-    on_take(holder, take)
+def open_in_the_same_epoch(replicas, replica, run, open_=Replicas.open):
+    epoch = replica.row.epoch
+    open_(replicas, replica, run)
+    replicas._store(replica, replica.row._replace(epoch=epoch))
 
 
-def take_any_grant(replicas, replica, holder, epoch, learn=Replicas.learn):
-    if holder == replicas._context.name and epoch > replica.row.epoch and not replica.row.run:
-        replica.row = replica.row._replace(epoch=epoch._replace(number=epoch.number - 1), whole=epoch.number - 1)
-    learn(replicas, replica, holder, epoch)
+def skip_the_last_copy(taker, lineage, problem, unfit, on_fetched=Taker.on_fetched):
+    replica = taker._replicas.by_lineage.get(lineage)
+    if replica and replica.fetching and not problem:
+        taker._replicas.set_whole(replica, replica.fetching)
+    on_fetched(taker, lineage, problem, unfit)
 
 
 def at_rest_before_it_has_stopped(holder, replica, close=Holder.close):
@@ -287,8 +287,8 @@ def trust_a_copy_here(taker, wish, *lead, ask=Taker._ask):
 
 
 FOLDER_BUGS = {
-    "a holder gives to an outdated copy": (Holder, "on_take", give_whatever_was_copied, "state follows", 0),
-    "a grant is taken without a whole copy": (Replicas, "learn", take_any_grant, "state follows", 0),
+    "an opening does not raise the epoch": (Replicas, "open", open_in_the_same_epoch, "state follows", 0),
+    "a first copy is taken for whole": (Taker, "on_fetched", skip_the_last_copy, "state follows", 0),
     "a folder is at rest before its program stops": (
         Holder,
         "close",

@@ -87,6 +87,10 @@ class Context:
         """Whether the directory ends here, for good or for now."""
         return self.parent not in self.linked
 
+    def application_of(self, service_class: str) -> str | None:
+        entry = self.classes.get(service_class)
+        return entry.application if entry else None
+
     def present_name(self, folder: Folder) -> Folder:
         """Its class may have changed its application since it was so named."""
         entry = self.local.classes.get(folder.service_class)

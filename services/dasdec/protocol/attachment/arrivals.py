@@ -176,6 +176,11 @@ class Arrivals:
             finder.forget_refusal(user)  # the old copy may have been what was in the way
             if old.service_class != new.service_class and cause is Motive.HANDOVER:
                 cause = Motive.CLASS_CHANGE
+        if serving and context.application_of(old.service_class) not in (
+            None,
+            context.application_of(new.service_class),
+        ):
+            serving = None  # one application's instance neither serves another's requests nor gives it its state
         records.take_over(user, old_host, user.instance._replace(serving=serving) if serving else user.instance, cause)
         if kept_by:
             finder.on_copy(kept_copy(handover), Cause.REQUEST, kept=True)

@@ -30,7 +30,10 @@ class Holder:
     # Other hosts
 
     def on_want(self, want: Want) -> None:
-        if replica := self._replicas.by_lineage.get(want.epoch.lineage):
+        replica = self._replicas.by_lineage.get(want.epoch.lineage)
+        if replica and replica.row.folder.key != want.folder.key:
+            replica = None
+        if replica:
             self._replicas.learn(replica, self._context.name, want.epoch)
         if replica and self._replicas.holds(replica):
             replica.askers[want.host], replica.wanted_at = None, self._context.now

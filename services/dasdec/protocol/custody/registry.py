@@ -7,7 +7,7 @@ it under its old name is lost with that name, and so comes back marked as restor
 from collections.abc import Iterable
 
 from dasdec.model.local_config import StateSettings
-from dasdec.protocol.context import Context
+from dasdec.protocol.context import Context, Waits
 from dasdec.protocol.custody.catalogue import Catalogue
 from dasdec.protocol.custody.roll import Roll
 from dasdec.protocol.custody.routing import Routing
@@ -50,7 +50,7 @@ class Registry:
         self._early: dict[tuple[str, str], Want] = {}  # those that wait for the first roll call to end
         self._expiries = context.waits(self._on_expiry)
         self._asides = context.waits(self._on_aside_expiry)
-        self._expected = context.waits(lambda _: None)  # the lineages of which a host has more than the archive
+        self._expected: Waits[int] = context.waits(lambda _: None)  # of which a host has more than the archive
         self._by_lineage: dict[int, Folder] = {}
         self._doubted: set[tuple[str, str]] = set()
         self.catalogue = Catalogue(context)
@@ -100,7 +100,9 @@ class Registry:
     def on_dead_end(self, end: DeadEnd) -> None:
         want, grace_s = end.want, self._context.settings.host_grace_s
         row = self._learn(want.folder, want.to, want.epoch)
-        if row.epoch != want.epoch or is_registry(row.holder):
+        if row.folder.key != want.folder.key:
+            self.on_want(want._replace(epoch=Epoch(0, 0)))
+        elif row.epoch != want.epoch or is_registry(row.holder):
             self._serve(want, row)
         elif end.silent_s >= grace_s:
             self._recover(want, row)
@@ -108,7 +110,7 @@ class Registry:
             self._delay(want, f"its folder is on {row.holder}, which cannot be reached or has lost it")
 
     def _serve(self, want: Want, row: HolderRow | None) -> None:
-        if want.epoch.lineage > (row.epoch.lineage if row else 0):
+        if want.epoch.lineage > (row.epoch.lineage if row else 0) and want.epoch.lineage not in self._by_lineage:
             row = self._learn(want.folder, REGISTRY, Epoch(want.epoch.lineage, 0))
         if row is None:
             if self._knows_all():

@@ -18,6 +18,7 @@ from dasdec.protocol.messages import Dropped, Message, Request, Sync, Wait
 from dasdec.protocol.output import HostedRow
 from dasdec.protocol.placing.waiting import WaitQueue
 from dasdec.protocol.recovery.reconcile import Reconciler
+from dasdec.protocol.recovery.renaming import mergers
 from dasdec.protocol.recovery.restore import Restorer
 from dasdec.protocol.state.aside import Aside, missing_for_copy, missing_for_user
 from dasdec.protocol.state.hints import Hints
@@ -108,7 +109,7 @@ class Reconfigurer:
     def _stranded(self, local: LocalConfig) -> Iterator[tuple[str, str]]:
         """Only users who can be reached count. The others cannot be moved either, so their copies are set aside."""
         context, directory = self._context, self._directory
-        remade = state_changes(context.local.classes, local.classes)
+        remade = state_changes(context.local.classes, local.classes) | mergers(context.local, local)
         for service, user in self._records.attached.items():
             request, host = user.request, user.host
             yield service, missing_for_copy(local, request, host) if host else missing_for_user(local, request)

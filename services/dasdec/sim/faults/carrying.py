@@ -53,6 +53,23 @@ def carry_folders(world: World, users: Users) -> dict[str, int]:
     return lineages
 
 
+def cross_and_come_back(world: World, users: Users) -> None:
+    """A user leaves its folder behind a cut, is served on the root's side for a while, and returns before it heals."""
+    clock, topology = world.clock, world.topology
+    served = [status for dc in world.running.values() for status in dc.statuses() if status.data and status.host]
+    if not (served := [status for status in served if status.host != topology.root]):
+        return
+    request, _, host = clock.rng.choice(served)[:3]
+    person, outside = users.people[request.service], sorted(set(topology.poas) - set(topology.subtree(host)))
+    world.cut(host)
+    if clock.rng.random() < 0.7:
+        users.want(person, entry=request.poa)
+    for poa in (*clock.rng.sample(outside, min(len(outside), 1)), request.poa):
+        clock.run_for(1)
+        users.want(person, poa, request.service_class, entry=poa)
+        clock.run_for(2 * topology.settings.host_grace_s + 2)
+
+
 def _is_held(world: World, row: HolderRow) -> bool:
     if row.holder not in world.running:
         return row.holder == world.running[world.topology.root].custody.registry.name

@@ -12,7 +12,14 @@ from dasdec.protocol.messages import Obstacle, State
 from dasdec.protocol.output import RegistryRow
 from dasdec.protocol.placing.gathering import CROWD_SIZE
 from dasdec.sim.faults.broken_hosts import break_hosts_and_serve
-from dasdec.sim.faults.carrying import administer, carry_folders, check_folders, check_kept, let_folders_expire
+from dasdec.sim.faults.carrying import (
+    administer,
+    carry_folders,
+    check_folders,
+    check_kept,
+    cross_and_come_back,
+    let_folders_expire,
+)
 from dasdec.sim.faults.changes import change_while_serving, give_room, rename_and_put_back, start_wrong_and_put_back
 from dasdec.sim.faults.clock import BreachError, Clock, demand
 from dasdec.sim.faults.instances import FAULTS
@@ -105,6 +112,9 @@ def _play(world: World, users: Users) -> None:
         lineages = carry_folders(world, users)
         _settle(world, users)
         demand(check_kept(world, lineages))
+        if rng.random() < 0.3:
+            cross_and_come_back(world, users)
+            _settle(world, users)
     if has_workloads:
         break_hosts_and_serve(world, users)
         _settle(world, users)
