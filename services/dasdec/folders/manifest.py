@@ -6,6 +6,7 @@ refuses any that could lead a write out of the folder. Owners and extended attri
 
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
+from typing import NamedTuple
 
 import msgspec
 from blake3 import blake3
@@ -13,6 +14,7 @@ from blake3 import blake3
 BLOCK_BYTES = 64 * 1024  # the last block of a file may be shorter
 HASH_BYTES = 32
 HOLE = bytes(HASH_BYTES)  # stands for a block of zeros, which is never stored or sent
+UNKNOWN = b"\xff" * HASH_BYTES  # for a block of a first copy that was changing, and so matches no other
 MODE_BITS = 0o1777  # all but setuid and setgid
 
 MAX_ENTRIES = 200_000
@@ -52,11 +54,31 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     def length_at(self, index: int) -> int:
         return min(BLOCK_BYTES, self.size - index * BLOCK_BYTES)
 
+    def has_unknown(self) -> bool:
+        return UNKNOWN in self.hashes
+
     def blocks(self) -> Iterator[tuple[int, bytes]]:
         """The index and hash of each block that is not a hole."""
         for index in range(len(self.hashes) // HASH_BYTES):
             if (name := self.hash_at(index)) != HOLE:
                 yield index, name
+
+
+class Block(NamedTuple):
+    file: Entry
+    number: int
+
+    @property
+    def name(self) -> bytes:
+        return self.file.hash_at(self.number)
+
+    @property
+    def offset(self) -> int:
+        return self.number * BLOCK_BYTES
+
+    @property
+    def length(self) -> int:
+        return self.file.length_at(self.number)
 
 
 class Manifest:
@@ -99,10 +121,10 @@ class Manifest:
         manifest.check(max_size)
         return manifest
 
-    def check(self, max_size: int | None = None) -> None:
-        """Raises FolderError unless it can be written into a folder safely."""
+    def check(self, max_size: int | None = None, only: Iterable[Entry] | None = None) -> None:
+        """Raises FolderError unless it can be written into a folder safely. Entries beyond `only` are known to be."""
         check_totals(len(self.entries), sum(len(each.path) + len(each.target) for each in self), self.size, max_size)
-        for entry in self:
+        for entry in self if only is None else only:
             check_path(entry.path)
             if fault := self._fault_of(entry):
                 raise FolderError(f"{shown(entry.path)} {fault}")
@@ -116,6 +138,8 @@ class Manifest:
         is_sized = entry.size >= 0 if entry.kind is Kind.FILE else entry.size == 0
         if not is_sized or len(entry.hashes) != block_count(entry.size) * HASH_BYTES:
             return "has a size that does not match its blocks"
+        if entry.target and entry.kind in (Kind.DIRECTORY, Kind.FILE):
+            return "has a target, and is not a link"
         if entry.kind is Kind.HARD_LINK and not (entry.target < entry.path and self._has(entry.target, Kind.FILE)):
             return "is a hard link to what is not a file of the folder"
         if entry.kind is Kind.SYMLINK and (b"\0" in entry.target or not 0 < len(entry.target) <= MAX_PATH_BYTES):
