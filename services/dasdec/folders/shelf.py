@@ -30,6 +30,11 @@ class Shelf:
         with self._lock:
             return self._settle(lineage)
 
+    def has(self, lineage: int) -> bool:
+        """Whether it has a directory for that lineage, even an empty one."""
+        with self._lock:
+            return any(path and path.is_dir() for path in (self._own(lineage), self._slot_of(self._link(lineage))))
+
     def remove(self, lineage: int) -> None:
         """It may be repeated, and must be after a crash."""
         own, link = self._own(lineage), self._link(lineage)

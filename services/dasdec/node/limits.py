@@ -44,6 +44,16 @@ LATE_TUNNEL_S = 2.0  # for which an instance that was replaced can be reached, b
 PAUSE_S = 10.0  # for which a gateway holds a user's requests while its state crosses between sites
 PAUSE_DRAIN_S = 2.0  # for which the state waits for the requests under way
 
+# Transfers of folders
+MAX_TRANSFERS = 1024  # that pass a datacenter or are served there
+MAX_FIRST_COPIES = 8  # that a host fetches at once; the last copy of a move never waits
+MAX_UPLOADS = 4  # from one host at once
+TRANSFER_PART_BYTES = 512 * 1024
+TRANSFER_HEARTBEAT_S = 5.0
+TRANSFER_SILENCE_S = 30.0  # after which a transfer fails
+TRANSFER_STALL_S = 300.0  # for which an end that makes no progress still sends heartbeats
+LAST_COPY_WAIT_S = 60.0  # for which the call for a move's last copy is kept open after the first
+
 # The gateway
 MAX_HELD = 4096  # requests that wait for an instance
 MAX_HELD_A_USER = 256

@@ -44,6 +44,7 @@ from dasdec.node.probe.servicer import ProbeServicer
 from dasdec.node.relay.bulk_channel import BulkChannel
 from dasdec.node.relay.downlinks import SERVICE as BRANCH_SERVICE
 from dasdec.node.relay.downlinks import Downlinks
+from dasdec.node.relay.hops import Hops
 from dasdec.node.relay.listener import Listener
 from dasdec.node.rpc import health, reflection, transport
 from dasdec.node.rpc.backlog import Backlog
@@ -52,6 +53,9 @@ from dasdec.node.rpc.loopback import Loopback
 from dasdec.node.security.access import Access
 from dasdec.node.security.tls import TlsDirectory
 from dasdec.node.state.lazy_archivist import LazyArchivist
+from dasdec.node.state.lazy_folders import LazyFolders
+from dasdec.node.state.servicer import SERVICE as TRANSFER_SERVICE
+from dasdec.node.state.servicer import TransferServicer
 from dasdec.node.storage.reading import Owner
 from dasdec.node.storage.store import Store, StoreError
 from dasdec.node.telemetry.logs import Log
@@ -64,7 +68,15 @@ from dasdec.protocol.output import Row
 if TYPE_CHECKING:
     from dasdec.node.gateway.gateway import Gateway
 
-_SERVICES = (BRANCH_SERVICE, DATACENTER_SERVICE, DOCTOR_SERVICE, PLACEMENT_SERVICE, PROBE_SERVICE, TUNNEL_SERVICE)
+_SERVICES = (
+    BRANCH_SERVICE,
+    DATACENTER_SERVICE,
+    DOCTOR_SERVICE,
+    PLACEMENT_SERVICE,
+    PROBE_SERVICE,
+    TRANSFER_SERVICE,
+    TUNNEL_SERVICE,
+)
 
 
 class DatacenterServer:
@@ -198,11 +210,13 @@ class DatacenterServer:
         downlinks = Downlinks(links)
         bulk_channel = self._bulk_channel = BulkChannel(dialler)
         stack.push_async_callback(bulk_channel.closed)
-        tunnels = self.tunnels = Tunnels(driver, links, downlinks, bulk_channel)
+        hops = self.hops = Hops(driver, links, downlinks, bulk_channel)
+        tunnels = self.tunnels = Tunnels(driver, downlinks, hops)
 
         # What serves users and owners
         router, branches = Router(driver), Branches(driver, downlinks)
         runs = self._runs = LazyRuns(self._run_workloads, self._data_dir, self.shelf, driver, tunnels)
+        folders = self.folders = LazyFolders(driver, hops, self.shelf, runs, archivist, self._fsync, log)
         gateway = self._make_gateway(router)
         watches = self.watches = Watches(driver, branches)
         survey = self._survey = Survey(driver, links, branches, watches, metrics, self._config_status, handshake, runs)
@@ -220,7 +234,9 @@ class DatacenterServer:
             gateway,
         )
         metrics.readers += [
-            part.readings for part in (self._config_status, witness, handshake, tunnels, runs, gateway, tls) if part
+            part.readings
+            for part in (self._config_status, witness, handshake, tunnels, runs, folders, gateway, tls)
+            if part
         ]
 
         # The gRPC services
@@ -235,6 +251,7 @@ class DatacenterServer:
             ProbeServicer(driver, links, downlinks).handler(handlers, access),
             DoctorServicer(target, downlinks).handler(handlers),
             tunnels.handler(handlers, neighbours.child_of),
+            TransferServicer(driver, hops, folders.serve).handler(handlers, neighbours.child_of),
         )
         server.add_generic_rpc_handlers(
             (neighbours.handler(handlers), downlinks.handler(handlers, neighbours.child_of), *relayable)
@@ -254,6 +271,7 @@ class DatacenterServer:
         if gateway:
             await gateway.start(stack)
         stack.push_async_callback(runs.stop)
+        stack.push_async_callback(folders.stop)
         if runs.must_start_for(config, rows):
             await runs.start(rows)
 

@@ -89,7 +89,13 @@ async def test_a_port_forward_is_never_a_neighbour(tree):
     for rpc, request in (("Link", hello(child)), ("Sfs", wire.SfsRequest(seeks=[seek("u")]))):
         metadata = [("dasdec-session", "any")]
         assert await tree.refusal("forward", rpc, request, metadata=metadata) is StatusCode.PERMISSION_DENIED
-    for method in ("TunnelService/Open", "TunnelService/Pause", "BranchService/Listen", "BranchService/Serve"):
+    for method in (
+        "TunnelService/Open",
+        "TransferService/Transfer",
+        "TunnelService/Pause",
+        "BranchService/Listen",
+        "BranchService/Serve",
+    ):
         code, _ = await failure(tree.channel("forward").unary_stream(f"/dasdec.v1.{method}")(b""))
         assert code is StatusCode.PERMISSION_DENIED, method
     assert not tree["cloud"].metrics.link_failures

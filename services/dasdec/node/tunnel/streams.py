@@ -3,15 +3,14 @@
 import asyncio
 import socket
 import struct
-from collections.abc import Coroutine
 from contextlib import suppress
-from typing import Any
 
 from grpc import StatusCode
 
 from dasdec.node import limits
 from dasdec.node.errors import CallError, parse
 from dasdec.node.relay.call import RelayedCall
+from dasdec.node.relay.hops import until_one_ends
 from dasdec.node.rpc.transport import read_to_the_end
 from dasdec.node.security.access import Context
 from dasdec.v1.tunnel_pb2 import OpenRequest, OpenResponse
@@ -22,18 +21,6 @@ END = OpenResponse(end=True).SerializeToString()
 
 class NoTunnelError(Exception):
     """No connection was made, so the instance has received nothing."""
-
-
-async def until_one_ends(*jobs: Coroutine[Any, Any, object]) -> None:
-    """Cancels the others, and raises that one's error."""
-    tasks = list(map(asyncio.create_task, jobs))
-    try:
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        errors = [task.exception() for task in tasks if not task.cancel() and not task.cancelled()]
-    for error in filter(None, errors):
-        await asyncio.wait(tasks)  # whoever handles it may read the socket that one of them was reading
-        raise error
 
 
 def reset(writer: asyncio.StreamWriter) -> None:

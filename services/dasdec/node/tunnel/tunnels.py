@@ -11,13 +11,11 @@ import grpc
 
 from dasdec.node import limits
 from dasdec.node.driver import Driver
-from dasdec.node.errors import CallError, invalid, parse, quote
-from dasdec.node.links.table import Links
-from dasdec.node.relay.bulk_channel import BulkChannel
+from dasdec.node.errors import CallError, parse
 from dasdec.node.relay.call import RelayedCall, only_response
 from dasdec.node.relay.downlinks import Downlinks
+from dasdec.node.relay.hops import Hops, NoWayError, answer_last, first_request, pass_on
 from dasdec.node.rpc.handlers import Handlers
-from dasdec.node.rpc.transport import read_to_the_end
 from dasdec.node.security.access import Context
 from dasdec.node.security.relayed import RelayedContext
 from dasdec.node.telemetry.metrics import Reading
@@ -32,11 +30,10 @@ OPEN = f"/{SERVICE}/Open"
 
 
 class Tunnels:
-    def __init__(self, driver: Driver, links: Links, downlinks: Downlinks, bulk_channel: BulkChannel) -> None:
+    def __init__(self, driver: Driver, downlinks: Downlinks, hops: Hops) -> None:
         self._driver = driver
-        self._links = links
         self._downlinks = downlinks
-        self._bulk_channel = bulk_channel
+        self._hops = hops
         self.count = 0
         self._refusals = 0
         self.instances = ReadyInstances(driver.config.local.name)
@@ -47,12 +44,8 @@ class Tunnels:
         self.on_pause: list[Callable[[str, str], Awaitable[None]]] = []
 
     def handler(self, handlers: Handlers, child_of: Callable[[Context], str]) -> grpc.GenericRpcHandler:
-        def caller_of(context: Context) -> str:
-            return self._driver.core.local.parent or "" if isinstance(context, RelayedContext) else child_of(context)
-
-        serve = handlers.wrap(lambda _, context: self._serve(caller_of(context), context), caller_of, streams=True)
         methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
-            "Open": grpc.stream_stream_rpc_method_handler(serve),
+            "Open": self._hops.method(self._take, handlers, child_of),
             "Pause": grpc.unary_unary_rpc_method_handler(handlers.wrap(self._pause, _require_parent, streams=False)),
         }
         return grpc.method_handlers_generic_handler(SERVICE, methods)
@@ -127,69 +120,27 @@ class Tunnels:
             self.count -= 1
 
     def _open(self, request: OpenRequest, caller: str = "") -> RelayedCall:
-        local, data = self._driver.core.local, request.SerializeToString()
-        onward = local.routes.get(request.host, local.parent)
-        if not onward or onward == caller:
-            raise NoTunnelError(f"{local.name} knows no way to {quote(request.host)}")
-        if onward not in self._links.sessions:
-            raise NoTunnelError(f"the link between {local.name} and {onward} is down")
         try:
-            if onward == local.parent:
-                return self._bulk_channel.open(OPEN, data)
-            return self._downlinks.open(onward, OPEN, data, bulk=True)
-        except CallError as error:
+            return self._hops.open(OPEN, request.host, request.SerializeToString(), caller)
+        except NoWayError as error:
             raise NoTunnelError(str(error)) from None
-
-    async def _serve(self, caller: str, context: Context) -> None:
-        """A tunnel ends with the caller's session, which a revocation ends."""
-        if session := self._links.sessions.get(caller):
-            await streams.until_one_ends(self._take(caller, context), session.ended())
 
     async def _take(self, caller: str, context: Context) -> None:
         try:
             with self._counted():
-                first = parse(OpenRequest, await _first_request(context))
+                first = parse(OpenRequest, await first_request(context))
                 if first.host != self._driver.core.local.name:
-                    await self._pass_on(first, caller, context)
+                    await pass_on(context, self._open(first, caller))
                 elif first.run:
                     await streams.carry_for_instance(
                         first, context, *await self.instances.connect(first.run, first.key)
                     )
                 else:
-                    await _answer_last(context, streams.END)
+                    await answer_last(context, streams.END)
         except NoTunnelError as error:
-            await _answer_last(context, OpenResponse(refusal=str(error)).SerializeToString())
-
-    async def _pass_on(self, first: OpenRequest, caller: str, context: Context) -> None:
-        async def requests() -> None:
-            while (data := await read_to_the_end(context)) is not None:
-                await call.write(data)
-
-        async def responses() -> None:
-            while (data := await call.read()) is not None:
-                await context.write(data)
-
-        with closing(self._open(first, caller)) as call:
-            await streams.until_one_ends(requests(), responses())
+            await answer_last(context, OpenResponse(refusal=str(error)).SerializeToString())
 
 
 def _require_parent(context: Context) -> None:
     if not isinstance(context, RelayedContext):
         raise CallError(grpc.StatusCode.PERMISSION_DENIED, "only the parent may call this, through BranchService")
-
-
-async def _first_request(context: Context) -> bytes:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
-            if (data := await read_to_the_end(context)) is not None:
-                return data
-    raise invalid("a call to Open must begin with an OpenRequest")
-
-
-async def _answer_last(context: Context, response: bytes) -> None:
-    """The caller ends the call. A status that met one of its writes would hide the response."""
-    await context.write(response)
-    with suppress(TimeoutError):
-        async with asyncio.timeout(limits.HANDSHAKE_TIMEOUT_S):
-            while await read_to_the_end(context) is not None:
-                pass
