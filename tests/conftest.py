@@ -14,7 +14,7 @@ from dasdec.node.collector import calm_collector
 
 ROOT = Path(__file__).parent.parent
 # scripts/tools has checked these. One of the same name on the PATH may be of another version, or lack a feature.
-OWN_TOOLS = ("helm", "helm3", "grpcurl", "promtool")
+OWN_TOOLS = ("helm", "helm3", "grpcurl", "promtool", "weed")
 
 # Seeded, and with no deadline: speed belongs to the benchmarks.
 settings.register_profile("dasdec", derandomize=True, deadline=None, database=None)
@@ -90,3 +90,17 @@ def tool():
         return path
 
     return find
+
+
+@pytest.fixture(scope="module")
+def s3(tool, tmp_path_factory):
+    """SeaweedFS, with its credentials in the environment."""
+    from tests.seaweed import CREDENTIALS, seaweed
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            patch.delenv(name)
+        for name, value in (CREDENTIALS | {"NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}).items():
+            patch.setenv(name, value)
+        with seaweed(tool("weed"), tmp_path_factory.mktemp("seaweed")) as server:
+            yield server
