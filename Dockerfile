@@ -4,7 +4,8 @@ ARG BASE_IMAGE=python:3.12-slim
 FROM ${BASE_IMAGE} AS list
 COPY pyproject.toml /
 RUN python -c "import tomllib; project = tomllib.load(open('/pyproject.toml', 'rb'))['project']; \
-print(*project['dependencies'], *project['optional-dependencies']['kubernetes'], sep='\n')" > /requirements.txt
+print(*project['dependencies'], *project['optional-dependencies']['kubernetes'], \
+*project['optional-dependencies']['s3'], sep='\n')" > /requirements.txt
 
 FROM ${BASE_IMAGE} AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore

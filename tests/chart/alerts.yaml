@@ -188,6 +188,18 @@ tests:
           - exp_labels: {severity: warning, topology: t, datacenter: a}
             exp_annotations: {summary: "The store of a went missing or back in time."}
 
+  - name: one host's checkpoints go on failing, and another's failed for a moment
+    input_series:
+      - {series: 'dasdec_checkpoints_failing{topology="t", datacenter="a"}', values: 2x10}
+      - {series: 'dasdec_checkpoints_failing{topology="t", datacenter="b"}', values: 1 1 0x8}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: DasdecCheckpointsFailing}
+      - eval_time: 6m
+        alertname: DasdecCheckpointsFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, topology: t, datacenter: a}
+            exp_annotations: {summary: "a cannot checkpoint 2 of its folders, so only it has their latest writes."}
+
   - name: of certificates for 90 days, one is due, one was not renewed, and one has expired
     input_series:
       - {series: 'dasdec_certificate_expiry_timestamp_seconds{topology="t", datacenter="due", certificate="datacenter"}', values: 2592000x20}

@@ -93,7 +93,7 @@ def test_every_query_parses(promtool, tmp_path):
 
 
 async def test_every_metric_in_a_query_or_an_alert_is_one_that_is_served(tmp_path):
-    classes = [{"name": "app", "cpu": [1], "cost": [1], "workload": {"command": ["unused"]}}]
+    classes = [{"name": "app", "cpu": [1], "cost": [1], "workload": {"command": ["unused"], "state": {}}}]
     extras = {"gateway": {"auth": "none"}, "leafResources": {"memory": "1Gi"}}
     tree = Topology.from_spec({"fatTree": {"levels": 2}, "serviceClasses": classes, **extras})
     config = NodeConfig(

@@ -552,6 +552,34 @@ spec:
                 x-kubernetes-validations:
                 - rule: (self.auth == 'jwt') == has(self.key)
                   message: 'auth: jwt needs key, and auth: none takes none'
+              archive:
+                properties:
+                  bucket:
+                    description: An S3 bucket, which must exist.
+                    pattern: ^[a-z0-9][-.a-z0-9]{1,61}[a-z0-9]$
+                    type: string
+                  prefix:
+                    maxLength: 200
+                    pattern: ^/?[-_A-Za-z0-9][-._A-Za-z0-9]*(/[-_A-Za-z0-9][-._A-Za-z0-9]*)*/?$
+                    type: string
+                    description: Where in it. The topology's name is added.
+                  endpoint:
+                    maxLength: 260
+                    pattern: ^https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?/?$
+                    type: string
+                    description: The server's URL, unless it is Amazon's.
+                  region:
+                    pattern: ^[-A-Za-z0-9]{1,63}$
+                    type: string
+                    description: The bucket's region.
+                  secretName:
+                    pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                    type: string
+                    description: 'For the operator: a Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.'
+                required:
+                - bucket
+                type: object
+                description: A bucket for folders' checkpoints, in place of a directory at the root.
               site:
                 maxLength: 63
                 pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$

@@ -104,6 +104,13 @@ groups:
         annotations:
           summary: "{{ $labels.datacenter }} does not serve {{ $value }} of its stored users: the topology cannot explain them."
 
+      - alert: DasdecCheckpointsFailing
+        expr: max by (namespace, topology, datacenter) (dasdec_checkpoints_failing) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.datacenter }} cannot checkpoint {{ $value }} of its folders, so only it has their latest writes."
+
       # Renewal is due with a third of a certificate's life left, so at a quarter it has been missed.
       - alert: DasdecCertificateExpiring
         expr: |

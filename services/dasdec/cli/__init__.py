@@ -32,6 +32,7 @@ COMMANDS = {
     "trace": ("trace:trace", "Follow the messages between datacenters."),
     "drain": ("datacenters:drain", "Move every service off a datacenter."),
     "discard": ("discard:discard", "Let go of stored users that the topology has no place for."),
+    "state": ("state:app", "List, export, import and delete services' folders."),
     "replay": ("replay:replay", "Send a trace to a live cluster, and check the result."),
     "simulate": ("simulate:simulate", "Run an algorithm over a trace in virtual time."),
     "size": ("evaluate:size", "Find the least capacity at which nothing is rejected."),

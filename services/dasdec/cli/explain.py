@@ -3,10 +3,11 @@
 from typing import Any
 
 from dasdec.cli.calling import DEFAULT_TARGET, DEFAULT_TIMEOUT_S, Target, Timeout, TlsDir, call
+from dasdec.cli.checkpoints import checkpoint_fields, checkpoint_of, print_checkpoint
 from dasdec.cli.options import Json
 from dasdec.cli.printing import fields, headline, print_json, printable
 from dasdec.cli.services import Service
-from dasdec.client import Client, Event, Explanation, NotFoundError
+from dasdec.client import CheckpointStatus, Client, Event, Explanation, NotFoundError
 
 
 def explain(
@@ -18,19 +19,21 @@ def explain(
 ) -> None:
     """Say where a service is, where it was, and why it moved. Exits 1 if nothing is known of it."""
 
-    async def work(client: Client) -> Explanation:
+    async def work(client: Client) -> tuple[Explanation, CheckpointStatus | None]:
         try:
-            return await client.explain(service)
+            told = await client.explain(service)
         except NotFoundError:
             if as_json:
                 print_json(_document(service, Explanation(None, (), "")))
             raise
+        return told, await checkpoint_of(client, told.placement)
 
-    told = call(target, tls_dir, timeout, work)
+    told, checkpoint = call(target, tls_dir, timeout, work)
     if as_json:
-        print_json(_document(service, told))
+        print_json(_document(service, told) | checkpoint_fields(checkpoint))
         return
     print(headline(told.placement) if told.placement else printable(f"{service} is no longer attached"))
+    print_checkpoint(checkpoint)
     if told.gap:
         print(printable(f"  Nothing earlier is known: {told.gap}."))
     for event in told.events:

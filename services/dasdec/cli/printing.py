@@ -6,7 +6,7 @@ from dataclasses import asdict
 from datetime import datetime
 from typing import Any
 
-from dasdec.client import Allocation, Obstacle, Placement, State
+from dasdec.client import Allocation, FolderStatus, Obstacle, Placement, State
 from dasdec.model.amounts import CPU
 from dasdec.model.wording import pause
 
@@ -41,9 +41,16 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
-def fields(record: Placement | Allocation) -> dict[str, Any]:
+def fields(record: Placement | Allocation | FolderStatus) -> dict[str, Any]:
     """The keys follow the flags and the trace's columns, where the word is `class`."""
     return {"class" if key == "service_class" else key: value for key, value in asdict(record).items()}
+
+
+def span(seconds: float) -> str:
+    for unit, length_s in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length_s:
+            return f"{seconds // length_s:.0f} {unit}"
+    return f"{seconds:.{int(seconds < 10)}f} s"
 
 
 def headline(placement: Placement) -> str:

@@ -10,10 +10,11 @@ import typer
 
 from dasdec.cli import EXIT_NO, fail
 from dasdec.cli.calling import DEFAULT_TARGET, DEFAULT_TIMEOUT_S, Target, Timeout, TlsDir, call, change
+from dasdec.cli.checkpoints import checkpoint_fields, checkpoint_of, print_checkpoint
 from dasdec.cli.options import Json
-from dasdec.cli.printing import print_json, print_placement
+from dasdec.cli.printing import fields, print_json, print_placement
 from dasdec.cli.progress import progress
-from dasdec.client import Client, NotFoundError, Placement, State
+from dasdec.client import CheckpointStatus, Client, NotFoundError, Placement, State
 
 _WAIT_TIMEOUT_S = 120.0  # a pod may have an image to pull
 _UNFINISHED = "the call may still take effect, and `dasdec get` shows whether it has"
@@ -88,7 +89,9 @@ def get(
     as_json: Json = False,
 ) -> None:
     """Show where a service is. Exits 1 if it has no host."""
-    _answer(service, lambda client: client.get(service, poa=poa), target, tls_dir, timeout, as_json)
+    _answer(
+        service, lambda client: client.get(service, poa=poa), target, tls_dir, timeout, as_json, with_checkpoint=True
+    )
 
 
 def renew(
@@ -132,18 +135,24 @@ def _answer(
     as_json: bool,
     *,
     wait: bool = False,
+    with_checkpoint: bool = False,
 ) -> None:
-    async def work(client: Client) -> Placement:
+    async def work(client: Client) -> tuple[Placement, CheckpointStatus | None]:
         try:
             placement = await request(client)
         except NotFoundError:
             if as_json:
                 print_json({"service": service, "datacenter": None})
             raise
-        return await _started(client, placement, timeout_s) if wait else placement
+        placement = await _started(client, placement, timeout_s) if wait else placement
+        return placement, await checkpoint_of(client, placement) if with_checkpoint else None
 
-    placement = call(target, tls_dir, timeout_s, work)
-    print_placement(placement, as_json)
+    placement, checkpoint = call(target, tls_dir, timeout_s, work)
+    if as_json:
+        print_json(fields(placement) | checkpoint_fields(checkpoint))
+    else:
+        print_placement(placement, as_json)
+        print_checkpoint(checkpoint)
     if wait and placement.state is State.STARTING:
         fail(f"its workload was not ready within {timeout_s:g} s", EXIT_NO)
     if placement.datacenter is None or (wait and placement.state is State.FAILED):

@@ -11,6 +11,7 @@ from google.protobuf.duration_pb2 import Duration
 
 from dasdec.client import errors, history, records
 from dasdec.client.channel import close_channel, open_channel
+from dasdec.client.folders import FolderCalls
 from dasdec.client.pipeline import Pipeline
 from dasdec.client.records import Allocation, DatacenterStatus, Drained, Item, Listing, Placement, State, Update
 from dasdec.model.errors import InputError
@@ -24,7 +25,7 @@ _REWATCH_DELAY_S = 0.2
 Page = TypeVar("Page", pb.ListResponse, pb.ListDatacentersResponse, pb.ListAllocationsResponse)
 
 
-class Client:
+class Client(FolderCalls):
     """One connection to one datacenter, which relays a call about a service to its user's PoA, wherever that is.
 
     Make it inside the event loop that will use it. Concurrent calls are batched, and those about one service take
@@ -34,9 +35,8 @@ class Client:
     """
 
     def __init__(self, target: str, *, tls_dir: str | Path | None = None, timeout_s: float = 30.0) -> None:
-        self.target = target
-        self._timeout_s = timeout_s
         self._channel = open_channel(target, None if tls_dir is None else Path(tls_dir))
+        super().__init__(self._channel, target, timeout_s)
         self._stub = PlacementServiceStub(self._channel)
         self._pipeline = Pipeline(self._stub.Execute, target)
 

@@ -14,6 +14,7 @@ class Check(StrEnum):
     AGREEMENT = "agreement"
     STORES = "stores"
     WORKLOADS = "workloads"
+    FOLDERS = "folders"
     EXAMINATION = "examination"  # whether the others could be made
 
 
@@ -147,6 +148,35 @@ class Fault(Enum):
         Check.WORKLOADS,
         "Start HAProxy with the haproxy.cfg in the --gateway-dir of {who}, or read its log.",
     )
+    CHECKPOINT_FAILING = (
+        Check.FOLDERS,
+        "Mend that, and the next checkpoint succeeds by itself. Until then only {who} has the latest writes. dasdec "
+        "state list shows whose they are.",
+    )
+    CHECKPOINT_OVERDUE = (
+        Check.FOLDERS,
+        "See whether the archive, or a link between {who} and the root, is slow. If the folder changes faster than it "
+        "can be sent, raise its class's state.checkpoint.",
+    )
+    ARCHIVE_DOWN = (
+        Check.FOLDERS,
+        "Mend that, and {who} resumes by itself. Meanwhile services run and move, but none is checkpointed or woken.",
+    )
+    ARCHIVE_DAMAGED = (
+        Check.FOLDERS,
+        "Check its disk or bucket. A host that has the folder mends it by itself. For one that dasdec state list still "
+        "marks, put the objects back from a backup, or import or delete the folder.",
+    )
+    FOLDER_RESTORED = (
+        Check.FOLDERS,
+        "Unless it was imported, its host was lost, with any writes since its last checkpoint. If that host returns, "
+        "what it has is kept aside.",
+    )
+    FOLDER_KEPT_ASIDE = (
+        Check.FOLDERS,
+        "Find it with dasdec state list, and if it has writes that matter, get it with dasdec state export --lineage. "
+        "It goes when its class's state.keep has passed.",
+    )
     NOT_PERMITTED = (Check.EXAMINATION, "Give --tls-dir an administrator's certificate, for NAME.admin.dasdec.")
     NO_ANSWER = (
         Check.EXAMINATION,
@@ -174,6 +204,8 @@ _WARNINGS = {
     Fault.CERTIFICATE_FILES_UNUSABLE,
     Fault.CLOCKS_APART,
     Fault.CONFIG_REFUSED,
+    Fault.FOLDER_KEPT_ASIDE,
+    Fault.FOLDER_RESTORED,
 }
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from time import monotonic
 
 from dasdec.folders.head import LINE_BYTES, read_checkpoint
@@ -21,8 +22,10 @@ from dasdec.protocol.messages import Checkpoint
 __all__ = ["AbsentError", "Archive", "ArchiveError", "DamagedError", "StaleError"]
 
 OWNER = "owner.json"
+_TRIAL = "trial"
 _MOST_UNPACKED_BYTES = 4 * PACK_BYTES
 _LISTING_THREADS = 8
+_TENDS_A_ROUND = 720  # within which every lineage is checked, however many there are
 
 Checkpoints = list[Checkpoint]
 Hashes = list[bytes]
@@ -38,7 +41,7 @@ class _Open:
 
 
 class Archive:
-    """Any method may raise ArchiveError. `on_loss` is called, from any thread, when `list` would tell of a loss."""
+    """Any method may raise ArchiveError. `on_loss` is called, from any thread, when `list` has news of damage."""
 
     def __init__(self, objects: Objects, owner: str, on_loss: Callable[[], None] = lambda: None) -> None:
         self.where = objects.where
@@ -50,15 +53,17 @@ class Archive:
         self._open: dict[int, _Open] = {}
         self._claiming = threading.Lock()
         self._mark = b""
+        self._known: set[int] = set()  # those that have been listed or committed
         self._unchecked: set[int] = set()
-        self._corrupt: set[int] = set()  # those whose head is damaged beyond its first line
+        self._damaged: set[int] = set()  # their heads may not say so
 
     def list(self) -> Checkpoints:
-        self._claim()
+        self.claim()
         numbers = self._numbers()
         with ThreadPoolExecutor(_LISTING_THREADS) as pool:
             found = [checkpoint for checkpoint in pool.map(self._peek, numbers) if checkpoint]
         self.unreadable &= numbers
+        self._known |= {checkpoint.epoch.lineage for checkpoint in found}
         return found
 
     def head(self, lineage: int) -> tuple[Checkpoint, bytes]:
@@ -90,24 +95,27 @@ class Archive:
         with self._using(checkpoint.epoch.lineage) as entry:
             taken = entry.lineage.commit(checkpoint, manifest)
             self._set_sound(checkpoint.epoch.lineage)
+            self._known.add(checkpoint.epoch.lineage)
             return taken
 
     def erase(self, lineage: int) -> None:
         with self._using(lineage, load=False) as entry:
+            self._known.discard(lineage)
             entry.lineage.erase()
             self._set_sound(lineage)
 
+    def try_writing(self) -> None:
+        """Raises ArchiveError unless a whole pack would be taken."""
+        self._objects.put(_TRIAL, bytes(PACK_BYTES))
+        self._objects.delete([_TRIAL])
+
     def tend(self) -> None:
-        """Call it now and then. It notices an archive that was emptied, checks one lineage, and frees garbage."""
-        self._claim()
+        """Call it now and then. It notices an archive that was emptied, checks a few lineages, and frees garbage."""
+        self.claim()
         if not self._unchecked:
-            self._unchecked = self._numbers()
-        if self._unchecked:
-            with self._using(number := self._unchecked.pop(), touch=False) as entry:
-                if monotonic() - entry.used_at < PATIENCE_S:
-                    entry.lineage.check()
-                else:
-                    entry.lineage.sweep()
+            self._unchecked = self._numbers() | self._known
+        for _ in range(min(len(self._unchecked), 1 + len(self._known) // _TENDS_A_ROUND)):
+            self._check(self._unchecked.pop())
         with self._lock:
             opened = dict(self._open)
         for number, entry in opened.items():
@@ -120,13 +128,23 @@ class Archive:
                         if not entry.users and self._open.get(number) is entry:
                             del self._open[number]
 
+    def _check(self, number: int) -> None:
+        with self._using(number, touch=False) as entry:
+            if monotonic() - entry.used_at < PATIENCE_S:
+                entry.lineage.check()
+            else:
+                entry.lineage.sweep()
+            if number in self._known and not entry.lineage.has_head:
+                self._known.discard(number)
+                self._report(number, damaged=True)
+
     @contextmanager
     def _using(self, number: int, load: bool = True, touch: bool = True) -> Iterator[_Open]:
         if not self._mark:
-            self._claim()
+            self.claim()
         with self._lock:
             if (entry := self._open.get(number)) is None:
-                entry = self._open[number] = _Open(Lineage(self._objects, number, lambda: self._report(number)))
+                entry = self._open[number] = _Open(Lineage(self._objects, number, partial(self._report, number)))
             entry.users += 1
         with entry.lock:
             try:
@@ -139,13 +157,13 @@ class Archive:
                     entry.users -= 1
                     entry.unpacked_bytes = entry.lineage.unpacked_bytes
 
-    def _report(self, number: int) -> None:
-        if number not in self._corrupt:
-            self._corrupt.add(number)
+    def _report(self, number: int, damaged: bool) -> None:
+        if not (damaged and number in self._damaged):
+            (self._damaged.add if damaged else self._damaged.discard)(number)
             self._on_loss()
 
     def _set_sound(self, number: int) -> None:
-        self._corrupt.discard(number)
+        self._damaged.discard(number)
         self.unreadable.discard(number)
 
     def _numbers(self) -> set[int]:
@@ -155,11 +173,11 @@ class Archive:
         with suppress(AbsentError):
             checkpoint = read_checkpoint(self._objects.get_range(f"{number}/{HEAD}", 0, LINE_BYTES))
             if checkpoint and checkpoint.epoch.lineage == number:
-                return checkpoint._replace(damaged=checkpoint.damaged or number in self._corrupt)
+                return checkpoint._replace(damaged=checkpoint.damaged or number in self._damaged)
             self.unreadable.add(number)
         return None
 
-    def _claim(self) -> None:
+    def claim(self) -> None:
         """Marks the archive as this topology's. Each mark is different, so one that has changed shows a loss."""
         with self._claiming:
             try:
@@ -169,7 +187,7 @@ class Archive:
                 self._objects.swap(OWNER, mark, None)
             if mark == self._mark:
                 return
-            if (owner := _owner_in(mark)) != self._owner:
+            if (owner := owner_in(mark)) != self._owner:
                 raise ArchiveError(
                     f"the archive at {self.where} belongs to another topology ({owner}). Give this one a place of its "
                     f"own, or if the other is gone for good, delete {OWNER} there to take its folders over"
@@ -182,7 +200,7 @@ class Archive:
                 self._on_loss()
 
 
-def _owner_in(mark: bytes) -> str:
+def owner_in(mark: bytes) -> str:
     try:
         return str(json.loads(mark)["topology"])
     except (ValueError, LookupError, TypeError):

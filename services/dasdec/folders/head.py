@@ -13,18 +13,19 @@ from dasdec.protocol.messages import Checkpoint, Epoch, Folder
 
 LINE_BYTES = 8192  # the first line is never longer, since ids and names are short
 
-Pack = list[tuple[bytes, int]]  # each block's hash and length, in order. The hash of one that is lost is empty.
+Pack = list[tuple[bytes, int]]  # each block's hash and length, in order
 
 
 class Head(NamedTuple):
     checkpoint: Checkpoint
     manifest: bytes
-    packs: dict[str, Pack]
+    packs: dict[str, Pack]  # of two that have one block, the later counts
+    lost: frozenset[bytes] = frozenset()  # the blocks that were not as they should be when last read
 
     def to_bytes(self) -> bytes:
         folder, epoch, *_ = self.checkpoint
         line = json.dumps(self.checkpoint._asdict() | {"folder": folder._asdict(), "epoch": epoch._asdict()}).encode()
-        body = zlib.compress(msgspec.msgpack.encode((self.manifest, self.packs)), 1)
+        body = zlib.compress(msgspec.msgpack.encode(self[1:]), 1)
         return b"%08x %b\n%b" % (zlib.crc32(line), line, body)
 
 
@@ -45,4 +46,4 @@ def read_head(data: bytes) -> Head | None:
         body = zlib.decompress(data.partition(b"\n")[2])
     except zlib.error:
         return Head(checkpoint._replace(damaged=True), b"", {})
-    return Head(checkpoint, *msgspec.msgpack.decode(body, type=tuple[bytes, dict[str, Pack]]))
+    return Head(checkpoint, *msgspec.msgpack.decode(body, type=tuple[bytes, dict[str, Pack], frozenset[bytes]]))

@@ -36,14 +36,16 @@ class _Place(NamedTuple):
 
 
 class Lineage:
-    def __init__(self, objects: Objects, number: int, on_loss: Callable[[], None]) -> None:
+    def __init__(self, objects: Objects, number: int, on_damage: Callable[[bool], None]) -> None:
+        """`on_damage` is told when the checkpoint is found damaged or gone, and if it proves whole after all."""
         self._objects = objects
         self._group = str(number)
-        self._on_loss = on_loss
+        self._on_damage = on_damage
         self._head: Head | None = None
         self._version: str | None = None
         self._packs: dict[str, Pack] = {}  # the head's, and those that only a reader or an upload needs
         self._places: dict[bytes, _Place] = {}
+        self._lost: set[bytes] = set()
         self._unpacked: dict[bytes, bytes] = {}
         self._read_until: dict[str, float] = {}  # by pack
         self._promised_until: dict[bytes, float] = {}  # the blocks that an upload counts on
@@ -52,6 +54,10 @@ class Lineage:
     @property
     def unpacked_bytes(self) -> int:
         return sum(map(len, self._unpacked.values()))
+
+    @property
+    def has_head(self) -> bool:
+        return self._head is not None
 
     @property
     def has_garbage(self) -> bool:
@@ -74,12 +80,14 @@ class Lineage:
         except AbsentError:
             data, self._version = b"", None
         before, self._head = self._head, read_head(data)
-        for name, pack in self._head.packs.items() if self._head else ():
-            self._index(name, pack)
+        if self._head:
+            for name, pack in self._head.packs.items():
+                self._index(name, pack)
+            self._lost |= self._head.lost
         self._is_loaded = True
         is_unreadable = not (self._head and self._head.manifest)
         if is_unreadable and (before is not None or self._version is not None):
-            self._on_loss()
+            self._on_damage(True)
 
     # Reading
 
@@ -100,7 +108,7 @@ class Lineage:
         return blocks
 
     def _read(self, hashes: Iterable[bytes]) -> Iterator[tuple[bytes, bytes]]:
-        """Yields the sound ones, and forgets the others. Neighbours in a pack are read in one request."""
+        """Yields the sound ones, and notes the others. Neighbours in a pack are read in one request."""
         runs: list[list[tuple[_Place, bytes]]] = []
         end = ("", 0)
         for place, digest in sorted((self._places[digest], digest) for digest in hashes):
@@ -108,17 +116,18 @@ class Lineage:
                 runs.append([])
             runs[-1].append((place, digest))
             end = place.pack, place.start + place.length
-        lost = set()
+        lost = self._lost.copy()
         for run in runs:
             (name, first, _), data = run[0][0], b""
             with suppress(AbsentError):
                 data = self._objects.get_range(self._key(name), first, sum(place.length for place, _ in run))
             for (_, start, length), digest in run:
                 if hash_of(block := data[start - first : start - first + length]) == digest:
+                    lost.discard(digest)
                     yield digest, block
                 else:
                     lost.add(digest)
-        self._lose(lost)
+        self._set_lost(lost)
 
     # Writing
 
@@ -156,7 +165,8 @@ class Lineage:
             at=old.checkpoint.at if old and is_mended else time(), size=listed.size, damaged=False
         )
         names = {self._places[digest].pack for digest in needed}
-        self._swap(Head(checkpoint, manifest, {name: self._packs[name] for name in names}))
+        packs = {name: pack for name, pack in self._packs.items() if name in names}
+        self._swap(Head(checkpoint, manifest, packs, frozenset(self._lost)))
         now = monotonic()
         self._promised_until = {
             d: until for d, until in self._promised_until.items() if until > now and d not in needed
@@ -166,7 +176,7 @@ class Lineage:
         return checkpoint
 
     def _lacking(self, hashes: Iterable[bytes]) -> list[bytes]:
-        return [digest for digest in hashes if digest not in self._places and digest not in self._unpacked]
+        return [d for d in hashes if (d not in self._places or d in self._lost) and d not in self._unpacked]
 
     def _add(self, blocks: Iterable[tuple[bytes, bytes]]) -> None:
         size = self.unpacked_bytes
@@ -179,13 +189,13 @@ class Lineage:
     def _compact(self, needed: set[bytes]) -> None:
         """Packs that are mostly outdated are rewritten, so a lineage takes at most twice its size, in few objects."""
         live: dict[str, list[bytes]] = {}
-        for digest in needed & self._places.keys():
+        for digest in needed & self._places.keys() - self._lost:
             live.setdefault(self._places[digest].pack, []).append(digest)
         used = {name: sum(self._places[digest].length for digest in hashes) for name, hashes in live.items()}
         sparse = {name for name in live if 2 * used[name] < _size(self._packs[name])}
         small = {name for name in live if used[name] < PACK_BYTES // 4}
         for name in sparse | (small if len(small) > _MOST_SMALL_PACKS else set()):
-            self._add(self._read(live[name]))
+            self._add(list(self._read(live[name])))
         self.flush()
 
     def _swap(self, head: Head) -> None:
@@ -199,8 +209,8 @@ class Lineage:
     def _index(self, name: str, pack: Pack) -> None:
         self._packs[name], start = pack, 0
         for digest, length in pack:
-            if digest:
-                self._places[digest] = _Place(name, start, length)
+            self._places[digest] = _Place(name, start, length)
+            self._lost.discard(digest)
             start += length
 
     # Losses and garbage
@@ -210,22 +220,22 @@ class Lineage:
         sizes = self._objects.sizes(self._group)
         if (HEAD in sizes) != (self._version is not None):
             self._load_head()
-        self._lose({d for d, (name, start, length) in self._places.items() if sizes.get(name, 0) < start + length})
+        gone = {d for d, (name, start, length) in self._places.items() if sizes.get(name, 0) < start + length}
+        self._set_lost(self._lost | gone)
         return set(sizes)
 
-    def _lose(self, hashes: set[bytes]) -> None:
-        """The next upload is then asked for them."""
-        names = {self._places.pop(digest).pack for digest in hashes}
-        for name in names:
-            self._packs[name] = [(b"" if digest in hashes else digest, length) for digest, length in self._packs[name]]
-        if (old := self._head) and names & old.packs.keys():
-            damaged = old.checkpoint.damaged or not hashes.isdisjoint(Manifest.from_bytes(old.manifest).hashes())
-            packs = {name: self._packs[name] for name in old.packs}
-            self._head = Head(old.checkpoint._replace(damaged=damaged), old.manifest, packs)
+    def _set_lost(self, lost: set[bytes]) -> None:
+        """The next upload is asked for those. A reader still tries them, since a person may have put a pack back."""
+        before, self._lost = self._lost, lost
+        if lost != before and (old := self._head) and old.manifest:
+            # A block that an upload has brought again is not the head's until that commits.
+            in_head = lost | {d for d in old.lost & self._places.keys() if self._places[d].pack not in old.packs}
+            damaged = not in_head.isdisjoint(Manifest.from_bytes(old.manifest).hashes())
+            self._head = old._replace(checkpoint=old.checkpoint._replace(damaged=damaged), lost=frozenset(in_head))
             with suppress(ArchiveError):  # so that a restart knows of it too, if it can be written
                 self._version = self._objects.swap(self._key(HEAD), self._head.to_bytes(), self._version)
-            if damaged and not old.checkpoint.damaged:
-                self._on_loss()
+            if damaged != old.checkpoint.damaged:
+                self._on_damage(damaged)
 
     def sweep(self) -> None:
         """For when no reader or upload is left. The packs of a head that cannot be read are left for a person."""
@@ -241,6 +251,7 @@ class Lineage:
         if doomed := (present | self._packs.keys()) - kept:
             self._packs = {name: pack for name, pack in self._packs.items() if name in kept}
             self._places = {digest: place for digest, place in self._places.items() if place.pack in kept}
+            self._lost &= self._places.keys()
             self._objects.delete(map(self._key, doomed))
 
     def erase(self) -> None:

@@ -35,7 +35,7 @@ class Objects(Protocol):
         """Less than `length` if the object ends early. Raises AbsentError."""
 
     def put(self, key: str, data: bytes) -> None:
-        """For a key that is used only once."""
+        """For an object that never changes."""
 
     def swap(self, key: str, data: bytes, version: str | None) -> str:
         """Returns the new version. Raises ConflictError unless the object has that one, or with None, is absent."""

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, Self
 
-from dasdec.client import CallError, Client
+from dasdec.client import CallError, Client, FolderState
 from dasdec.client.activity import settle
 from dasdec.local import ports
 from dasdec.local.control import LocalDatacenter, WorkerPlan
@@ -20,6 +20,7 @@ from dasdec.local.layout import share_out
 from dasdec.local.process import Listener, WorkerProcess
 from dasdec.local.scheduling import cores_for
 from dasdec.model.activity import Activity
+from dasdec.model.archive import describe_sleepers
 from dasdec.model.errors import InputError
 from dasdec.model.node_config import NodeConfig
 from dasdec.model.outputs import Outputs
@@ -179,6 +180,7 @@ class LocalCluster:
         self._gateways.check(_with_gateways(topology))
         if losses := Losses.between(self.topology, topology):
             await self._close_or_refuse(losses)
+        await self._refuse_leaving_folders(topology)
         self._reserve(topology, 0)
         old, new = self._members(), self._provide_for(topology)
         staying = [name for name in new if name in old]
@@ -194,6 +196,19 @@ class LocalCluster:
                 raise InputError(problem)
             await asyncio.sleep(_RESTART_DELAY_S)
         await self._gateways.start(self.gateways)
+
+    async def _refuse_leaving_folders(self, topology: "Topology") -> None:
+        """The old root would refuse too, but only when a part of the change had been made, and not if it is removed."""
+        if topology.root == self.topology.root or not any(entry.state for entry in self.topology.classes.values()):
+            return
+        try:
+            async with self.client() as client:
+                folders = await client.folders()  # this waits for an archive that is moving
+        except CallError as error:
+            raise InputError(f"the folders that it might leave behind cannot be counted: {error}") from None
+        has_same_bucket = self.topology.spec.archive and self.topology.spec.archive == topology.spec.archive
+        if not has_same_bucket and (count := sum(folder.state is FolderState.ASLEEP for folder in folders)):
+            raise InputError(describe_sleepers(self.topology.root, count))
 
     async def _close_or_refuse(self, losses: "Losses") -> None:
         """Users are counted again once the PoAs and classes that are to go are closed, since one may have come."""
@@ -315,7 +330,7 @@ class LocalCluster:
             topology.name, topology.name, local, neighbours, topology.spec.cpu_unit, gateway=topology.gateway(name)
         )
         return LocalDatacenter(
-            config,
+            replace(config, archive=topology.archive(name)),
             listen,
             ports.unix_twin(listen),
             self._data_dir / "datacenters" / name,

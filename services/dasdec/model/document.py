@@ -18,6 +18,11 @@ _MAX_DEPTH = 64
 _LEADING_ZERO = re.compile(r"[-+]?0[0-9_]+")
 _EXPONENT = re.compile(r"[0-9.]+[eE][-+]?[0-9]+")
 _PATTERN_HINTS = {
+    spec.BUCKET_PATTERN: "a bucket's name: 3 to 63 lower-case letters, digits, '-' and '.'",
+    spec.PREFIX_PATTERN: "a path such as edge/folders, of letters, digits, '-', '_' and '.'",
+    spec.ENDPOINT_PATTERN: "a URL with no path and no password, such as https://s3.example.net",
+    spec.REGION_PATTERN: "a region such as eu-west-1",
+    spec.SECRET_PATTERN: "a Secret's name: lower-case letters, digits, '-' and '.'",
     NAME_PATTERN: "a name of up to 63 lower-case letters, digits and inner hyphens",
     spec.PATH_PATTERN: "a path such as /assign, of letters, digits and - . _ ~",
     spec.ADDRESS_PATTERN: "HOST:PORT, such as cloud.example.net:7700",

@@ -11,6 +11,7 @@ from typing import Any, Self
 import msgspec
 
 from dasdec.model.amounts import Amounts
+from dasdec.model.archive import BucketSettings
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
 from dasdec.model.local_config import LocalConfig
@@ -37,6 +38,7 @@ class NodeConfig:
     sites: Mapping[str, str] = field(default_factory=dict)  # of itself, its ancestors and its descendants; or empty
     plaintext_between_sites: bool = False
     topology_uid: str | None = None  # of the EdgeTopology that owns its workloads' pods, if that is not `identity`
+    archive: BucketSettings | None = None  # at the root, unless its archive is a directory
 
     @property
     def site(self) -> str | None:
@@ -71,6 +73,8 @@ class NodeConfig:
             fixed["the assignPaths that a gateway hides"] = sorted(
                 {path for workload in workloads if (path := workload.get("assignPath"))}
             )
+        if self.archive:
+            fixed["the archive"] = asdict(self.archive)
         return fixed
 
     @property

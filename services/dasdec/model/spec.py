@@ -8,6 +8,7 @@ from pydantic.alias_generators import to_camel
 
 from dasdec.model import quantities, sla
 from dasdec.model.amounts import Amounts
+from dasdec.model.archive import BucketSettings
 from dasdec.model.durations import Duration
 from dasdec.model.durations import seconds as seconds
 from dasdec.model.gateway import GatewaySettings, verifying_keys
@@ -34,6 +35,11 @@ PATH_PATTERN = r"^(/\.?[-_~A-Za-z0-9][-._~A-Za-z0-9]*)+/?$"
 QUANTITY_PATTERN = r"^[0-9]{1,9}(\.[0-9]{1,3})?m?$"
 _PORT = "[1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]"
 ADDRESS_PATTERN = rf"^([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\]):({_PORT})$"
+ENDPOINT_PATTERN = rf"^https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:({_PORT}))?/?$"
+BUCKET_PATTERN = r"^[a-z0-9][-.a-z0-9]{1,61}[a-z0-9]$"
+REGION_PATTERN = r"^[-A-Za-z0-9]{1,63}$"
+SECRET_PATTERN = r"^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$"
+PREFIX_PATTERN = r"^/?[-_A-Za-z0-9][-._A-Za-z0-9]*(/[-_A-Za-z0-9][-._A-Za-z0-9]*)*/?$"
 
 Name = Annotated[str, Field(pattern=NAME_PATTERN, max_length=63)]
 Cpu = Annotated[int, Field(strict=True, ge=0, le=MAX_CPU)]
@@ -335,6 +341,28 @@ PAPER_CLASSES = [
 ]
 
 
+class ArchiveSpec(Schema):
+    bucket: str = Field(pattern=BUCKET_PATTERN, description="An S3 bucket, which must exist.")
+    prefix: str | None = Field(
+        default=None,
+        pattern=PREFIX_PATTERN,
+        max_length=200,
+        description="Where in it. The topology's name is added.",
+    )
+    endpoint: str | None = Field(
+        default=None, pattern=ENDPOINT_PATTERN, max_length=260, description="The server's URL, unless it is Amazon's."
+    )
+    region: str | None = Field(default=None, pattern=REGION_PATTERN, description="The bucket's region.")
+    secret_name: str | None = Field(
+        default=None,
+        pattern=SECRET_PATTERN,
+        description="For the operator: a Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.",
+    )
+
+    def resolve(self) -> BucketSettings:
+        return BucketSettings(self.bucket, (self.prefix or "").strip("/"), self.endpoint or "", self.region or "")
+
+
 class TrustSpec(Schema):
     authority: str | None = Field(default=None, max_length=16_384, description="That site's status.authority, in PEM.")
     revoked: StrictBool = Field(default=False, description="End the links with that site, and refuse it.")
@@ -363,6 +391,9 @@ class TopologySpec(Schema):
     )
     protocol: ProtocolSpec = Field(default=ProtocolSpec(), description="The protocol's variant and timers.")
     gateway: GatewaySpec | None = Field(default=None, description="Gives each PoA an HTTP port that follows its users.")
+    archive: ArchiveSpec | None = Field(
+        default=None, description="A bucket for folders' checkpoints, in place of a directory at the root."
+    )
     site: Name | None = Field(
         default=None, description="Marks this as one site's document, which only names the datacenters of other sites."
     )

@@ -9,6 +9,7 @@ from pydantic.alias_generators import to_camel
 
 from dasdec.model import tree
 from dasdec.model.amounts import CPU, Amounts
+from dasdec.model.archive import BucketSettings
 from dasdec.model.document import parse, validate
 from dasdec.model.errors import InputError
 from dasdec.model.gateway import GatewaySettings
@@ -179,6 +180,10 @@ class Topology:
     def gateway(self, name: str) -> GatewaySettings | None:
         """Only a PoA has one."""
         return self.spec.gateway.resolve() if self.spec.gateway and not self.level[name] else None
+
+    def archive(self, name: str) -> BucketSettings | None:
+        """Only the root is told of it."""
+        return self.spec.archive.resolve() if self.spec.archive and name == self.root else None
 
     def site_of(self, name: str) -> str | None:
         """None in a tree without sites."""

@@ -113,7 +113,8 @@ class Driver:
 
     def check(self, config: NodeConfig) -> None:
         """Raises InputError if it could not take that configuration now."""
-        if changed := [what for what, value in self.config.fixed.items() if config.fixed.get(what) != value]:
+        old, new = self.config.fixed, config.fixed
+        if changed := [what for what in old | new if old.get(what) != new.get(what)]:
             raise InputError(f"{changed[0]} cannot change while it runs; restart it to take that")
         if not config.local.classes:
             raise InputError("the datacenter's configuration is malformed: it has no classes")

@@ -113,7 +113,7 @@ def _from_topology(path: Path, name: str | None, peers: list[str], again: bool) 
             raise InputError(f"--peer {peer} is not NAME=HOST:PORT for a datacenter in {path}")
     local, cpu_unit, gateway = topology.local_config(name), topology.spec.cpu_unit, topology.gateway(name)
     config = topology.with_sites(NodeConfig(topology.name, topology.name, local, {}, cpu_unit, gateway=gateway))
-    return replace(config, addresses={**config.addresses, **addresses})
+    return replace(config, addresses={**config.addresses, **addresses}, archive=topology.archive(name))
 
 
 def _data_dir(config: NodeConfig, flags: argparse.Namespace) -> Path | None:

@@ -52,6 +52,9 @@ from dasdec.node.rpc.handlers import Handlers
 from dasdec.node.rpc.loopback import Loopback
 from dasdec.node.security.access import Access
 from dasdec.node.security.tls import TlsDirectory
+from dasdec.node.state import checkpoint_health
+from dasdec.node.state.admin.servicer import SERVICE as STATE_SERVICE
+from dasdec.node.state.admin.servicer import StateServicer
 from dasdec.node.state.lazy_archivist import LazyArchivist
 from dasdec.node.state.lazy_folders import LazyFolders
 from dasdec.node.state.servicer import SERVICE as TRANSFER_SERVICE
@@ -75,6 +78,7 @@ _SERVICES = (
     PLACEMENT_SERVICE,
     PROBE_SERVICE,
     TRANSFER_SERVICE,
+    STATE_SERVICE,
     TUNNEL_SERVICE,
 )
 
@@ -157,6 +161,7 @@ class DatacenterServer:
         if given == self._remote_topology.given:
             return
         self._require_tls(given)
+        self.archivist.check(given)
         if self._runs.must_start_for(given):
             self.driver.check(self._remote_topology.over(given))
             await self._runs.start()
@@ -199,7 +204,7 @@ class DatacenterServer:
         stack.callback(self.shelf.close)
         Journal(driver, log)
         witness = Witness(store, driver)
-        archivist = self.archivist = LazyArchivist(self._archive_dir, self._fsync, driver, log)
+        archivist = self.archivist = LazyArchivist(self._archive_dir, self._data_dir, self._fsync, driver, log)
         stack.push_async_callback(archivist.stop)
 
         # The ways to its neighbours
@@ -232,12 +237,14 @@ class DatacenterServer:
             bool(self._run_workloads),
             dialling,
             gateway,
+            archivist,
         )
         metrics.readers += [
             part.readings
             for part in (self._config_status, witness, handshake, tunnels, runs, folders, gateway, tls)
             if part
         ]
+        metrics.readers += [archivist.readings, partial(checkpoint_health.readings, driver)]
 
         # The gRPC services
         server, own_address = await self._bind(stack)
@@ -252,6 +259,9 @@ class DatacenterServer:
             DoctorServicer(target, downlinks).handler(handlers),
             tunnels.handler(handlers, neighbours.child_of),
             TransferServicer(driver, hops, folders.serve).handler(handlers, neighbours.child_of),
+            StateServicer(driver, archivist, router, downlinks, bulk_channel).handler(
+                handlers, access, neighbours.child_of
+            ),
         )
         server.add_generic_rpc_handlers(
             (neighbours.handler(handlers), downlinks.handler(handlers, neighbours.child_of), *relayable)

@@ -37,6 +37,7 @@ def check_spec(name: str, spec: dict[str, Any], options: Options) -> Topology:
         )
     check_workloads(topology, options)
     check_crossings(topology, options)
+    _check_archive(topology, options)
     return topology
 
 
@@ -74,6 +75,18 @@ def check_workloads(topology: Topology, options: Options) -> None:
             raise BadSpecError("InvalidSpec", f"class {name!r} has a command; on Kubernetes a workload is a template")
         if service_class.workload and not options.workload_account:
             raise BadSpecError("WorkloadsDisabled", f"class {name!r} has a workload, and workloads.enabled is false")
+
+
+def _check_archive(topology: Topology, options: Options) -> None:
+    """The spec also names the server to which the root shows those credentials, so it may not name just any."""
+    archive = topology.spec.archive
+    if archive is None or not sites.is_own(topology, topology.root):
+        return
+    if archive.secret_name is None:
+        raise BadSpecError("InvalidSpec", "on Kubernetes, spec.archive needs secretName, for the bucket's credentials")
+    if archive.secret_name not in options.workloads_allow.secrets:
+        advice = f"needs {archive.secret_name!r} in the chart value workloads.allow.secrets"
+        raise BadSpecError("WorkloadForbidden", f"spec.archive.secretName {advice}")
 
 
 def check_certificates(observed: Observed, topology: Topology, options: Options) -> None:

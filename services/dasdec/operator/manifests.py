@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dasdec.model import sites
+from dasdec.model.archive import CREDENTIALS
 from dasdec.model.node_config import NodeConfig
-from dasdec.model.spec import API_VERSION
+from dasdec.model.spec import API_VERSION, ArchiveSpec
 from dasdec.operator import naming, sidecar
 from dasdec.operator.crd import KIND
 from dasdec.operator.naming import Names
@@ -153,6 +154,7 @@ def node_config(owner: OwningTopology, names: Names, stage: TreeStage, datacente
         closed=datacenter in stage.closed_poas,
         closed_classes=() if local.children else tuple(sorted(stage.closed_classes)),
         gateway=stage.topology.gateway(datacenter),
+        archive=stage.topology.archive(datacenter),
     )
     return stage.topology.with_sites(config)
 
@@ -219,7 +221,8 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         "imagePullPolicy": options.image_pull_policy,
         "command": ["python", "-m", "dasdec.node"],
         "args": arguments,
-        "env": [{"name": key, "value": value} for key, value in environment.items()],
+        "env": [{"name": key, "value": value} for key, value in environment.items()]
+        + _credentials(topology.spec.archive if datacenter == topology.root else None),
         "ports": [{"name": key, "containerPort": port, "protocol": "TCP"} for key, port in ports.items()],
         "resources": options.resources,
         "volumeMounts": [{"name": volume, "mountPath": path} for volume, (path, _) in volumes.items()],
@@ -250,6 +253,16 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         },
     }
     return _without_empty(pod) | account
+
+
+def _credentials(archive: ArchiveSpec | None) -> list[Manifest]:
+    """They are optional, so that a root without them still decides, and says what its archive lacks."""
+    if not (archive and archive.secret_name):
+        return []
+    return [
+        {"name": key, "valueFrom": {"secretKeyRef": {"name": archive.secret_name, "key": key, "optional": True}}}
+        for key in CREDENTIALS
+    ]
 
 
 def _probe(service: str, period_s: int, failures: int) -> Manifest:

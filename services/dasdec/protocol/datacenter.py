@@ -287,6 +287,10 @@ class Datacenter(Parts):
     def uploaded(self, now: float, lineage: int, problem: str = "") -> None:
         self._answer(now, self.custody.saving.on_uploaded, lineage, problem)
 
+    def save(self, now: float, lineage: int) -> None:
+        """Asks for a checkpoint ahead of its time."""
+        self._answer(now, self.custody.saving.save, lineage)
+
     def evict(self, now: float, lineage: int) -> None:
         """For room. It must be one of `custody.saving.spare()`, and a `Discard` follows."""
         self._answer(now, self.custody.saving.evict, lineage)

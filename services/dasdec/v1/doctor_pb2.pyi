@@ -136,7 +136,7 @@ class Finding(_message.Message):
     datacenter: _builtins.str
     """Where it was seen. One that concerns a link may be seen at both ends."""
     check: _builtins.str
-    """One of names, reach, certificates, clocks, agreement, workloads and examination. Later releases may add others."""
+    """One of names, reach, certificates, clocks, agreement, stores, workloads, folders and examination. Others may come."""
     reason: _builtins.str
     """The kind of fault, such as CertificateExpired."""
     warning: _builtins.bool

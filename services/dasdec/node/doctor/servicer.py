@@ -15,7 +15,7 @@ from dasdec.doctor.faults import Finding, without_consequences
 from dasdec.doctor.report import DoctorReport
 from dasdec.node.api.funnel import Funnel
 from dasdec.node.api.screening import may_speak_for
-from dasdec.node.doctor import children, parent, state, workloads
+from dasdec.node.doctor import children, folders, parent, state, workloads
 from dasdec.node.doctor.parent import SERVICE as SERVICE
 from dasdec.node.doctor.target import Target
 from dasdec.node.errors import CallError, invalid, parse
@@ -68,7 +68,7 @@ class DoctorServicer:
     async def _own_findings(self) -> list[Finding]:
         async with self._one_at_a_time:
             upward, outward = await asyncio.gather(parent.check(self._target), workloads.check(self._target))
-        return without_consequences(state.check(self._target), upward) + outward
+        return without_consequences(state.check(self._target), upward) + outward + folders.check(self._target)
 
     async def _put_branch(self, child: str, patience_s: float, put: Callable[[DoctorReport], Awaitable[None]]) -> None:
         """Accounts for every datacenter of the branch, whatever becomes of the child."""

@@ -13,6 +13,7 @@ from dasdec.node.links.table import Links
 from dasdec.node.rpc.transport import Dialler
 from dasdec.node.security.access import Access
 from dasdec.node.security.tls import TlsDirectory
+from dasdec.node.state.lazy_archivist import LazyArchivist
 from dasdec.node.tunnel.tunnels import Tunnels
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Target:
     runs_workloads: bool
     dialling: Dialling
     gateway: "Gateway | None"
+    archivist: LazyArchivist
     started_at: float = field(default_factory=time.time)
     lost_at: dict[str, float] = field(default_factory=dict)  # when each link last went down
 

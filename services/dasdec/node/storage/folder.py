@@ -12,11 +12,12 @@ from pathlib import Path
 from dasdec.model.errors import InputError
 
 STORE, WAL, MARK = STORE_FILES = "state.db", "state.db-wal", "state.mark"
+ARCHIVE_PLACE = "archive.json"
 
 _LOST, _REASON = "store-lost-", "reason.txt"
 # How the names begin of what only a datacenter makes, and of what else belongs in a folder that is its alone.
-_OWN = (*STORE_FILES, _LOST, "instances.secret", "branches.json", "handoff.port")
-_EXPECTED = (*_OWN, "workloads", "assignments", "lost+found")
+_OWN = (*STORE_FILES, _LOST, "instances.secret", "branches.json", "handoff.port", ARCHIVE_PLACE)
+_EXPECTED = (*_OWN, "workloads", "assignments", "archive", "lost+found")
 
 
 def lock(directory: Path) -> int:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dasdec.model.local_config import StateSettings
 from dasdec.protocol.context import Context, Waits
 from dasdec.protocol.custody.catalogue import Catalogue
+from dasdec.protocol.custody.replicas import NEVER_SAVED_S
 from dasdec.protocol.custody.roll import Roll
 from dasdec.protocol.custody.routing import Routing
 from dasdec.protocol.custody.saving import ASLEEP_GRACES
@@ -32,7 +33,6 @@ from dasdec.protocol.messages import (
 from dasdec.protocol.output import HolderRow, ListArchive, RegistryRow
 
 _MISSED_REPORTS = 3
-_NEVER_SAVED_S = 1e9
 
 NO_ARCHIVE = "the archive cannot be asked for its folder"
 ASKING = "the root has started anew, and is asking the datacenters for its folder"
@@ -151,7 +151,7 @@ class Registry:
 
     def _offer(self, want: Want, row: HolderRow) -> None:
         """A new lineage is due for a checkpoint at once."""
-        unsaved_s = 0 if row.base and row.base.lineage == row.epoch.lineage else _NEVER_SAVED_S
+        unsaved_s = 0 if row.base and row.base.lineage == row.epoch.lineage else NEVER_SAVED_S
         self._routing.send(Source(want.host, want.folder, self.name, row.epoch, True, row.data, unsaved_s, row.base))
 
     def _delay(self, want: Want, reason: str) -> None:

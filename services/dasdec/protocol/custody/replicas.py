@@ -9,6 +9,8 @@ from dasdec.protocol.events import ReplicaChanged
 from dasdec.protocol.messages import REGISTRY, Data, Epoch, Folder, Source
 from dasdec.protocol.output import FolderRow
 
+NEVER_SAVED_S = 1e9  # the age of a checkpoint that was never taken, or whose time is not known
+
 
 class Closing(Enum):
     NO = auto()
@@ -131,7 +133,9 @@ class Replicas:
         self._context.output.writes[FolderRow, (replica.lineage,)] = replica.row
 
     def _add(self, row: FolderRow) -> Replica:
-        replica = self.by_lineage[row.epoch.lineage] = Replica(row, self._context.now, self._context.now)
+        replica = self.by_lineage[row.epoch.lineage] = Replica(
+            row, self._context.now, self._context.now - NEVER_SAVED_S
+        )
         self._by_key.setdefault(row.folder.key, []).append(replica)
         if row.run:
             self.by_run[row.run] = replica

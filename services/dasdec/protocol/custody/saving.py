@@ -146,6 +146,11 @@ class Saving:
         if replica.closing is Closing.NO:
             self._upload(replica)
 
+    def save(self, lineage: int) -> None:
+        replica = self._replicas.by_lineage.get(lineage)
+        if replica and replica.closing is Closing.NO and (replica.row.run or replica.is_unsaved):
+            self._upload(replica)
+
     def _upload(self, replica: Replica) -> None:
         if not replica.uploading:
             row = replica.row

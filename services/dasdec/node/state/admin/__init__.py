@@ -1,0 +1,1 @@
+"""`StateService`: an administrator lists, exports, imports and deletes folders."""
