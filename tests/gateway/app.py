@@ -35,6 +35,10 @@ class Handler(BaseHTTPRequestHandler):
                 time.sleep(0.02)
             headers = {name.lower(): self.headers.get_all(name) for name in self.headers}
             seen = {"headers": headers, "sha256": hashlib.sha256(body).hexdigest(), "peer": self.client_address[1]}
+            if folder := os.environ.get("DASDEC_STATE_DIR"):
+                with open(os.path.join(folder, "tally"), "ab", buffering=0) as tally:
+                    tally.write(b".")
+                    seen["tally"] = tally.tell()
             answer = json.dumps(me | seen).encode()
             self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%b" % (len(answer), answer))
 
