@@ -1,5 +1,6 @@
 """`StateService` with folders that sleep, and the archive's changes of place."""
 
+import asyncio
 import io
 import os
 import time
@@ -221,3 +222,25 @@ async def test_the_age_of_an_unchanged_folders_checkpoint_is_its_holders_and_els
     before = time.time()
     checkpoint = await client.checkpoint("ann")
     assert (checkpoint.problem, checkpoint.age_s > before - saved.at - 0.001) == ("e1 does not answer", True)
+
+
+async def test_a_service_runs_on_while_its_bucket_is_down_and_then_sleeps_there_and_wakes(grow, s3):
+    tree, _, client = await grow(spec_of(stateful(state={"checkpoint": "200ms"}), handoverTimeout="200ms"))
+    await restart_root(tree, archive=s3.settings())
+    _, folder = await serving(tree, client)
+    (folder / "a").write_bytes(b"before")
+    assert await exported(client, "ann") == {"a": b"before"}
+    s3.stop()
+    try:
+        (folder / "a").write_bytes(b"written meanwhile")
+        found = await until(lambda: findings(tree), lambda found: {"ArchiveDown", "CheckpointFailing"} <= found.keys())
+        assert "connection refused" in found["CheckpointFailing"]
+        assert "UNAVAILABLE" in await refusal(exported(client, "ann"))
+        await client.release("ann")
+    finally:
+        await asyncio.to_thread(s3.start)
+    await until(client.folders, lambda folders: folders[0].state is FolderState.ASLEEP)
+    await client.place("ann", poa="w1", service_class="notes")
+    placement = await until(lambda: client.get("ann"), lambda it: it.endpoint)
+    assert placement.data == "current"
+    assert [file.read_bytes() for file in (tree.directory / "w1").rglob("a")] == [b"written meanwhile"]
