@@ -78,13 +78,20 @@ workloads:
     configMaps: []
     # Fields of the template, such as [spec.hostNetwork, spec.volumes.hostPath].
     fields: []
-  # The volume behind each instance's /var/run/dasdec, unless its template names another scratch folder.
+  # Each instance's /var/run/dasdec is an emptyDir, unless its template names another scratch folder. `kubectl drain`
+  # then needs --delete-emptydir-data.
   scratch:
+    # A pod whose folder grows past this is evicted, and made again.
     size: 1Gi
-    # Empty for the datacenters' class.
-    className: ""
-    # An emptyDir instead. A pod then starts seconds sooner, but `kubectl drain` needs --delete-emptydir-data.
-    emptyDir: false
+
+# The claims that are made once a class has `state`. A change holds only for claims made after it. An empty className
+# stands for that of the datacenters.
+state:
+  # Each datacenter's, for the folders of the services that it hosts. With ReadWriteOnce, their pods all run on the
+  # datacenter's own node. With ReadWriteMany, they may run on any of its nodes.
+  folders: {size: 10Gi, className: "", accessMode: ReadWriteOnce}
+  # The root's, for every folder's last checkpoint, unless the topology's `archive` names a bucket.
+  archive: {size: 50Gi, className: "", accessMode: ReadWriteOnce}
 
 gateway:
   # The HAProxy beside each PoA, if the topology has a `gateway`. It must be 2.6 or later, with Lua and a shell.

@@ -26,7 +26,7 @@ topology:
                 - name: counter
                   image: dasdec:dev
                   command: [python3, /app/counter.py]
-                  # Its record is small. With no volume to be made for it, a pod starts seconds sooner.
+                  # Its record is small. With no emptyDir, `kubectl drain` needs no flag.
                   env: [{name: DASDEC_SCRATCH_DIR, value: /dev/shm}]
                   ports: [{containerPort: 8080}]
                   resources:

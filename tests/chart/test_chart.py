@@ -11,8 +11,7 @@ from tests.conftest import ROOT
 from dasdec.model.document import validate
 from dasdec.model.topology import Topology
 from dasdec.operator import naming
-from dasdec.operator.options import Options
-from dasdec.workloads.pod_manifest import claimed_volume
+from dasdec.operator.options import Options, Storage
 
 LISTED = {"datacenters": [{"name": "mast", "parent": "core"}, {"name": "core"}]}
 
@@ -106,22 +105,27 @@ def test_every_pod_has_requests_and_mounts_only_what_exists(render):
 def test_nothing_holds_up_a_nodes_drain_unless_a_budget_is_asked_for(render):
     everything = render(EVERYTHING)
     assert not [volume for pod in pods(everything) for volume in pod.get("volumes", []) if "emptyDir" in volume]
-    assert options(everything).scratch_volume == claimed_volume()
     assert "PodDisruptionBudget" not in dict(render().keys())
     assert everything["PodDisruptionBudget", "dasdec-datacenters"]["spec"]["maxUnavailable"] == 1
 
 
 @pytest.mark.parametrize(
-    ("scratch", "volume"),
-    [
-        ({}, claimed_volume("1Gi", "disks")),
-        ({"size": "5Mi", "className": "local"}, claimed_volume("5Mi", "local")),
-        ({"emptyDir": True}, {"emptyDir": {}}),
-    ],
+    ("scratch", "size"),
+    [({}, "1Gi"), ({"size": "5Mi", "className": "", "emptyDir": False}, "5Mi"), ({"emptyDir": True}, "")],
 )
-def test_the_owner_chooses_what_is_behind_a_scratch_folder(render, scratch, volume):
-    values = {"workloads": ON | {"scratch": scratch}, "datacenter": {"storage": {"className": "disks"}}}
-    assert options(render(values)).scratch_volume == volume
+def test_a_scratch_folder_has_the_limit_that_its_values_gave_it(render, scratch, size):
+    assert options(render({"workloads": ON | {"scratch": scratch}})).scratch_size == size
+
+
+def test_a_class_for_scratch_folders_is_refused_with_what_to_do_instead(render):
+    with pytest.raises(AssertionError, match=r"remove workloads.scratch.className.*DASDEC_SCRATCH_DIR"):
+        render({"workloads": ON | {"scratch": {"className": "local"}}})
+
+
+def test_the_owner_chooses_the_claims_for_folders_and_the_archive(render):
+    defaults, folders = Options(namespace="", image=""), {"className": "nfs", "accessMode": "ReadWriteMany"}
+    chosen = options(render({"workloads": ON, "state": {"folders": folders}}))
+    assert (chosen.folders, chosen.archive) == (Storage(size=defaults.folders.size, **folders), defaults.archive)
 
 
 @pytest.mark.parametrize(

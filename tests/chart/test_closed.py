@@ -4,6 +4,7 @@ import pytest
 from tests.chart.test_chart import options
 from tests.chart.values import ON
 
+from dasdec.model.pod_names import FREEZER_PORT
 from dasdec.model.topology import Topology
 from dasdec.operator import manifests, naming
 from dasdec.operator.transition import TreeStage
@@ -107,3 +108,8 @@ def test_tls_is_on_unless_it_is_turned_off(render, tls, flags):
     given = [argument.partition("=")[0] for argument in pod["containers"][0]["args"]]
     assert sorted(flag for flag in given if "tls" in flag or "plaintext" in flag) == sorted(flags)
     assert ("volumes" in objects["Pod", "dasdec-test"]["spec"]) == ("--tls-dir" in flags)
+
+
+def test_a_datacenter_reaches_the_freezer_of_its_pods_and_a_stranger_does_not(render):
+    allowed = callers(render({"workloads": ON}), "workload", FREEZER_PORT)
+    assert {"datacenter", "other datacenter", "other workload", "stranger"} & set(allowed) == {"datacenter"}

@@ -4,7 +4,6 @@ import asyncio
 import copy
 import json
 import re
-import time
 from contextlib import asynccontextmanager, suppress
 
 import pytest
@@ -172,14 +171,9 @@ async def test_a_deleted_pod_is_made_again(release, client):
     assert ready.endpoint == f"{second['status']['podIP']}:8080"
 
 
-async def test_a_scratch_folder_outlives_a_crash_and_goes_with_its_pod(release, client, capsys):
-    for service_class in ("counter", "plain"):
-        began = time.monotonic()
-        await client.release("alice")
-        await client.place("alice", poa="airport", service_class=service_class)
-        await comes_to(client, "alice")
-        with capsys.disabled():
-            print(f"\na cold start of {service_class}: {time.monotonic() - began:.1f} s")
+async def test_a_scratch_folder_outlives_a_crash_and_claims_no_volume(release, client):
+    await client.place("alice", poa="airport", service_class="plain")
+    await comes_to(client, "alice")
     [pod] = release.get("pods", selector="dasdec.io/class=plain")
     name = pod["metadata"]["name"]
     crash = "kill -9 $(grep -l 'app/counte[r]' /proc/[0-9]*/cmdline | cut -d/ -f3)"
@@ -188,18 +182,17 @@ async def test_a_scratch_folder_outlives_a_crash_and_goes_with_its_pod(release, 
         release.kubectl("exec", name, "--", "sh", "-c", crash)
     eventually(lambda: release.get("pod", name)["status"]["containerStatuses"][0]["restartCount"])
     eventually(lambda: release.kubectl("exec", name, "--", "cat", "/var/run/dasdec/note") == "kept\n")
-    await client.release("alice")
-    eventually(lambda: "scratch" not in release.kubectl("get", "persistentvolumeclaims"))
+    assert "scratch" not in release.kubectl("get", "persistentvolumeclaims")
 
 
-async def test_kubectl_drain_needs_no_flag_and_everything_comes_back(release, client):
+async def test_kubectl_drain_needs_only_its_flag_for_scratch_and_everything_comes_back(release, client):
     await client.place("alice", poa="airport", service_class="plain")
     await comes_to(client, "alice")
     ours = f"test/namespace={release.namespace}"
     release.kubectl("label", "pods", "--all", ours)
     nodes = sorted({pod["spec"]["nodeName"] for pod in release.get("pods")})
     try:
-        release.kubectl("drain", *nodes, "--pod-selector", ours, "--timeout=4m")
+        release.kubectl("drain", *nodes, "--pod-selector", ours, "--delete-emptydir-data", "--timeout=4m")
     finally:
         release.kubectl("uncordon", *nodes)
     assert release.get("pods", selector=ours) == []

@@ -78,20 +78,11 @@ def test_a_pod_has_no_user_where_the_platform_assigns_one():
     assert pod_from(nodes=Nodes(user=None))["spec"]["securityContext"].keys() == {"runAsNonRoot", "seccompProfile"}
 
 
-def test_a_scratch_folder_is_a_claimed_volume_that_every_container_may_write():
-    spec = pod_from(initContainers=[{"name": "init", "image": "init:1"}])["spec"]
-    assert [volume.keys() for volume in spec["volumes"]] == [{"name", "ephemeral"}]
+def test_a_scratch_folder_is_an_empty_dir_that_every_container_has_or_else_the_templates_own():
+    spec = pod_from(nodes=Nodes(scratch_size="1Gi"), initContainers=[{"name": "init", "image": "init:1"}])["spec"]
+    assert spec["volumes"] == [{"name": "dasdec-scratch", "emptyDir": {"sizeLimit": "1Gi"}}]
     for container in (*spec["initContainers"], *spec["containers"]):
-        assert [mount["mountPath"] for mount in container["volumeMounts"]] == ["/var/run/dasdec"]
-    assert spec["securityContext"]["fsGroup"] == 65532
-    assert pod_from(securityContext={"fsGroup": 7})["spec"]["securityContext"]["fsGroup"] == 7
-
-
-def test_a_scratch_folder_may_be_an_empty_dir_or_the_templates_own():
-    spec = pod_from(nodes=Nodes(scratch={"emptyDir": {}}))["spec"]
-    assert "fsGroup" not in spec["securityContext"]
-    assert spec["volumes"] == [{"name": "dasdec-scratch", "emptyDir": {}}]
-    assert spec["containers"][0]["volumeMounts"] == [{"name": "dasdec-scratch", "mountPath": "/var/run/dasdec"}]
+        assert container["volumeMounts"] == [{"name": "dasdec-scratch", "mountPath": "/var/run/dasdec"}]
     own = {"name": "DASDEC_SCRATCH_DIR", "value": "/dev/shm"}
     spec = pod_from({"env": [own]})["spec"]
     assert "volumes" not in spec

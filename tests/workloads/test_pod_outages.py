@@ -186,18 +186,6 @@ async def test_an_evicted_pod_is_replaced(runner, server, reports):
     assert await reports.next("1", RunState.READY) == "192.0.2.2"
 
 
-async def test_a_pod_whose_scratch_volume_does_not_come_fails_until_it_does(runner, server, reports, monkeypatch):
-    monkeypatch.setattr("dasdec.workloads.pods.SCRATCH_PATIENCE_S", 0.01)
-    server.add(pod := build_pod(CONFIG, Nodes(), launch_of("1")))
-    node, status = pod["spec"].pop("nodeName"), pod.pop("status")
-    await runner.start({"1"})
-    runner.launch(launch_of("1"))
-    assert f"claim {pod['metadata']['name']}-dasdec-scratch gets no volume" in await reports.next("1", RunState.FAILED)
-    pod["spec"]["nodeName"], pod["status"] = node, status
-    server.events.append({"type": "MODIFIED", "object": pod})
-    assert await reports.next("1", RunState.READY) == "192.0.2.1"
-
-
 async def test_a_refused_delete_is_repeated_with_the_rotated_token(runner, server, reports, tmp_path):
     await runner.start(set())
     runner.launch(launch_of("1"))

@@ -66,19 +66,3 @@ def test_a_crash_loop_reads_the_same_at_every_stage_and_its_output_is_kept_apart
     stages = container(CRASH), container({"waiting": {"reason": "CrashLoopBackOff"}}, CRASH), container({}, CRASH)
     assert {run_state(pod(stage)) for stage in stages} == {(RunState.FAILED, "container app exited with status 1")}
     assert {last_output(pod(stage)) for stage in stages} == {CRASH["terminated"]["message"]}
-
-
-@pytest.mark.parametrize(
-    ("message", "state"),
-    [
-        ('waiting for ephemeral volume controller to create the persistentvolumeclaim "p-dasdec-scratch"', "STARTING"),
-        ("PVC edge/p-dasdec-scratch was not created for pod edge/p (pod is not owner)", "STARTING"),
-        ("pod has unbound immediate PersistentVolumeClaims", "STARTING"),
-        ("1 Insufficient memory", "FAILED"),
-    ],
-)
-def test_a_pod_whose_scratch_volume_is_being_made_has_not_failed(message, state):
-    given = pod({"conditions": [{"type": "PodScheduled", "reason": "Unschedulable", "message": message}]})
-    assert run_state(given)[0] is RunState.FAILED
-    given["spec"]["volumes"] = [{"name": "dasdec-scratch", "ephemeral": {}}]
-    assert run_state(given)[0] is RunState[state]

@@ -37,14 +37,14 @@ securityContext:
 {{- end }}
 
 {{/* A volume that goes with its pod. Not an emptyDir, over which `kubectl drain` would refuse the node.
-Takes (list $ SIZE), or (list $ SIZE CLASS). */}}
+Takes (list $ SIZE). */}}
 {{- define "dasdec.passingVolume" -}}
 ephemeral:
   volumeClaimTemplate:
     spec:
       accessModes: [ReadWriteOnce]
       resources: {requests: {storage: {{ index . 1 }}}}
-      {{- with slice . 2 | first | default (first .).Values.datacenter.storage.className }}
+      {{- with (first .).Values.datacenter.storage.className }}
       storageClassName: {{ quote . }}
       {{- end }}
 {{- end }}

@@ -60,7 +60,7 @@ names of the topologies that the user applies, so those share one policy. */}}
     matchExpressions: [{key: dasdec.io/host, operator: Exists}, {{ $topology }}]
   ingress:
     - from:
-        # Gateways and tunnels, which are in the datacenters' pods.
+        # Gateways and tunnels, which are in the datacenters' pods, and a host that calls a stateful pod's freezer.
         - podSelector:
             matchExpressions: [{key: dasdec.io/datacenter, operator: Exists}, {{ $topology }}]
         # A successor, for the state.

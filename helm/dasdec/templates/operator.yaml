@@ -24,9 +24,16 @@
 {{- end }}
 {{- if .Values.workloads.enabled }}
 {{- $_ := set $options "workloadsAllow" (.Values.workloads.allow | default dict) }}
-{{- $scratch := .Values.workloads.scratch }}
-{{- $claimed := include "dasdec.passingVolume" (list . $scratch.size $scratch.className) | fromYaml }}
-{{- $_ := set $options "scratchVolume" (empty $scratch.emptyDir | ternary $claimed (dict "emptyDir" dict)) }}
+{{- $scratch := .Values.workloads.scratch | default dict }}
+{{- if and $scratch.className (not $scratch.emptyDir) }}
+{{- fail "remove workloads.scratch.className: a scratch folder is an emptyDir. For a claimed one, give the template an ephemeral volume, and name its path in DASDEC_SCRATCH_DIR" }}
+{{- end }}
+{{- if and $scratch.size (not $scratch.emptyDir) }}
+{{- $_ := set $options "scratchSize" (toString $scratch.size) }}
+{{- end }}
+{{- range $name, $storage := .Values.state }}
+{{- $_ := set $options $name $storage }}
+{{- end }}
 {{- end }}
 {{- $options = toPrettyJson $options }}
 apiVersion: v1

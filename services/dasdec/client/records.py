@@ -127,6 +127,7 @@ class DatacenterStatus:
     kept_aside: int = 0  # stored users that its topology cannot explain
     topology_lacks: tuple[str, ...] = ()  # for those to come back
     store_losses: tuple[str, ...] = ()  # each time that its store was found missing or back in time
+    keeps_folders: bool = False  # which would be lost if it were removed now
 
 
 @dataclass(frozen=True, slots=True)
@@ -210,6 +211,7 @@ def datacenter_status(message: pb.Datacenter) -> DatacenterStatus:
         kept_aside=message.kept_aside,
         topology_lacks=tuple(message.topology_lacks),
         store_losses=tuple(message.store_losses),
+        keeps_folders=message.keeps_folders,
         site=message.site,
         link_refusals=tuple(LinkRefusal(each.neighbour, each.reason, each.detail) for each in message.link_refusals),
     )

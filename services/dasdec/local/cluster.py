@@ -35,6 +35,7 @@ _RESTART_DELAY_S = 0.5
 _LINK_TIMEOUT_S = 120.0
 _FEED_INTERVAL_S = 0.25
 _PATIENCE_S = 10.0
+_FOLDERS_PATIENCE_S = 30.0
 _TLS_FOLDER = "up-tls"  # not `tls`, where `dasdec trust` keeps certificates that are meant to last
 
 log = logging.getLogger(__name__)
@@ -221,9 +222,24 @@ class LocalCluster:
         await self._assign(closed)
         try:
             await self._refuse_stranding(losses)
+            await self._wait_for_folders(losses.datacenters)
         except InputError:
             await self._assign(members)
             raise
+
+    async def _wait_for_folders(self, leaving: frozenset[str]) -> None:
+        """A host keeps the folder of a user who has left it until the archive has that, which takes some seconds."""
+        deadline = time.monotonic() + _FOLDERS_PATIENCE_S
+        while leaving:
+            try:
+                async with self.client() as client:
+                    statuses = (await client.datacenters()).items
+            except CallError as error:
+                raise InputError(f"the folders that it might lose cannot be counted: {error}") from None
+            leaving -= {status.name for status in statuses if not status.keeps_folders}
+            if leaving and time.monotonic() > deadline:
+                raise InputError(f"{min(leaving)} keeps folders that the archive has yet to take; drain it first")
+            await asyncio.sleep(_RESTART_DELAY_S if leaving else 0)
 
     async def _refuse_stranding(self, losses: "Losses") -> None:
         try:

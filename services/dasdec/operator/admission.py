@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from dasdec.model import sites
+from dasdec.model import sites, stateful_template
 from dasdec.model.errors import InputError
 from dasdec.model.topology import Topology
 from dasdec.operator import naming, pod_policy, tls
 from dasdec.operator.api import Api, ApiError
-from dasdec.operator.manifests import CONFIG_FILE, Manifest, OwningTopology, exposures, render
+from dasdec.operator.manifests import CLAIM, CONFIG_FILE, Manifest, OwningTopology, exposures, render
 from dasdec.operator.observed import Observed, label
 from dasdec.operator.options import Options
 from dasdec.operator.transition import TreeStage
@@ -102,7 +102,7 @@ def check_cluster(api: Api, observed: Observed, owner: OwningTopology, target: T
     _check_templates(observed, target, options)
     for datacenter in sites.own(target):
         entry = target.entries[datacenter]
-        manifests = render(owner, observed.names, TreeStage(target), datacenter, options)
+        manifests = render(owner, observed.names, TreeStage(target), datacenter, options, live_claim=observed.claim)
         _check_size(manifests[0], datacenter)
         _check_names(observed, [(manifest["kind"], manifest["metadata"]["name"]) for manifest in manifests])
         if entry.node_selector or entry.tolerations:
@@ -120,12 +120,29 @@ def _check_templates(observed: Observed, target: Topology, options: Options) -> 
     is_ours = partial(_is_our_config_map, observed, target, options)
     for name, service_class in target.classes.items():
         template = (service_class.workload or {}).get("template", {})
+        for claim in pod_policy.claims(template):
+            if _has_folders(observed, target, claim):
+                reason = f"the claim {claim} has the folders of all users, and no chart value allows it"
+                raise BadSpecError("WorkloadForbidden", f"the template of class {name!r} is not allowed: {reason}")
+        if service_class.state:
+            for objection in stateful_template.objections(template, service_class.state.path, options.pod_user):
+                raise BadSpecError("InvalidSpec", f"the template of class {name!r} cannot have state: {objection}")
         if excesses := pod_policy.excesses(template, options.workloads_allow, is_ours):
             advice = "; ".join(
                 f"{each.field[:200]} needs {each.entry[:200]!r} in the chart value workloads.allow.{each.allowance}"
                 for each in excesses[:6]
             )
             raise BadSpecError("WorkloadForbidden", f"the template of class {name!r} is not allowed: {advice}")
+
+
+def _has_folders(observed: Observed, target: Topology, claim: str) -> bool:
+    """This topology's claims count even before they exist."""
+    own = [naming.folders_claim(observed.names.of(datacenter)) for datacenter in sites.own(target)]
+    if claim in (naming.archive_claim(target.name), *own):
+        return True
+    is_named_so = re.fullmatch(r"[a-z0-9][-.a-z0-9]{0,244}\.(folders|archive)", claim)
+    live = observed.get(CLAIM, claim) if is_named_so else None
+    return live is not None and label(live, naming.MANAGED_BY_LABEL) == naming.MANAGER
 
 
 def _is_our_config_map(observed: Observed, target: Topology, options: Options, name: str) -> bool:

@@ -1,6 +1,7 @@
 """Renders the Kubernetes objects of a datacenter."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from dasdec.operator import naming, sidecar
 from dasdec.operator.crd import KIND
 from dasdec.operator.naming import Names
 from dasdec.operator.options import Options
+from dasdec.operator.state_claims import StateClaims
 from dasdec.operator.transition import TreeStage
 
 Manifest = dict[str, Any]
@@ -67,12 +69,19 @@ class OwningTopology:
 
 
 def render(
-    owner: OwningTopology, names: Names, stage: TreeStage, datacenter: str, options: Options, folder: str = ""
+    owner: OwningTopology,
+    names: Names,
+    stage: TreeStage,
+    datacenter: str,
+    options: Options,
+    folder: str = "",
+    live_claim: Callable[[str], Manifest | None] = lambda _: None,
 ) -> list[Manifest]:
     """In the order to apply them, so that no pod starts before its configuration. `folder` is within its volume."""
     name = names.of(datacenter)
     config = node_config(owner, names, stage, datacenter)
     selector = owner.selector(datacenter)
+    state = StateClaims.of(stage.topology, datacenter, name, options, folder, live_claim)
 
     # Not a volumeClaimTemplate: the claim records the store's identity, and a template cannot be changed.
     claim: Manifest = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": options.storage_size}}}
@@ -106,12 +115,13 @@ def render(
                 # A datacenter follows its ConfigMap as it runs, in all but the few things that this covers.
                 "annotations": {"dasdec.io/config-digest": config.fixed_digest},
             },
-            "spec": _pod(names, stage, datacenter, options, folder),
+            "spec": _pod(names, stage, datacenter, options, folder, state),
         },
     }
     return [
         owner.manifest("ConfigMap", name, datacenter, data={CONFIG_FILE: config.to_json()}),
         owner.manifest(CLAIM, name, datacenter, spec=claim),
+        *(owner.manifest(CLAIM, claim_name, holder, spec=spec) for claim_name, holder, spec in state.claims),
         owner.manifest("Service", name, datacenter, spec=service),
         owner.manifest("StatefulSet", name, datacenter, spec=stateful_set),
     ]
@@ -168,7 +178,9 @@ def _service_port(name: str, port: int, app_protocol: str) -> Manifest:
     return {"name": name, "port": port, "targetPort": name, "protocol": "TCP", "appProtocol": app_protocol}
 
 
-def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, folder: str) -> Manifest:
+def _pod(
+    names: Names, stage: TreeStage, datacenter: str, options: Options, folder: str, state: StateClaims
+) -> Manifest:
     topology, entry = stage.topology, stage.topology.entries[datacenter]
     name = names.of(datacenter)
     # No emptyDir, over which `kubectl drain` would refuse the node. /dev/shm is writable, and shared by the whole pod.
@@ -176,6 +188,7 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
     volumes: dict[str, tuple[str, Manifest]] = {
         "config": ("/etc/dasdec/config", {"configMap": {"name": name}}),
         "data": ("/var/lib/dasdec", {"persistentVolumeClaim": {"claimName": name}}),
+        **state.volumes,
     }
     arguments = [
         f"--config=/etc/dasdec/config/{CONFIG_FILE}",
@@ -184,6 +197,7 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         f"--listen=[::]:{naming.GRPC_PORT}",
         f"--health-listen=[::]:{naming.HEALTH_PORT}",
         f"--metrics-listen=0.0.0.0:{naming.METRICS_PORT}",
+        *state.arguments,
     ]
     if options.tls:
         # Also without sites, so that enrolling the first restarts nothing.
@@ -205,7 +219,7 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         environment |= {
             "DASDEC_NAMESPACE": options.namespace,
             "DASDEC_POD_USER": json.dumps(options.pod_user),
-            "DASDEC_SCRATCH_VOLUME": json.dumps(options.scratch_volume, sort_keys=True),
+            "DASDEC_SCRATCH_SIZE": options.scratch_size,
             "DASDEC_NODE_SELECTOR": json.dumps(entry.node_selector or {}, sort_keys=True),
             "DASDEC_TOLERATIONS": json.dumps(entry.tolerations or [], sort_keys=True),
         }
@@ -215,7 +229,7 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         arguments += sidecar.DATACENTER_ARGUMENTS
         sidecars, sidecar_volumes = [sidecar.container(options)], [sidecar.NO_TOKEN_VOLUME]
 
-    container = {
+    container: Manifest = {
         "name": "datacenter",
         "image": options.image,
         "imagePullPolicy": options.image_pull_policy,
@@ -230,6 +244,7 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         "readinessProbe": _probe("", period_s=5, failures=3),
         "livenessProbe": _probe("liveness", period_s=10, failures=6),
     }
+    container["env"] = [*container["env"], *state.env]
     every_container = {
         "terminationMessagePolicy": "FallbackToLogsOnError",  # so that the Ready condition can quote a failed start
         "securityContext": {
@@ -242,6 +257,7 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         "containers": [_without_empty(each | every_container) for each in (container, *sidecars)],
         "volumes": [{"name": volume, **source} for volume, (_, source) in volumes.items()] + sidecar_volumes,
         "nodeSelector": entry.node_selector,
+        "affinity": state.affinity,
         "tolerations": entry.tolerations,
         "imagePullSecrets": options.image_pull_secrets,
         "enableServiceLinks": False,
@@ -249,6 +265,8 @@ def _pod(names: Names, stage: TreeStage, datacenter: str, options: Options, fold
         "securityContext": {
             "runAsNonRoot": True,
             **_without_empty(dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), options.pod_user)),
+            # Or each start would change the mode of every file in the users' folders.
+            **({"fsGroupChangePolicy": "OnRootMismatch"} if state.claims else {}),
             "seccompProfile": {"type": "RuntimeDefault"},
         },
     }

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Set
 from dasdec.model.pod_names import HANDOFF_PORT as HANDOFF_PORT
 from dasdec.model.pod_names import HOST_LABEL as HOST_LABEL
 from dasdec.model.pod_names import SERVICE_ANNOTATION as SERVICE_ANNOTATION
+from dasdec.model.pod_names import STATEFUL_LABEL as STATEFUL_LABEL
 from dasdec.model.pod_names import TOPOLOGY_LABEL as TOPOLOGY_LABEL
 
 DATACENTER_LABEL = "dasdec.io/datacenter"
@@ -83,6 +84,15 @@ class Names:
 
     def secret(self, datacenter: str) -> str:
         return self.of(datacenter) + SECRET_SUFFIX
+
+
+def folders_claim(name: str) -> str:
+    """`name` is that of the datacenter's other objects, which never has a dot."""
+    return f"{name}.folders"
+
+
+def archive_claim(topology: str) -> str:
+    return f"{topology}.archive"
 
 
 def admin_secret(topology: str) -> str:

@@ -96,6 +96,11 @@ class Observed:
         claim = self.get(CLAIM, self.names.of(datacenter))
         return annotation(claim, naming.FOLDER_ANNOTATION) if claim else ""
 
+    def claim(self, name: str) -> Manifest | None:
+        """One that is the topology's. They have all been listed, so this asks for nothing."""
+        live = self._objects.get((CLAIM, name))
+        return live if live and self._owner.owns(live) else None
+
     def has_never_run(self, datacenter: str) -> bool:
         """A pod starts only once its volume is bound, so this one holds nothing."""
         claim = self.get(CLAIM, self.names.of(datacenter))

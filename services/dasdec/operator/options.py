@@ -32,6 +32,14 @@ class Allowances(_Values):
     service_accounts: list[str] = []
 
 
+class Storage(_Values):
+    """A claim for services' folders, or for the archive."""
+
+    size: str
+    class_name: str = ""  # empty for that of the stores
+    access_mode: Literal["ReadWriteOnce", "ReadWriteMany"] = "ReadWriteOnce"
+
+
 class Options(_Values):
     namespace: str
     site: str | None = None
@@ -53,7 +61,9 @@ class Options(_Values):
     certificate_days: int = Field(default=90, ge=1)
     workload_account: str = ""  # the service account that may create pods; empty when workloads are off
     workloads_allow: Allowances = Allowances()
-    scratch_volume: dict[str, Any] = {}  # behind a workload's scratch folder; empty for the datacenter's default
+    scratch_size: str = ""  # the most that a workload's scratch folder may hold; empty for no limit
+    folders: Storage = Storage(size="10Gi")
+    archive: Storage = Storage(size="50Gi")
 
     @property
     def issues_certificates(self) -> bool:

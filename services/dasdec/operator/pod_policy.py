@@ -128,6 +128,12 @@ def excesses(template: Mapping[str, Any], allow: Allowances, is_ours: Callable[[
     return list(dict.fromkeys(found))
 
 
+def claims(template: Mapping[str, Any]) -> list[str]:
+    """The names of those that it would mount or copy."""
+    values = _values(_mapping(template, "spec"), "spec")
+    return [str(value) for field, value in values if _REFERENCES["claims"].search(field)]
+
+
 def _unlisted(value: Any, rule: Rule, field: str) -> Iterator[str]:
     if isinstance(value, list):
         for item in value:

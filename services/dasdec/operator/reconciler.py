@@ -162,7 +162,9 @@ class _Pass:
         own = stage.own
         for datacenter in own:
             folder = self._observed.folder(datacenter)
-            manifests += render(self._owner, self._observed.names, stage, datacenter, self._options, folder)
+            manifests += render(
+                self._owner, self._observed.names, stage, datacenter, self._options, folder, self._observed.claim
+            )
 
         self._findings.failures = []
         failed: set[str] = set()

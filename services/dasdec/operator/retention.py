@@ -40,7 +40,7 @@ def disown(api: Api, observed: Observed, owner: OwningTopology) -> None:
 def retire_claims(api: Api, applier: Applier, observed: Observed, survey: SiteSurvey, staying: Collection[str]) -> None:
     """Call it before the StatefulSets of removed datacenters are deleted, while those can still say what they hold.
 
-    Only a claim that is known to hold nobody is deleted. One with no StatefulSet is an earlier tree's, and is left.
+    Only claims that are known to hold nobody are deleted. One with no StatefulSet is an earlier tree's, and is left.
     """
     leaving = {
         name: live
@@ -52,13 +52,19 @@ def retire_claims(api: Api, applier: Applier, observed: Observed, survey: SiteSu
         claim, status = observed.get(CLAIM, stateful_set["metadata"]["name"]), statuses.get(name)
         if claim is None or claim not in observed.owned() or _is_going(claim) or _is_going(stateful_set):
             continue
+        folders = observed.claim(naming.folders_claim(stateful_set["metadata"]["name"]))
         if observed.has_never_run(name):
+            if folders and folders.get("status", {}).get("phase") == "Pending":
+                applier.delete(folders)
             applier.delete(claim)
         elif not isinstance(status, DatacenterStatus) or status.users or any(status.placed.values()):
             # The tree goes on without these users, so a datacenter that gets this name later must not bring them back.
             api.annotate(claim, {naming.FOLDER_ANNOTATION: f"after-{stateful_set['metadata']['uid']}"})
-        elif not (status.kept_aside or status.store_losses) and not annotation(claim, naming.FOLDER_ANNOTATION):
-            applier.delete(claim)
+        elif not (status.kept_aside or status.store_losses or status.keeps_folders) and not annotation(
+            claim, naming.FOLDER_ANNOTATION
+        ):
+            for each in filter(None, (folders, claim)):
+                applier.delete(each)
 
 
 def _is_going(live: Manifest) -> bool:

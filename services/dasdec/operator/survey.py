@@ -135,6 +135,8 @@ async def _holdups(stage: TreeStage, losses: Losses, client: Client, name: str) 
         services = _some([copy.service for copy in staying], "service")
         advice = " with no room elsewhere; add capacity or release them" if status.stuck else ""
         found.append(Holdup(f"{name} hosts {services}{advice}", stuck=bool(status.stuck)))
+    if status.keeps_folders and not found and (not losses or name in losses.datacenters):
+        found.append(Holdup(f"{name} keeps folders that the archive has yet to take", stuck=False))
     return found
 
 

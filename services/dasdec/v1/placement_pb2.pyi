@@ -939,6 +939,7 @@ class Datacenter(_message.Message):
     KEPT_ASIDE_FIELD_NUMBER: _builtins.int
     TOPOLOGY_LACKS_FIELD_NUMBER: _builtins.int
     STORE_LOSSES_FIELD_NUMBER: _builtins.int
+    KEEPS_FOLDERS_FIELD_NUMBER: _builtins.int
     SITE_FIELD_NUMBER: _builtins.int
     LINK_REFUSALS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
@@ -977,6 +978,8 @@ class Datacenter(_message.Message):
     """Why it has not taken the newer one, with the number of users if it would strand some."""
     kept_aside: _builtins.int
     """The users of whom it stores a record or a copy that its topology cannot explain. They are not served, nor lost."""
+    keeps_folders: _builtins.bool
+    """It holds a service's folder, or has writes that the archive lacks. They would be lost if it were removed now."""
     site: _builtins.str
     """Empty in a tree without sites."""
     @_builtins.property
@@ -1036,12 +1039,13 @@ class Datacenter(_message.Message):
         kept_aside: _builtins.int = ...,
         topology_lacks: _abc.Iterable[_builtins.str] | None = ...,
         store_losses: _abc.Iterable[_builtins.str] | None = ...,
+        keeps_folders: _builtins.bool = ...,
         site: _builtins.str = ...,
         link_refusals: _abc.Iterable[Global___LinkRefusal] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["sent", b"sent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_cpu", b"available_cpu", "available_resources", b"available_resources", "capacity_cpu", b"capacity_cpu", "capacity_resources", b"capacity_resources", "config_digest", b"config_digest", "draining", b"draining", "feasibility_mode", b"feasibility_mode", "idle", b"idle", "kept_aside", b"kept_aside", "level", b"level", "link_refusals", b"link_refusals", "links", b"links", "name", b"name", "parent", b"parent", "placed", b"placed", "refusal", b"refusal", "refused_digest", b"refused_digest", "reserved", b"reserved", "revision", b"revision", "sent", b"sent", "site", b"site", "store_losses", b"store_losses", "stuck", b"stuck", "topology", b"topology", "topology_lacks", b"topology_lacks", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_cpu", b"available_cpu", "available_resources", b"available_resources", "capacity_cpu", b"capacity_cpu", "capacity_resources", b"capacity_resources", "config_digest", b"config_digest", "draining", b"draining", "feasibility_mode", b"feasibility_mode", "idle", b"idle", "keeps_folders", b"keeps_folders", "kept_aside", b"kept_aside", "level", b"level", "link_refusals", b"link_refusals", "links", b"links", "name", b"name", "parent", b"parent", "placed", b"placed", "refusal", b"refusal", "refused_digest", b"refused_digest", "reserved", b"reserved", "revision", b"revision", "sent", b"sent", "site", b"site", "store_losses", b"store_losses", "stuck", b"stuck", "topology", b"topology", "topology_lacks", b"topology_lacks", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -3,16 +3,21 @@
 import copy
 import hashlib
 import json
+import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from dasdec.model import stateful_template
 from dasdec.model.errors import InputError
+from dasdec.model.local_config import StateSettings
 from dasdec.model.node_config import NodeConfig
-from dasdec.model.pod_names import HOST_LABEL, SERVICE_ANNOTATION, TOPOLOGY_LABEL
+from dasdec.model.pod_names import HOST_LABEL, SERVICE_ANNOTATION, STATEFUL_LABEL, TOPOLOGY_LABEL
 from dasdec.model.quantities import spell
 from dasdec.protocol.output import Launch, RunRow
-from dasdec.workloads.runner import environment, millicpu
+from dasdec.workloads.pod_folders import FOLDER_ANNOTATION, FolderClaim, add_folder, choose_node
+from dasdec.workloads.runner import StateFolder, environment, millicpu
 
 RUN_LABEL = "dasdec.io/run"
 TEMPLATE_ANNOTATION = "dasdec.io/template"
@@ -20,14 +25,7 @@ SCRATCH_DIR = "/var/run/dasdec"
 SCRATCH_VOLUME = "dasdec-scratch"
 NON_ROOT_USER = 65532
 
-
-def claimed_volume(size: str = "1Gi", storage_class: str = "") -> dict[str, Any]:
-    """A volume that goes with its pod. Of the writable kinds that a restricted pod may have, the only other one that
-    needs no driver of its own is an emptyDir, over which `kubectl drain` refuses the node."""
-    claim: dict[str, Any] = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": size}}}
-    if storage_class:
-        claim["storageClassName"] = storage_class
-    return {"ephemeral": {"volumeClaimTemplate": {"spec": claim}}}
+_NEEDED_TO_PULL = ["name", "image", "imagePullPolicy", "env", "envFrom", "securityContext"]
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,8 @@ class Nodes:
     selector: Mapping[str, str] = field(default_factory=dict)
     tolerations: Sequence[Mapping[str, Any]] = ()
     user: int | None = NON_ROOT_USER  # whom a pod runs as there, or None if the platform assigns one
-    scratch: Mapping[str, Any] = field(default_factory=claimed_volume)  # the volume behind a scratch folder there
+    scratch_size: str = ""  # the most that a scratch folder may hold there, if there is a limit
+    folders: FolderClaim | None = None
 
 
 def host_labels(config: NodeConfig) -> dict[str, str]:
@@ -53,7 +52,10 @@ def pod_name(config: NodeConfig, row: RunRow) -> str:
     return f"{stem}-{row.run[:16]}-{_digest(config.identity, config.local.name, row.run, row.service)}"
 
 
-def build_pod(config: NodeConfig, nodes: Nodes, launch: Launch) -> dict[str, Any]:
+def build_pod(
+    config: NodeConfig, nodes: Nodes, launch: Launch, state: StateFolder | None = None, pulled_on: str = ""
+) -> dict[str, Any]:
+    """`pulled_on` is a node that has its images."""
     name = launch.row.service_class
     service_class = config.local.classes.get(name)
     template = (service_class.workload or {}).get("template") if service_class else None
@@ -64,27 +66,59 @@ def build_pod(config: NodeConfig, nodes: Nodes, launch: Launch) -> dict[str, Any
             f"the template of class {name} uses $(DASDEC_SERVICE), which would put a client's text on a command line; "
             "read it from the environment"
         )
+    path = (service_class.state or StateSettings()).path if service_class and state else ""
+    if state and (objection := next(stateful_template.objections(template, path, nodes.user), "")):
+        raise InputError(f"the template of class {name} cannot have state: {objection}")
     try:
-        return {
-            "apiVersion": "v1",
-            "kind": "Pod",
-            "metadata": _metadata(config, nodes, launch.row, template),
-            "spec": _spec(config, nodes, launch, copy.deepcopy(template["spec"])),
-        }
+        metadata = _metadata(config, nodes, launch.row, template)
+        spec = _spec(config, nodes, launch, copy.deepcopy(template["spec"]), path)
+        if state:
+            if nodes.folders is None:
+                raise InputError(f"{config.local.name} has no claim for folders yet")
+            metadata["labels"][STATEFUL_LABEL] = "true"
+            metadata["annotations"][FOLDER_ANNOTATION] = str(state.path)
+            add_folder(spec, nodes.folders, state, path, nodes.user)
+            choose_node(spec, nodes.folders.node, pulled_on)
+        _restrict(spec, [*spec.get("initContainers", ()), *spec["containers"]], nodes.user)
+        return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(f"the template of class {name} is not a pod template with a container ({error!r})") from None
 
 
+def build_puller(config: NodeConfig, nodes: Nodes, launch: Launch) -> dict[str, Any]:
+    """A pod that has a node pull a stateful pod's images, and runs none of its programs.
+
+    Kubernetes has no other way to ask for that. It is scheduled as the real one would be, and needs the same Secrets,
+    so most reasons why that could not start show before the user's old instance is stopped.
+    """
+    nowhere = StateFolder(Path(nodes.folders.mounted_at if nodes.folders else ""), "")
+    pod = build_pod(config, nodes, launch, nowhere)
+    metadata, spec = pod["metadata"], pod["spec"]
+    metadata["name"] = f"{metadata['name'][:49].rstrip('-')}-pull-{secrets.token_hex(4)}"
+    del metadata["labels"][RUN_LABEL], metadata["labels"][STATEFUL_LABEL]
+    del metadata["annotations"][FOLDER_ANNOTATION], spec["volumes"]
+    kept = [(container, [*_NEEDED_TO_PULL, "resources"]) for container in spec["containers"]]
+    kept += [(container, _NEEDED_TO_PULL) for container in spec.pop("initContainers", ())]
+    spec["containers"] = [
+        {key: container[key] for key in keys if key in container} | {"command": ["true"]} for container, keys in kept
+    ]
+    spec["restartPolicy"] = "Never"
+    return pod
+
+
 def _metadata(config: NodeConfig, nodes: Nodes, row: RunRow, template: Mapping[str, Any]) -> dict[str, Any]:
     needs = config.local.classes[row.service_class].resources
-    made_from = template, nodes.selector, nodes.tolerations, config.cpu_unit, *needs.items(), nodes.scratch
+    made_from = template, nodes.selector, nodes.tolerations, config.cpu_unit, *needs.items(), nodes.scratch_size
     given = template.get("metadata") or {}
     # With dasdec.io/datacenter, a workload would receive a datacenter's traffic.
-    labels = {key: value for key, value in (given.get("labels") or {}).items() if not key.startswith("dasdec.io/")}
+    labels, annotations = (
+        {key: value for key, value in (given.get(kind) or {}).items() if not key.startswith("dasdec.io/")}
+        for kind in ("labels", "annotations")
+    )
     return {
         "name": pod_name(config, row),
         "labels": labels | host_labels(config) | {"dasdec.io/class": row.service_class, RUN_LABEL: row.run},
-        "annotations": (given.get("annotations") or {})
+        "annotations": annotations
         | {
             SERVICE_ANNOTATION: row.service,
             TEMPLATE_ANNOTATION: _digest(*made_from),
@@ -101,7 +135,7 @@ def _metadata(config: NodeConfig, nodes: Nodes, row: RunRow, template: Mapping[s
     }
 
 
-def _spec(config: NodeConfig, nodes: Nodes, launch: Launch, spec: dict[str, Any]) -> dict[str, Any]:
+def _spec(config: NodeConfig, nodes: Nodes, launch: Launch, spec: dict[str, Any], state_path: str) -> dict[str, Any]:
     spec["restartPolicy"] = "Always"
     spec["nodeSelector"] = {**spec.get("nodeSelector", {}), **nodes.selector}
     spec["tolerations"] = [*spec.get("tolerations", ()), *nodes.tolerations]
@@ -112,6 +146,8 @@ def _spec(config: NodeConfig, nodes: Nodes, launch: Launch, spec: dict[str, Any]
     containers = [*spec.get("initContainers", ()), *spec["containers"]]
     _request(main.setdefault("resources", {}), config, launch)
     variables = {"DASDEC_SCRATCH_DIR": _scratch_dir(spec, containers, nodes)}
+    if state_path:
+        variables["DASDEC_STATE_DIR"] = state_path
     if ports := main.get("ports"):
         port = ports[0]["containerPort"]
         variables["DASDEC_PORT"] = str(port)
@@ -129,7 +165,6 @@ def _spec(config: NodeConfig, nodes: Nodes, launch: Launch, spec: dict[str, Any]
         # Its own may quote any of ours but the service's id, which a warm instance lacks.
         container["env"] = sorted([*ours, *own], key=lambda variable: variable["name"] == "DASDEC_SERVICE")
         container.setdefault("terminationMessagePolicy", "FallbackToLogsOnError")
-    _restrict(spec, containers, nodes.user)
     return spec
 
 
@@ -146,13 +181,10 @@ def _scratch_dir(spec: dict[str, Any], containers: Sequence[dict[str, Any]], nod
     for variable in spec["containers"][0].get("env", ()):
         if variable["name"] == "DASDEC_SCRATCH_DIR" and variable.get("value"):
             return str(variable["value"])
-    spec.setdefault("volumes", []).append({"name": SCRATCH_VOLUME, **nodes.scratch})
+    # Any other writable volume that a restricted pod may have takes seconds to make, and a move would wait for it.
+    limit = {"sizeLimit": nodes.scratch_size} if nodes.scratch_size else {}
+    spec.setdefault("volumes", []).append({"name": SCRATCH_VOLUME, "emptyDir": limit})
     mount = {"name": SCRATCH_VOLUME, "mountPath": SCRATCH_DIR}
-    if "emptyDir" not in nodes.scratch:
-        # A new disk belongs to root, and has a lost+found.
-        mount["subPath"] = "scratch"
-        if nodes.user is not None:
-            spec.setdefault("securityContext", {}).setdefault("fsGroup", nodes.user)
     for container in containers:
         container.setdefault("volumeMounts", []).append(mount)
     return SCRATCH_DIR

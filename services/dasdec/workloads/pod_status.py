@@ -5,7 +5,6 @@ from typing import Any
 
 from dasdec.protocol.messages import RunState
 from dasdec.workloads.kubernetes_api import Pod, join_address
-from dasdec.workloads.pod_manifest import SCRATCH_VOLUME
 
 # Every other reason to wait is a fault: ErrImagePull, InvalidImageName, CreateContainerConfigError and more.
 _ORDINARY_WAITS = (None, "ContainerCreating", "PodInitializing")
@@ -45,16 +44,53 @@ def is_at(address: str, ip: str) -> bool:
     return bool(ip) and address in (ip, join_address(ip, address.rpartition(":")[2]))
 
 
-def awaits_scratch(pod: Pod) -> bool:
-    """Whether it has no node yet, and nothing is known to be in the way but that its scratch volume is being made."""
-    spec = pod["spec"]
-    claims = any(each["name"] == SCRATCH_VOLUME and "ephemeral" in each for each in spec.get("volumes", ()))
-    if not claims or spec.get("nodeName"):
+def has_stopped(pod: Pod) -> bool:
+    """Whether its kubelet has said that none of its containers runs, or will again."""
+    status = pod.get("status", {})
+    if _conditions(pod).get("DisruptionTarget", {}).get("reason") == "DeletionByPodGC":
+        return False  # its node has gone, and the control plane has written that it failed
+    containers = status.get("containerStatuses", ())
+    if any("running" in each.get("state", {}) for each in (*containers, *status.get("initContainerStatuses", ()))):
         return False
-    scheduling = _conditions(pod).get("PodScheduled", {})
-    # The scheduler calls even that Unschedulable, and tells the cases apart only in words.
-    signs = f"{pod['metadata']['name']}-{SCRATCH_VOLUME}", "unbound immediate PersistentVolumeClaims"
-    return scheduling.get("reason") != "Unschedulable" or any(sign in scheduling.get("message", "") for sign in signs)
+    all_ended = bool(containers) and all("terminated" in each.get("state", {}) for each in containers)
+    return has_ended(pod) or ("deletionTimestamp" in pod["metadata"] and all_ended)
+
+
+def is_ready(pod: Pod) -> bool:
+    return _conditions(pod).get("Ready", {}).get("status") == "True"
+
+
+def awaited_listener(pod: Pod) -> tuple[str, int] | None:
+    """The address of its first port, if a connection there is all that its readiness waits for."""
+    main, status = pod["spec"]["containers"][0], pod.get("status", {})
+    port, probe = (main.get("ports") or [{}])[0].get("containerPort"), main.get("readinessProbe", {})
+    if not port or probe.get("tcpSocket") != {"port": port} or probe.get("initialDelaySeconds"):
+        return None
+    if is_ready(pod) or main.get("startupProbe") or pod["spec"].get("readinessGates") or not held_ip(pod):
+        return None
+    containers = (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ()))
+    unready = [(each["name"], "running" in each.get("state", {})) for each in containers if not each.get("ready")]
+    return (held_ip(pod), port) if unready == [(main["name"], True)] else None
+
+
+def pull_state(pod: Pod) -> tuple[RunState, str]:
+    """Of a pod that is only to pull its images. A container that was tried has its image, even if it cannot start."""
+    containers = pod.get("status", {}).get("containerStatuses", ())
+    untried = [each for each in containers if not _was_tried(each)]
+    if containers and not untried:
+        return RunState.READY, ""
+    if fault := next(filter(None, map(_fault, untried)), ""):
+        return RunState.FAILED, fault
+    state, detail = run_state(pod)
+    is_its_own_fault = state is RunState.FAILED and (has_ended(pod) or not containers)
+    return (state, detail) if is_its_own_fault else (RunState.STARTING, "")
+
+
+def _was_tried(container: Mapping[str, Any]) -> bool:
+    state = container.get("state", {})
+    if "terminated" in state:
+        return bool(state["terminated"].get("reason") != "ContainerStatusUnknown")
+    return "running" in state or state.get("waiting", {}).get("reason") in ("CreateContainerError", "RunContainerError")
 
 
 def run_state(pod: Pod) -> tuple[RunState, str]:
@@ -63,10 +99,10 @@ def run_state(pod: Pod) -> tuple[RunState, str]:
         return RunState.STARTING, ""  # its replacement follows
     if has_ended(pod):
         return RunState.FAILED, _join("the pod ended", status.get("reason"), status.get("message"))
-    if conditions.get("Ready", {}).get("status") == "True" and (ip := status.get("podIP")):
+    if is_ready(pod) and (ip := status.get("podIP")):
         ports = pod["spec"]["containers"][0].get("ports")
         return RunState.READY, join_address(ip, ports[0]["containerPort"]) if ports else ip
-    if conditions.get("PodScheduled", {}).get("reason") == "Unschedulable" and not awaits_scratch(pod):
+    if conditions.get("PodScheduled", {}).get("reason") == "Unschedulable":
         # The scheduler's message counts the datacenter's nodes, which is for its owner alone.
         return RunState.FAILED, f"Unschedulable: no Kubernetes node can take pod {pod['metadata']['name']}"
     if container := _faulty_container(pod):

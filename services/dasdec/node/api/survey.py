@@ -168,6 +168,7 @@ class Survey:
             kept_aside=core.aside.user_count,
             topology_lacks=core.aside.missing[:_MAX_LACKS_LISTED],
             store_losses=self._links.witness.losses()[-_MAX_LOSSES_LISTED:],
+            keeps_folders=core.custody.saving.is_needed,
             draining=core.draining,
             stuck=len(core.stuck()),
             feasibility_mode=core.in_feasibility_mode(monotonic()),
