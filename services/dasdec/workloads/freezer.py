@@ -188,7 +188,7 @@ class Sidecar:
             with suppress(OSError), connection, connection.makefile("rb") as lines:
                 connection.settimeout(LEASE_S)
                 connection.sendall(f"{self._digest}\n".encode())
-                token, _, order = hear().strip().partition(" ")
+                token, _, order = hear().strip().rpartition(" ")
                 if not hmac.compare_digest(digest_of(token), self._digest):
                     return
                 answer(freeze.begin if order == "freeze" else lambda: mapped_by(self._find()))
