@@ -11,6 +11,8 @@ from dasdec.workloads.stateful import StatefulRuns
 class Host:
     def __init__(self, config, folder, open_runner):
         self.shelf, self.reports = Shelf(folder / "folders"), Reports()
+        for lineage in range(3):
+            self.shelf.path_of(lineage)
         self.prepared, self.stopped = [], []
         self.pool = Pool(config, folder, lambda: self.shelf, open_runner, self._report)
         self.runs = StatefulRuns(self.pool, self._report, self.prepared.append, self.stopped.append)

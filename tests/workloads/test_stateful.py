@@ -153,6 +153,18 @@ async def test_a_program_that_is_missing_fails_before_any_instance_is_stopped_fo
     await until(lambda: host.prepared)
 
 
+async def test_files_that_are_gone_do_not_pass_for_an_empty_folder(begin, tmp_path):
+    host = await begin()
+    host.shelf.path_of(1).rmdir()
+    host.launch("a")
+    host.runs.open("a", 1)
+    assert (
+        await host.reports.next("a", RunState.FAILED) == "its folder cannot be used: its files are gone from the disk"
+    )
+    await host.close("a", 1)
+    assert (host.shelf.has(1), processes_under(tmp_path)) == (False, [])
+
+
 @pytest.mark.parametrize("fate", ["open", "halted", "left by an earlier life", "unknown to a later life"])
 async def test_a_folder_is_not_at_rest_while_a_descendant_writes(begin, fate):
     host = await begin()

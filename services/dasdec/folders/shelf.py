@@ -30,6 +30,11 @@ class Shelf:
         with self._lock:
             return self._settle(lineage)
 
+    def place_of(self, lineage: int) -> Path:
+        """Where `path_of` would be. It makes nothing, so files that are gone do not become an empty folder."""
+        with self._lock:
+            return self._slot_of(self._link(lineage)) or self._own(lineage)
+
     def has(self, lineage: int) -> bool:
         """Whether it has a directory for that lineage, even an empty one."""
         with self._lock:

@@ -71,6 +71,13 @@ def _sizes(local: LocalConfig) -> dict[str, int]:
     }
 
 
+def _files_of(shelf: "Shelf", lineage: int) -> Path:
+    """Even a new folder has been made by the time that it is opened."""
+    if not shelf.has(lineage):
+        raise OSError("its files are gone from the disk")
+    return shelf.path_of(lineage)
+
+
 class Pool:
     """Stands before a runner, and keeps its promises. A run for which no spare is ready passes straight through."""
 
@@ -185,7 +192,7 @@ class Pool:
     async def open(self, launch: Launch, lineage: int) -> None:
         """Raises OSError, and may then be called again. It may be cancelled for a `close` or a `halt`."""
         run, shelf = launch.row.run, self._shelf()
-        instance, folder = self._instances[run], await self._on_disk(shelf.path_of, lineage)
+        instance, folder = self._instances[run], await self._on_disk(_files_of, shelf, lineage)
         inherited = self._inherited.get(run)
         if inherited and inherited.path and folder == shelf.slot_path(instance):
             self._taken[instance] = _Taken(launch, self._inherited.pop(run))
@@ -225,7 +232,7 @@ class Pool:
 
     async def released(self, lineage: int) -> None:
         """Returns once no instance can write to that lineage's files. Raises OSError."""
-        await self.runner.released(await self._on_disk(self._shelf().path_of, lineage))
+        await self.runner.released(await self._on_disk(self._shelf().place_of, lineage))
 
     def halt(self, run: str) -> None:
         self.close(run)
