@@ -4,6 +4,7 @@ import pytest
 from tests.operator.test_retention import CLAIM, THREE, claims
 from tests.operator.trees import NAMES, OPTIONS, OWNER, service_class, spec, tree
 
+from dasdec.node import process
 from dasdec.operator.manifests import render
 from dasdec.operator.options import Allowances, Storage
 from dasdec.operator.transition import TreeStage
@@ -29,7 +30,7 @@ def uids(cluster):
 
 
 @pytest.fixture
-def cluster(clusters):
+async def cluster(clusters):
     return clusters(workload_account="hosts", workloads_allow=Allowances(claims=["edge-p0.folders", "edge.archive"]))
 
 
@@ -101,6 +102,14 @@ def test_a_datacenter_is_told_its_claim_and_its_node_if_its_pods_must_follow_it(
     assert f"--folders-dir={told.mounted_at}/folders" in container["args"]
     assert ("DASDEC_FOLDERS_NODE" in env) == ("affinity" in pod) == (mode == "ReadWriteOnce")
     assert pod["securityContext"]["fsGroupChangePolicy"] == "OnRootMismatch"
+
+
+def test_a_root_takes_the_flags_that_it_is_given_and_they_lead_into_its_claims():
+    stateful_set = render(OWNER, NAMES, TreeStage(tree(serviceClasses=classes())), "cloud", OPTIONS)[-1]
+    container = stateful_set["spec"]["template"]["spec"]["containers"][0]
+    flags = process._parser().parse_args(container["args"])
+    mounts = {mount["name"]: mount["mountPath"] for mount in container["volumeMounts"]}
+    assert (str(flags.folders_dir.parent), str(flags.archive_dir.parent)) == (mounts["folders"], mounts["archive"])
 
 
 def test_a_root_with_a_bucket_has_no_claim_for_the_archive():

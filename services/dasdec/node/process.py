@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     state("--in-memory", action="store_true", help="Store nothing, so that a restart loses its users.")
     add("--shared-data-dir", action="store_true", help="If another's store is in --data-dir, keep this one beside it.")
     add("--folders-dir", type=Path, metavar="DIR", help="For its services' folders. Default: folders in --data-dir.")
+    add("--archive-dir", type=Path, metavar="DIR", help="At the root: for checkpoints. Default: archive in --data-dir.")
     add("--no-fsync", action="store_true", help="Commit faster, surviving a crash of the process but not a power cut.")
     add("--tls-dir", type=Path, metavar="DIR", help="Require mutual TLS, with ca.crt, tls.crt and tls.key from here.")
     add("--allow-plaintext", action="store_true", help="Without TLS, listen and dial beyond loopback all the same.")
@@ -156,6 +157,7 @@ async def _serve(flags: argparse.Namespace) -> None:
         listen=flags.listen,
         data_dir=_data_dir(config, flags),
         folders_dir=flags.folders_dir,
+        archive_dir=flags.archive_dir,
         fsync=not flags.no_fsync,
         tls_dir=flags.tls_dir,
         plaintext_port_forward=flags.plaintext_port_forward,
