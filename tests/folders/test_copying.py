@@ -16,6 +16,7 @@ from dasdec.folders.handle import Handle, StoppedError
 from dasdec.folders.manifest import BLOCK_BYTES, Entry, FolderError, Kind, Manifest, hash_of
 from dasdec.folders.patch import Patch
 from dasdec.folders.scan import Listing
+from dasdec.folders.shelf import remove_tree
 
 
 @pytest.fixture
@@ -208,6 +209,16 @@ def test_a_folder_beyond_a_limit_is_refused_before_it_is_read(source, monkeypatc
         Listing(Handle(source))
 
 
+def test_a_folder_of_any_depth_can_be_removed(source, monkeypatch):
+    monkeypatch.chdir(source)
+    for _ in range(2 * sys.getrecursionlimit()):
+        os.mkdir("deep")
+        os.chdir("deep")
+    os.symlink(source.parent, "out")
+    remove_tree(source)
+    assert list(source.parent.iterdir()) == []
+
+
 def test_work_ends_when_it_is_told_to_stop(source):
     (source / "a").write_bytes(b"x")
     listing = Listing(handle := Handle(source))
@@ -239,6 +250,7 @@ def test_all_that_was_written_is_synced_with_its_directory(source, target, monke
 
 AS_A_USER = """
 import os, pathlib, sys
+from dasdec.folders.shelf import remove_tree
 from tests.folders.contents import copy, manifest_of
 os.chdir(sys.argv[1])
 if os.geteuid() == 0:  # whom no mode shuts out
@@ -262,6 +274,9 @@ for text in (b"first", b"second"):
 for name in reversed(modes):
     assert (target / name).stat().st_mode & 0o777 == modes[name]
     (target / name).chmod(0o700)
+for name, mode in modes.items():
+    (source / name).chmod(mode)
+remove_tree(source)
 """
 
 

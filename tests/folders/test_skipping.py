@@ -103,6 +103,7 @@ def test_a_file_of_an_open_folder_must_have_settled(folder):
     changed_at = (folder / "file").stat().st_ctime_ns
     assert not read(folder, quiet=Quiet.while_open(changed_at + 10**9, set())).known
     assert read(folder, quiet=Quiet.while_open(changed_at + 3 * 10**9, set())).known
+    assert read(folder, quiet=Quiet.while_open(changed_at + 10**9, set(), rested_ns=changed_at + 1)).known
 
 
 def test_a_snapshot_keeps_what_is_not_stored_as_it_was(tmp_path):

@@ -73,6 +73,7 @@ class Patch:
 
     def write(self, blocks: Iterable[bytes]) -> None:
         """The next of `Difference.blocks`."""
+        disk.require_room(self._folder.path, min(self.new_bytes, 1))  # others may be filling the disk too
         self._begin()
         for block in blocks:
             if not self.awaited:
@@ -154,11 +155,9 @@ class Patch:
 
     def _pace(self, descriptor: int, written: int) -> None:
         self._unpaced_bytes += written
-        if self._unpaced_bytes >= _PACE_BYTES:
+        if self._fsync and self._unpaced_bytes >= _PACE_BYTES:
             self._unpaced_bytes = 0
-            disk.require_room(self._folder.path, 1)
-            if self._fsync:
-                os.fsync(descriptor)
+            os.fsync(descriptor)
 
     def _touch_parent_of(self, path: bytes) -> None:
         self._touched.add(path.rpartition(b"/")[0])

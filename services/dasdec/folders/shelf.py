@@ -9,10 +9,12 @@ it. The link is made first, so whoever finds both a link and `LINEAGE/` has met 
 """
 
 import os
-import shutil
+import secrets
 import stat
 import threading
 from pathlib import Path
+
+from dasdec.folders.handle import TO_CHANGE, subdirectory
 
 _SLOTS = "slots"
 _LINK = ".slot"
@@ -116,15 +118,27 @@ def remove_tree(path: Path) -> None:
     if path.is_symlink() or not path.is_dir():
         path.unlink(missing_ok=True)
         return
-    try:
-        shutil.rmtree(path)
-    except PermissionError:
-        path.chmod(stat.S_IRWXU)
-        for parent, directories, _ in os.walk(path):
-            for directory in (Path(parent, name) for name in directories):
-                if not directory.is_symlink():
-                    directory.chmod(stat.S_IRWXU)
-        shutil.rmtree(path)
+    # Each directory is moved up to the top before it is emptied, so that no depth can exhaust the stack.
+    with subdirectory(None, os.fsencode(path), TO_CHANGE) as top:
+        waiting = _hoist(top, top)
+        while waiting:
+            with subdirectory(top, name := waiting.pop(), TO_CHANGE) as directory:
+                waiting += _hoist(directory, top)
+            os.rmdir(name, dir_fd=top)
+    path.rmdir()
+
+
+def _hoist(directory: int, top: int) -> list[bytes]:
+    """Removes its files, and moves its directories to `top`. Returns their names there."""
+    moved = []
+    for name in os.listdir(directory):
+        if stat.S_ISDIR(os.stat(name, dir_fd=directory, follow_symlinks=False).st_mode):
+            moved.append(secrets.token_hex(16).encode())
+            with subdirectory(directory, os.fsencode(name), TO_CHANGE):
+                os.rename(name, moved[-1], src_dir_fd=directory, dst_dir_fd=top)
+        else:
+            os.unlink(name, dir_fd=directory)
+    return moved
 
 
 def _rename(entry: Path, target: Path) -> None:

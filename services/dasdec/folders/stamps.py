@@ -31,8 +31,9 @@ class Quiet(NamedTuple):
     mapped: Set[int] = frozenset()  # the inodes that were mapped for writing at some time after that
 
     @classmethod
-    def while_open(cls, now_ns: int, mapped: Set[int]) -> "Quiet":
-        return cls(max(now_ns - int(SETTLE_S * 1e9), 0), mapped)
+    def while_open(cls, now_ns: int, mapped: Set[int], rested_ns: int = 0) -> "Quiet":
+        """No write was under way at `rested_ns`, so what was last changed before then need not settle."""
+        return cls(max(now_ns - int(SETTLE_S * 1e9), min(rested_ns, now_ns)), mapped)
 
     def covers(self, status: os.stat_result) -> bool:
         return 0 < status.st_ctime_ns < self.before_ns and status.st_ino not in self.mapped

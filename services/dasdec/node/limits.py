@@ -52,6 +52,7 @@ TRANSFER_PART_BYTES = 512 * 1024
 TRANSFER_HEARTBEAT_S = 5.0
 TRANSFER_SILENCE_S = 30.0  # after which a transfer fails
 TRANSFER_STALL_S = 300.0  # for which an end that makes no progress still sends heartbeats
+DISCARD_RETRY_S = 5.0
 LAST_COPY_WAIT_S = 60.0  # for which the call for a move's last copy is kept open after the first
 
 # The gateway

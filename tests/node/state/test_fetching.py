@@ -294,3 +294,11 @@ async def test_work_from_before_a_restart_is_not_answered_and_ends_before_new_wo
     await eventually(lambda: answers)
     assert (answers, outcomes(tree, "e2", "fetch", "failed")) == ([("e2", "", False)], 0)
     assert described(copy) == described(path)
+
+
+async def test_a_tree_with_no_state_makes_nothing_for_folders(tree):
+    await tree.placement("e1").Place(place("u", "e1"))
+    await tree.placement("w1").Move(pb.MoveRequest(service="u", poa="w1"))
+    await tree.settled()
+    assert not any(server.folders._folders or server.folders.readings() for server in tree.servers.values())
+    assert list(tree.directory.glob("*/folders")) == []

@@ -131,6 +131,7 @@ class Fetcher:
             return await files.run(lane, folder, partial(patch.finish, was_synced=was_synced))
 
     async def _call_ahead(self, files: Files, source: Source, folder: Handle, have: Manifest) -> None:
+        files.rested_ns = await files.run(Lane.FIRST_COPY, folder, partial(clock_ns, folder.path))
         listing = await files.run(Lane.FIRST_COPY, folder, have.to_bytes)
         stream = self._dial(source.holder, source.folder, source.epoch, True)
         expiry = asyncio.get_running_loop().call_later(limits.LAST_COPY_WAIT_S, self.forget, files.lineage)

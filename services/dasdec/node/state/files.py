@@ -29,6 +29,7 @@ class Files:
         self._users: set[asyncio.Future[None]] = set()
         self._readers: dict[asyncio.Timeout, str] = {}  # with the run that each may freeze
         self.known: Known = {}
+        self.rested_ns = 0  # a time at which nobody had them open, by `clock_ns`
 
     @asynccontextmanager
     async def reading(self, epoch: Epoch, at_rest: bool, freezes: str = "") -> AsyncIterator[None]:
@@ -89,7 +90,8 @@ class Files:
         quiet = Quiet()
         if lane is not Lane.PAUSE and (now_ns := await self.run(lane, folder, lambda: clock_ns(folder.path))):
             with suppress(OSError):
-                quiet = Quiet.while_open(now_ns, await self._host.instances.mapped(run)) if run else Quiet(now_ns)
+                mapped = await self._host.instances.mapped(run) if run else frozenset()
+                quiet = Quiet.while_open(now_ns, mapped, self.rested_ns if run else now_ns)
         threads = HASHING_THREADS if lane is Lane.PAUSE else 1
         scan = await self.run(
             lane, folder, lambda: Listing(folder, max_size, still=not run).read(self.known, quiet, threads)

@@ -114,11 +114,11 @@ class Folders:
                 try:
                     await self._host.workers.run(Lane.FIRST_COPY, remove)
                     break
-                except (OSError, RecursionError) as error:
+                except OSError as error:
                     if not is_logged:
                         self._log.error("cannot remove a folder; trying again", lineage=lineage, error=str(error))
                     is_logged = True
-                    await asyncio.sleep(limits.TRANSFER_HEARTBEAT_S)
+                    await asyncio.sleep(limits.DISCARD_RETRY_S)
         self._uploader.forget(lineage)
         del self._files[lineage], self._discards[lineage]
         self._driver.apply(Datacenter.discarded, lineage)
@@ -132,7 +132,7 @@ class Folders:
         if not self._discards:
             return False
         done, _ = await asyncio.wait(
-            self._discards.values(), timeout=limits.TRANSFER_HEARTBEAT_S, return_when=asyncio.FIRST_COMPLETED
+            self._discards.values(), timeout=limits.TRANSFER_SILENCE_S, return_when=asyncio.FIRST_COMPLETED
         )
         return bool(done)
 
