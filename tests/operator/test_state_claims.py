@@ -7,6 +7,7 @@ from tests.operator.trees import NAMES, OPTIONS, OWNER, service_class, spec, tre
 from dasdec.node import process
 from dasdec.operator.manifests import render
 from dasdec.operator.options import Allowances, Storage
+from dasdec.operator.state_claims import StateClaims
 from dasdec.operator.transition import TreeStage
 from dasdec.protocol.custody.saving import Saving
 from dasdec.workloads.pod_folders import FolderClaim
@@ -118,3 +119,9 @@ def test_a_root_with_a_bucket_has_no_claim_for_the_archive():
         each["metadata"]["name"] for each in render(OWNER, NAMES, stage, "cloud", OPTIONS) if each["kind"] == CLAIM
     ]
     assert names == ["edge-cloud", "edge-cloud.folders"]
+
+
+def test_a_root_that_is_given_a_bucket_still_mounts_the_archive_that_it_must_copy():
+    topology = tree(serviceClasses=classes(), archive={"bucket": "notes", "secretName": "s3"})
+    claims = StateClaims.of(topology, "cloud", "edge-cloud", OPTIONS, "", {"edge.archive": {"spec": {}}}.get)
+    assert "archive" in claims.volumes

@@ -52,7 +52,8 @@ class StateClaims:
             if "ReadWriteMany" not in (present["spec"] if present else spec)["accessModes"]:
                 state._keep_to_one_node(topology.name, datacenter)
         claim = naming.archive_claim(topology.name)
-        if datacenter == topology.root and not topology.spec.archive and (has_state or live(claim)):
+        # A root that is given a bucket keeps the claim that it had, from which it copies the archive.
+        if datacenter == topology.root and ((has_state and not topology.spec.archive) or live(claim)):
             state._add("archive", _ARCHIVE, claim, None, _spec(options.archive, options))
             state.arguments.append(f"--archive-dir={_ARCHIVE}/archive")
         return state
