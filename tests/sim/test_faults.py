@@ -17,6 +17,7 @@ from dasdec.protocol.attachment.leases import Leases
 from dasdec.protocol.attachment.lifecycle import Lifecycle
 from dasdec.protocol.attachment.precedence import Ruling, rule
 from dasdec.protocol.attachment.seeking import HostFinder
+from dasdec.protocol.attachment.states import Attachment
 from dasdec.protocol.attachment.switchover import Switchover
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.custody.holder import Holder
@@ -286,7 +287,12 @@ def trust_a_copy_here(taker, wish, *lead, ask=Taker._ask):
     ask(taker, wish, *([max((*copies, *lead))] if copies else lead))
 
 
+def always_current(user, status=Attachment.status):
+    return status(user)._replace(data=Data.CURRENT) if status(user).data else status(user)
+
+
 FOLDER_BUGS = {
+    "a status always says current": (Attachment, "status", always_current, "state follows", 0),
     "an opening does not raise the epoch": (Replicas, "open", open_in_the_same_epoch, "state follows", 0),
     "a first copy is taken for whole": (Taker, "on_fetched", skip_the_last_copy, "state follows", 0),
     "a folder is at rest before its program stops": (

@@ -58,11 +58,11 @@ class Witness:
         self.lineages[lineage].writer = ""
 
     def announce(self, number: int, data: str) -> None:
+        """A status says that of the data of an instance of that lineage."""
         self.lineages[number].announced |= data in ("new", "restored")
 
-    def route(self, number: int, data: str) -> Iterator[Breach]:
-        """A PoA gives its user an instance of that lineage, and says that of its data."""
-        self.announce(number, data)
+    def route(self, number: int) -> Iterator[Breach]:
+        """A PoA gives its user an instance of that lineage."""
         if not (lineage := self.lineages[number]).announced:
             yield _breach(f"{lineage.owner} is given an empty or older folder, and is not told")
 

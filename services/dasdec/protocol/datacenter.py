@@ -291,6 +291,10 @@ class Datacenter(Parts):
         """Asks for a checkpoint ahead of its time."""
         self._answer(now, self.custody.saving.save, lineage)
 
+    def files_lost(self, now: float, lineage: int) -> None:
+        """They have gone from the disk, and the store has not."""
+        self._answer(now, self.custody.holder.on_files_lost, lineage)
+
     def evict(self, now: float, lineage: int) -> None:
         """For room. It must be one of `custody.saving.spare()`, and a `Discard` follows."""
         self._answer(now, self.custody.saving.evict, lineage)
@@ -307,7 +311,7 @@ class Datacenter(Parts):
         self._answer(now, self.custody.registry.on_archived, checkpoint)
 
     def imported(self, now: float, checkpoint: Checkpoint) -> None:
-        """The archive has taken it at rest, as number 0 of a `custody.registry.new_lineage()`."""
+        """The archive has taken it at rest, as number 0 of a `custody.registry.new_lineage`."""
         self._answer(now, self.custody.registry.on_imported, checkpoint)
 
     def delete_folder(self, now: float, folder: Folder) -> None:

@@ -89,7 +89,7 @@ class FolderRow(NamedTuple):
 
 
 class HolderRow(NamedTuple):
-    """The registry's entry for a folder. `holder` has held it in `epoch` from `since`, a time of day."""
+    """The registry's entry for a folder. `holder` has held it in `epoch` from `since`, by the registry's age."""
 
     folder: Folder
     epoch: Epoch
@@ -106,6 +106,7 @@ class HolderRow(NamedTuple):
 class RegistryRow(NamedTuple):
     name: str
     complete: bool = False  # every host and the archive have told it, once, what they have
+    age_s: float = 0.0  # at least how long it has run
 
 
 Row = HostedRow | UserRow | RunRow | DrainRow | ApplicationRow | FolderRow | HolderRow | RegistryRow

@@ -143,10 +143,12 @@ class Want(_message.Message):
     HOST_FIELD_NUMBER: _builtins.int
     EPOCH_FIELD_NUMBER: _builtins.int
     CLOSE_FIELD_NUMBER: _builtins.int
+    RUN_FIELD_NUMBER: _builtins.int
     to: _builtins.str
     host: _builtins.str
     close: _builtins.bool
     """The holder's instance is to stop."""
+    run: _builtins.str
     @_builtins.property
     def folder(self) -> Global___Folder: ...
     @_builtins.property
@@ -159,10 +161,11 @@ class Want(_message.Message):
         host: _builtins.str = ...,
         epoch: Global___Epoch | None = ...,
         close: _builtins.bool = ...,
+        run: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "folder", b"folder"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "epoch", b"epoch", "folder", b"folder", "host", b"host", "to", b"to"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "epoch", b"epoch", "folder", b"folder", "host", b"host", "run", b"run", "to", b"to"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -238,6 +241,7 @@ class Source(_message.Message):
     BASE_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     UNSAVED_S_FIELD_NUMBER: _builtins.int
+    RUN_FIELD_NUMBER: _builtins.int
     to: _builtins.str
     holder: _builtins.str
     at_rest: _builtins.bool
@@ -246,6 +250,8 @@ class Source(_message.Message):
     """Current, unless the user has yet to be told otherwise."""
     unsaved_s: _builtins.float
     """How long ago its last checkpoint was begun."""
+    run: _builtins.str
+    """Whose Want it answers."""
     @_builtins.property
     def folder(self) -> Global___Folder: ...
     @_builtins.property
@@ -265,10 +271,11 @@ class Source(_message.Message):
         base: Global___Epoch | None = ...,
         data: Global___Data.ValueType = ...,
         unsaved_s: _builtins.float = ...,
+        run: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["base", b"base", "epoch", b"epoch", "folder", b"folder"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["at_rest", b"at_rest", "base", b"base", "data", b"data", "epoch", b"epoch", "folder", b"folder", "holder", b"holder", "to", b"to", "unsaved_s", b"unsaved_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at_rest", b"at_rest", "base", b"base", "data", b"data", "epoch", b"epoch", "folder", b"folder", "holder", b"holder", "run", b"run", "to", b"to", "unsaved_s", b"unsaved_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -284,8 +291,10 @@ class Take(_message.Message):
     FOLDER_FIELD_NUMBER: _builtins.int
     HOST_FIELD_NUMBER: _builtins.int
     EPOCH_FIELD_NUMBER: _builtins.int
+    RUN_FIELD_NUMBER: _builtins.int
     to: _builtins.str
     host: _builtins.str
+    run: _builtins.str
     @_builtins.property
     def folder(self) -> Global___Folder: ...
     @_builtins.property
@@ -297,10 +306,11 @@ class Take(_message.Message):
         folder: Global___Folder | None = ...,
         host: _builtins.str = ...,
         epoch: Global___Epoch | None = ...,
+        run: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "folder", b"folder"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "folder", b"folder", "host", b"host", "to", b"to"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "folder", b"folder", "host", b"host", "run", b"run", "to", b"to"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

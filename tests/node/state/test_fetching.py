@@ -184,6 +184,7 @@ async def test_a_source_that_has_lost_its_files_does_not_pass_for_empty(plant, a
     shutil.rmtree(await begin(tree))
     await move(tree, "w1")
     assert await first_problem(answers) == ("w1", "its files are gone from the disk of e1", False)
+    await eventually(lambda: core(tree, "e1").counts["files_lost"])
 
 
 async def test_a_full_disk_evicts_spare_copies_and_then_is_unfit(plant, answers, monkeypatch):

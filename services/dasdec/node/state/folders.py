@@ -63,6 +63,7 @@ class Folders:
             elif type(notice) is Open:
                 self._fetcher.forget(lineage := notice.epoch.lineage)
                 self._files_of(lineage).interrupt()
+                self._start(self._look_for(lineage))
             elif type(notice) is Close or type(notice) is Halt:  # either thaws the instance
                 for files in self._files.values():
                     files.interrupt(notice.run)
@@ -106,6 +107,17 @@ class Folders:
                 self._log.warning("a checkpoint has failed", service=order.folder.service, error=problem)
         self._outcomes["upload", outcome] += 1
         self._driver.apply(Datacenter.uploaded, lineage, problem)
+        if outcome == "failed":
+            await self._look_for(lineage)
+
+    async def _look_for(self, lineage: int) -> None:
+        """Files that have gone from under the store count as a lost disk, so that the folder is restored."""
+        replica = self._driver.core.custody.replicas.by_lineage.get(lineage)
+        if replica and ((row := replica.row).whole or row.run):
+            with suppress(OSError):
+                if not await asyncio.to_thread(self._host.shelf().has, lineage) and replica.row == row:
+                    self._log.error("a folder's files have gone from the disk", service=row.folder.service)
+                    self._driver.apply(Datacenter.files_lost, lineage)
 
     async def _discard(self, lineage: int) -> None:
         remove, is_logged = partial(self._host.shelf().remove, lineage), False
@@ -158,6 +170,7 @@ class Folders:
                     raise FolderError(f"{self._host.name} has no archive")
             except Exception as error:
                 await stream.refuse(self._explain(error))
+                await self._look_for(opening.epoch.lineage)
             with suppress(TimeoutError):
                 await asyncio.wait_for(stream.ended(), limits.LAST_COPY_WAIT_S)
 

@@ -15,6 +15,7 @@ from dasdec.protocol.running.workloads import Workloads
 
 # A rest lasts for `hostGrace` and so many times the pause that came to nothing, so that such pauses stay rare.
 REST_PER_PAUSE = 8
+_HASTE = 8
 
 
 @dataclass(slots=True)
@@ -71,7 +72,9 @@ class Switchover:
         service = user.request.service
         if service not in self._moves or self._moves[service].host != user.host:
             self._moves[service] = Move(user.host)
-            self._reminders.start(service, self._context.settings.handover_timeout_s)
+            # An earlier move may have stopped the old instance. A folder that is slow to come must not keep the user.
+            is_held = user.serving and not user.serving.address
+            self._reminders.start(service, self._context.settings.handover_timeout_s / (_HASTE if is_held else 1))
         return self._moves[service]
 
     def _is_resting(self, user: Attachment) -> bool:

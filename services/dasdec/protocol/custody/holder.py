@@ -36,7 +36,7 @@ class Holder:
         if replica:
             self._replicas.learn(replica, self._context.name, want.epoch)
         if replica and self._replicas.holds(replica):
-            replica.askers[want.host], replica.wanted_at = None, self._context.now
+            replica.askers[want.host], replica.wanted_at = want.run, self._context.now
             # An order to stop that was overtaken by the user's return must not stop the instance that it came back to.
             if want.close and replica.row.run and not self._workloads.was_just_ordered(replica.row.run):
                 self.close(replica)
@@ -44,7 +44,7 @@ class Holder:
                 self._offer(replica, want.host)
         elif replica and replica.row.epoch > want.epoch:
             self._context.counts["want_passed_on"] += 1
-            self._pass_on(replica, want.host)
+            self._pass_on(replica, want.host, want.run)
         else:
             self._routing.send(DeadEnd(REGISTRY, want, self._routing.uptime_s))
 
@@ -54,26 +54,27 @@ class Holder:
             self.give(replica, take.host)
         else:
             self._context.counts["take_refused"] += 1
-            self.on_want(Want(take.to, take.folder, take.host, take.epoch))
+            self.on_want(Want(take.to, take.folder, take.host, take.epoch, run=take.run))
 
     def give(self, replica: Replica, heir: str) -> None:
         self._replicas.give(replica, heir)
         self._routing.send(Grant(heir, replica.row.folder, replica.row.epoch, replica.row.data))
         askers, replica.askers = replica.askers, {}
-        for host in askers:
+        for host, run in askers.items():
             if host not in (heir, self._context.name) and heir in askers:
-                self._pass_on(replica, host)
+                self._pass_on(replica, host, run)
 
-    def _pass_on(self, replica: Replica, host: str) -> None:
+    def _pass_on(self, replica: Replica, host: str, run: str) -> None:
         """The grant goes first, in case the first was lost: a registry needs what it says."""
         row = replica.row
         if row.whole == row.epoch.number - 1:
             self._routing.send(Grant(row.holder, row.folder, row.epoch, row.data))
-        self._routing.send(Want(row.holder, row.folder, host, row.epoch))
+        self._routing.send(Want(row.holder, row.folder, host, row.epoch, run=run))
 
     def _offer(self, replica: Replica, host: str) -> None:
         row, unsaved_s = replica.row, self._context.now - replica.saved_at
-        self._routing.send(Source(host, row.folder, row.holder, row.epoch, not row.run, row.data, unsaved_s))
+        source = Source(host, row.folder, row.holder, row.epoch, not row.run, row.data, unsaved_s)
+        self._routing.send(source._replace(run=replica.askers[host]))
 
     # Its own instances
 
@@ -113,6 +114,14 @@ class Holder:
             self._replicas.close(replica)
             for host in replica.askers if self._replicas.holds(replica) else ():
                 self._offer(replica, host)
+
+    def on_files_lost(self, lineage: int) -> None:
+        """The registry then restores the folder, as for a holder that has lost its whole disk."""
+        if replica := self._replicas.by_lineage.get(lineage):
+            self._context.counts["files_lost"] += 1
+            replica.is_lost = bool(replica.row.run)
+            self._replicas.set_partial(replica)
+            self.depose(replica)
 
     def depose(self, replica: Replica) -> None:
         if self._replicas.holds(replica):

@@ -33,6 +33,8 @@ from dasdec.protocol.messages import (
 from dasdec.protocol.output import HolderRow, ListArchive, RegistryRow
 
 _MISSED_REPORTS = 3
+_AGEING_S = 3600  # how often its age is stored
+_DAY_S = 86_400
 
 NO_ARCHIVE = "the archive cannot be asked for its folder"
 ASKING = "the root has started anew, and is asking the datacenters for its folder"
@@ -47,6 +49,8 @@ class Registry:
         self._own: RegistryRow | None = None
         self._is_active = False
         self._last_lineage = 0
+        self._age_at_start_s = 0.0
+        self._ageing = context.waits(self._store_age)
         self._early: dict[tuple[str, str], Want] = {}  # those that wait for the first roll call to end
         self._expiries = context.waits(self._on_expiry)
         self._asides = context.waits(self._on_aside_expiry)
@@ -60,6 +64,11 @@ class Registry:
     def name(self) -> str:
         return self._own.name if self._own else ""
 
+    @property
+    def _age_s(self) -> float:
+        """`keep` is counted in running time, so that no wrong clock and no long outage can end it early."""
+        return self._age_at_start_s + self._routing.uptime_s
+
     def is_asleep(self, row: HolderRow) -> bool:
         return is_registry(row.holder)
 
@@ -69,14 +78,15 @@ class Registry:
         return checkpoint.epoch.lineage < row.epoch.lineage and checkpoint.at != row.base_at
 
     def restore(self, own: RegistryRow | None, rows: Iterable[HolderRow]) -> None:
-        self._own = own
+        self._own, rows = own, list(rows)
+        self._age_at_start_s = max((own.age_s if own else 0, *(row.since for row in rows)))
         for row in rows:
             self._keep(row)
         if own or self._context.with_state:
             self.activate()
 
     def take_config(self) -> None:
-        if self._is_active:
+        if self.catalogue.is_listed:
             self._roll.take_config()
             self._on_progress()
         elif self._context.with_state:
@@ -90,7 +100,6 @@ class Registry:
         if self._own is None:
             self._set_own(RegistryRow(f"{REGISTRY}{int(self._context.wall_s * 1e6):x}"))
         self._context.output.notices.append(ListArchive())
-        self._roll.call_all()
 
     # Hosts
 
@@ -112,6 +121,10 @@ class Registry:
     def _serve(self, want: Want, row: HolderRow | None) -> None:
         if want.epoch.lineage > (row.epoch.lineage if row else 0) and want.epoch.lineage not in self._by_lineage:
             row = self._learn(want.folder, REGISTRY, Epoch(want.epoch.lineage, 0))
+        if (
+            row and is_registry(row.holder) and not _is_deleted(row)
+        ):  # it must not expire under a user who is waiting for it
+            self._expiries.start(row.folder.key, max(row.keep_s, self._context.settings.host_grace_s))
         if row is None:
             if self._knows_all():
                 self._offer(want, self._begin(want.folder, None))
@@ -121,14 +134,14 @@ class Registry:
                 self._early[want.folder.key] = want
                 self._delay(want, ASKING if self.catalogue.is_listed else NO_ARCHIVE)
         elif not is_registry(row.holder):
-            self._routing.send(Want(row.holder, want.folder, want.host, row.epoch))
-        elif row.holder != self.name or (self._lacks_base(row) and self._roll.is_overdue):
+            self._routing.send(want._replace(to=row.holder, epoch=row.epoch, close=False))
+        elif row.holder != self.name or (self._lacks_base(row) and self._roll.has_ended):
             self._recover(want, row)
         else:
             self._offer(want, row)
 
     def _knows_all(self) -> bool:
-        return bool(self._own and self._own.complete) or (self.catalogue.is_listed and self._roll.is_overdue)
+        return bool(self._own and self._own.complete) or (self.catalogue.is_listed and self._roll.has_ended)
 
     def _lacks_base(self, row: HolderRow) -> bool:
         if row.base is None or not self.catalogue.is_listed:
@@ -140,7 +153,7 @@ class Registry:
     def _recover(self, want: Want, row: HolderRow) -> None:
         if not self.catalogue.is_listed:
             self._delay(want, NO_ARCHIVE)
-        elif not self._roll.is_overdue:
+        elif not self._roll.has_ended:
             self._delay(want, ASKING)
         elif row.epoch.lineage in self._expected:
             self._delay(want, SAVING)
@@ -152,7 +165,8 @@ class Registry:
     def _offer(self, want: Want, row: HolderRow) -> None:
         """A new lineage is due for a checkpoint at once."""
         unsaved_s = 0 if row.base and row.base.lineage == row.epoch.lineage else NEVER_SAVED_S
-        self._routing.send(Source(want.host, want.folder, self.name, row.epoch, True, row.data, unsaved_s, row.base))
+        source = Source(want.host, want.folder, self.name, row.epoch, True, row.data, unsaved_s, row.base, want.run)
+        self._routing.send(source)
 
     def _delay(self, want: Want, reason: str) -> None:
         self._routing.send(Delay(want.host, want.folder, reason))
@@ -163,14 +177,21 @@ class Registry:
             self._store(row._replace(epoch=row.epoch.next, holder=take.host))
             self._routing.send(Grant(take.host, take.folder, row.epoch.next))
         else:
-            self._serve(Want(take.to, take.folder, take.host, take.epoch), row)
+            self._serve(Want(take.to, take.folder, take.host, take.epoch, run=take.run), row)
 
     def on_grant(self, grant: Grant) -> None:
-        self._learn(grant.folder, grant.to, grant.epoch, grant.data)
+        if grant.epoch.lineage in self._by_lineage:
+            self._learn(grant.folder, grant.to, grant.epoch, grant.data)
 
     def on_holding(self, holding: Holding) -> None:
         folder, host, holder, epoch, whole, data, keep_s = holding[1:]
+        if holder == self.name and epoch.lineage not in self._by_lineage and folder.key not in self.rows:
+            # It has held that folder and forgotten it, so it was deleted long ago.
+            self._routing.send(Registered(host, folder, epoch.lineage, self.name, holder, epoch, None, True))
+            return
         row = self._learn(folder, holder, epoch, data)
+        if whole and not row.last_host:
+            row = self._store(row._replace(last_host=host))
         if row.epoch.lineage == epoch.lineage and keep_s not in (0, row.keep_s):
             row = self._store(row._replace(keep_s=keep_s))
         elif (row.holder, row.epoch.lineage) == (host, epoch.lineage):
@@ -214,7 +235,7 @@ class Registry:
             self.catalogue.erase(lineage)
         elif lineage < row.epoch.lineage:
             self._context.counts["folder_kept_aside"] += self.is_aside(checkpoint)
-            self._asides.start(lineage, max(checkpoint.at + row.keep_s - self._context.wall_s, 0))
+            self._asides.start(lineage, max(checkpoint.at + row.keep_s - self._context.wall_s, min(row.keep_s, _DAY_S)))
 
     def _on_aside_expiry(self, lineage: int) -> None:
         if checkpoint := self.catalogue.get(lineage):
@@ -226,15 +247,20 @@ class Registry:
 
     # An administrator
 
-    def new_lineage(self) -> int:
+    def new_lineage(self, folder: Folder) -> int:
         """The time of day keeps it above those that a lost store knew."""
+        row = self.rows.get(folder.key)
         self._last_lineage = max(self._last_lineage + 1, int(self._context.wall_s * 1e6))
-        return self._last_lineage
+        lineage = max(self._last_lineage, row.epoch.lineage + 1 if row else 0)
+        while lineage in self._by_lineage or self.catalogue.get(lineage):
+            lineage += 1
+        return lineage
 
     def on_imported(self, checkpoint: Checkpoint) -> None:
         """It is in the archive under a new lineage. What it replaces is kept aside."""
         self.catalogue.add(checkpoint)
-        self._begin(checkpoint.folder, checkpoint)
+        row = self._begin(checkpoint.folder, checkpoint)
+        self._store(row._replace(floor=min(row.floor, checkpoint.epoch.lineage)))  # it may have met a deletion
 
     def delete(self, folder: Folder) -> None:
         """An empty folder takes its place for `keep`, so that a copy which turns up meanwhile is deleted too."""
@@ -253,7 +279,7 @@ class Registry:
             self._doubt(row)
         elif not (self.catalogue.is_listed and self._own and (row.holder == self.name or self._own.complete)):
             self._expiries.start(key, self._context.settings.host_grace_s)
-        elif row.floor == row.epoch.lineage and row.epoch.number == 1:
+        elif _is_deleted(row):
             del self.rows[key], self._by_lineage[row.epoch.lineage]
             self._context.output.writes[HolderRow, key] = None
         else:
@@ -264,7 +290,7 @@ class Registry:
         """Its holder has said nothing for long. If it answers a roll call without it, it has lost it."""
         key = row.folder.key
         if key in self._doubted and row.holder not in self._roll.absent:
-            self._store(row._replace(holder=REGISTRY, since=self._context.wall_s))
+            self._store(row._replace(holder=REGISTRY, since=self._age_s))
             return
         if key not in self._doubted:
             self._doubted.add(key)
@@ -281,18 +307,18 @@ class Registry:
         if row and epoch <= row.epoch:
             return row
         new = self._successor(row, folder, epoch, holder)
-        if holder == self.name:  # a host has given it up, at rest in the epoch before
+        if holder == self.name and epoch.number:  # a host has given it up, at rest in the epoch before
             new = new._replace(base=epoch._replace(number=epoch.number - 1), data=data)
         return self._store(new)
 
     def _begin(self, folder: Folder, base: Checkpoint | None) -> HolderRow:
-        row = self._successor(self.rows.get(folder.key), folder, Epoch(self.new_lineage(), 1), self.name)
+        row = self._successor(self.rows.get(folder.key), folder, Epoch(self.new_lineage(folder), 1), self.name)
         if base:
             return self._store(row._replace(base=base.epoch, base_at=base.at, data=Data.RESTORED))
         return self._store(row._replace(base=None, data=Data.NEW))
 
     def _successor(self, row: HolderRow | None, folder: Folder, epoch: Epoch, holder: str) -> HolderRow:
-        now = self._context.wall_s
+        now = self._age_s
         if row is None:
             entry = self._context.classes.get(folder.service_class)
             return HolderRow(folder, epoch, holder, now, ((entry and entry.state) or StateSettings()).keep_s)
@@ -314,14 +340,26 @@ class Registry:
         if old := self.rows.get(row.folder.key):
             self._by_lineage.pop(old.epoch.lineage, None)
         self.rows[row.folder.key], self._by_lineage[row.epoch.lineage] = row, row.folder
-        self._last_lineage = max(self._last_lineage, row.epoch.lineage)
+        if not self._ageing:
+            self._ageing.start(None, _AGEING_S)
         self._doubted.discard(row.folder.key)
         if is_registry(row.holder):
             # However short `keep` is, a folder that has just been offered has time to be taken.
-            least_s = self._context.settings.request_timeout_s
-            self._expiries.start(row.folder.key, max(row.since + row.keep_s - self._context.wall_s, least_s))
+            # And a deletion is remembered until each host that has a copy has asked about it.
+            least_s = self._context.settings.host_grace_s * (2 * ASLEEP_GRACES if _is_deleted(row) else 1)
+            self._expiries.start(row.folder.key, max(row.since + row.keep_s - self._age_s, least_s))
         else:
             self._expiries.start(row.folder.key, max(row.keep_s, ASLEEP_GRACES * self._context.settings.host_grace_s))
 
+    def _store_age(self, _: None) -> None:
+        if self._own and self.rows:
+            self._set_own(self._own._replace(age_s=self._age_s))
+            self._ageing.start(None, _AGEING_S)
+
     def _set_own(self, row: RegistryRow) -> None:
         self._own = self._context.output.writes[RegistryRow, ()] = row
+
+
+def _is_deleted(row: HolderRow) -> bool:
+    """Whether it is the empty folder that has taken a deleted one's place, and nobody has had it."""
+    return row.epoch == (row.floor, 1)

@@ -24,10 +24,11 @@ class Replica:
     wanted_at: float  # when a host last had a use for it
     saved_at: float  # when the last checkpoint that succeeded was begun, here or at an earlier holder
     closing: Closing = Closing.NO
-    askers: dict[str, None] = field(default_factory=dict)  # the hosts that may copy it, in order
+    askers: dict[str, str] = field(default_factory=dict)  # the hosts that may copy it, each with its run
     fetching: Source | None = None
     uploading: tuple[FolderRow, float] | None = None  # as it was when that began, and when
     discarding: bool = False
+    is_lost: bool = False  # its files have gone from under its program
     registered: bool = False  # the registry knows what the row says
     archived: bool = False  # the archive has this epoch, or a later one
     problem: str = ""  # why its last checkpoint failed
@@ -113,10 +114,11 @@ class Replicas:
     def close(self, replica: Replica) -> None:
         del self.by_run[replica.row.run]
         replica.closing = Closing.NO
-        self._store(replica, replica.row._replace(whole=replica.row.epoch.number, run=""))
+        whole, replica.is_lost = 0 if replica.is_lost else replica.row.epoch.number, False
+        self._store(replica, replica.row._replace(whole=whole, run=""))
 
     def depose(self, replica: Replica) -> None:
-        """A later lineage has taken its place, so nobody holds this one."""
+        """A later lineage has taken its place, or its files have gone, so nobody holds this one."""
         self._store(replica, replica.row._replace(holder=REGISTRY))
 
     def set_whole(self, replica: Replica, source: Source) -> None:

@@ -18,9 +18,9 @@ class Roll:
         self.began_at = context.now  # when everybody was last called
 
     @property
-    def is_overdue(self) -> bool:
-        """Whether those who have not answered are taken for lost."""
-        return self._context.now - self.began_at >= self._context.settings.host_grace_s
+    def has_ended(self) -> bool:
+        """Whether all have answered, or those who have not are taken for lost."""
+        return not self.absent or self._context.now - self.began_at >= self._context.settings.host_grace_s
 
     def call_all(self) -> None:
         self._called.clear()

@@ -69,7 +69,7 @@ class Taker:
             lead = max(lead, (replica.row.epoch, replica.row.holder))
         close = wish.may_close and wish.copied == lead[0]
         wish.may_close &= not close
-        self._routing.send(Want(lead[1], wish.folder, self._context.name, lead[0], close))
+        self._routing.send(Want(lead[1], wish.folder, self._context.name, lead[0], close, wish.run))
 
     def on_halted(self, run: str, folder: Folder) -> None:
         if (wish := self._wishes.get(folder.key)) and wish.run == run:
@@ -83,7 +83,7 @@ class Taker:
     def on_source(self, source: Source) -> None:
         wish, replica = self.wish_for(source.folder), self._replicas.by_lineage.get(source.epoch.lineage)
         is_stale = any(source.epoch < each.row.epoch for each in self._replicas.of(source.folder.key))
-        if wish is None or is_stale:
+        if wish is None or wish.run != source.run or is_stale:
             return
         if replica is None and source.holder == self._context.name:
             return  # this host has lost its store since
@@ -126,7 +126,7 @@ class Taker:
             if row.whole != source.epoch.number:
                 self._context.counts["woke_on_its_copy"] += 1
                 self._replicas.set_whole(replica, source)
-            self._routing.send(Take(source.holder, folder, self._context.name, source.epoch))
+            self._routing.send(Take(source.holder, folder, self._context.name, source.epoch, wish.run))
         elif not source.at_rest and wish.copied == source.epoch:
             self._on_first_copy(wish, source.epoch)
         else:

@@ -52,6 +52,7 @@ class Want(NamedTuple):
     close: bool = (
         False  # the host has a first copy, and the gateway holds requests, so the holder's instance is to stop
     )
+    run: str = ""
 
 
 class DeadEnd(NamedTuple):
@@ -81,6 +82,7 @@ class Source(NamedTuple):
     data: Data = Data.UNKNOWN  # `current`, unless the user has yet to be told otherwise
     unsaved_s: float = 0.0  # how long ago its last checkpoint was begun
     base: Epoch | None = None  # from the registry: the checkpoint to copy. With none, the folder is empty.
+    run: str = ""  # whose `Want` it answers. Another run may have had a lead to a lineage that has been replaced.
 
 
 class Take(NamedTuple):
@@ -90,6 +92,7 @@ class Take(NamedTuple):
     folder: Folder
     host: str
     epoch: Epoch
+    run: str = ""
 
 
 class Grant(NamedTuple):

@@ -6,7 +6,7 @@ from functools import partial
 from dasdec.check.promises import Breach, Promise
 from dasdec.model.local_config import StateSettings
 from dasdec.protocol import Datacenter
-from dasdec.protocol.messages import State, Status
+from dasdec.protocol.messages import Checkpoint, Epoch, State, Status
 from dasdec.protocol.output import Close, Halt, HolderRow, Notice, Withdrawn
 from dasdec.sim.faults.clock import demand
 from dasdec.sim.faults.folders import owner_of
@@ -111,18 +111,32 @@ def check_kept(world: World, lineages: dict[str, int]) -> Iterator[Breach]:
 
 
 def administer(world: World) -> None:
-    """Deletes a folder, or evicts the copies that a host can spare."""
+    """Evicts the copies that a host can spare, and may lose one. At the root it may delete or import a folder."""
     rng, name = world.clock.rng, world.clock.rng.choice(list(world.running) or [""])
     if not name:
         return
     custody = world.running[name].custody
     for lineage in custody.saving.spare():
         world.step(name, partial(Datacenter.evict, lineage=lineage))
+    idle = [replica.lineage for replica in custody.replicas if not (replica.fetching or replica.uploading)]
+    if idle and rng.random() < 0.3:
+        world.clock.log(name, "loses the files of", lineage := rng.choice(idle))
+        world.folders.lose_files(name, lineage)
+        world.step(name, partial(Datacenter.files_lost, lineage=lineage))
     if custody.registry.rows and rng.random() < 0.3:
         folder = rng.choice(list(custody.registry.rows.values())).folder
-        world.clock.log("the folder of", folder.service, "is deleted")
-        world.folders.deleted[owner_of(folder.service)] = custody.registry.new_lineage()
-        world.step(name, partial(Datacenter.delete_folder, folder=folder))
+        saved, archive = custody.registry.catalogue.of(folder), world.folders.archive
+        exported = archive.heads.get(saved[0].epoch.lineage) if saved else None
+        lineage = custody.registry.new_lineage(folder)
+        if rng.random() < 0.6:
+            world.clock.log("the folder of", folder.service, "is deleted")
+            world.folders.deleted[owner_of(folder.service)] = lineage
+            world.step(name, partial(Datacenter.delete_folder, folder=folder))
+        if exported and rng.random() < 0.6:
+            world.clock.log("the folder of", folder.service, "is imported")
+            checkpoint = Checkpoint(folder, Epoch(lineage, 0), True, world.running[name].context.wall_s)
+            archive.commit(checkpoint, exported[1])
+            world.step(name, partial(Datacenter.imported, checkpoint=checkpoint))
 
 
 def check_folders(world: World) -> Iterator[Breach]:

@@ -58,13 +58,19 @@ class Folders:
             if not self.archive.is_bucket:
                 self.archive.heads.clear()
 
+    def lose_files(self, host: str, lineage: int) -> None:
+        self.files[host].pop(lineage, None)
+        self.lost.add(lineage)
+        for key in [key for key, epoch in self.programs.items() if (key[0], epoch.lineage) == (host, lineage)]:
+            self.witness.close(self.programs.pop(key).lineage)
+
     def on_notice(self, datacenter: Datacenter, notice: Notice) -> None:
         host = datacenter.local.name
         match notice:
             case Status() if notice.endpoint:
                 if notice.data and (lineage := self._served.get((notice.endpoint, owner_of(notice.request.service)))):
                     self.witness.announce(lineage, notice.data)
-                self.write_through(datacenter, notice.request.service)
+                self._later(datacenter, 0, lambda poa, _: self.write_through(poa, notice.request.service))
             case Launch(row) if row.stateful:
                 self._prepare(datacenter, row.run)
             case Open(run, epoch):
@@ -132,7 +138,7 @@ class Folders:
 
     def _write(self, endpoint: Endpoint) -> Iterator[Breach]:
         assert endpoint.epoch
-        yield from self.witness.route(endpoint.epoch.lineage, endpoint.data)
+        yield from self.witness.route(endpoint.epoch.lineage)
         if (epoch := self.programs.get(endpoint[:2])) and self._instances.reach(endpoint):
             self._clock.counts["write"] += 1
             self.files[endpoint.host][epoch.lineage] = self.witness.write(epoch.lineage)

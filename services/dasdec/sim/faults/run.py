@@ -54,9 +54,9 @@ RARE_PATHS = (
     # Of instances that have lost their copy
     "address_reused", "lingering_dismissed", "old_host_silent",
     # Of folders
-    "checkpoint_failed", "copy_evicted", "copy_failed", "folder_awaited", "folder_expired", "folder_kept_aside",
-    "folder_recovered", "folder_slept", "folder_taken", "holder_deposed", "move_stalled", "take_refused",
-    "upload_refused", "want_passed_on", "woke_on_its_copy", "write",
+    "checkpoint_failed", "copy_evicted", "copy_failed", "files_lost", "folder_awaited", "folder_expired",
+    "folder_kept_aside", "folder_recovered", "folder_slept", "folder_taken", "holder_deposed", "move_stalled",
+    "take_refused", "upload_refused", "want_passed_on", "woke_on_its_copy", "write",
     # While the topology changes
     "change_refused", "copy_came_back", "message_refused", "reloaded", "reconfigured", "renamed", "set_aside",
 )  # fmt: skip

@@ -75,6 +75,7 @@ def draw_topology(rng: Random, weather: Weather) -> Topology:
         if not index or rng.random() < 0.8:
             state = {"checkpoint": rng.choice(("1s", "5s")), "keep": f"{KEEP_S}s"}
             entry["workload"] = {"command": ["serve"], "state": state}
+            entry["trades"] = entry["cost"][0] % 3 > 0  # most do, since a trade is one more way for a folder to move
     if rng.random() < 0.5:
         _draw_resources(rng, datacenters, classes)
     return Topology.from_spec(

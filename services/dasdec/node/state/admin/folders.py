@@ -98,7 +98,8 @@ class Folders:
         assert entry.state
         if self._imports >= MAX_IMPORTS:
             raise exhausted(f"{MAX_IMPORTS} imports are under way")
-        folder, lineage = Folder(first.service, entry.application, entry.name), self._registry.new_lineage()
+        folder = Folder(first.service, entry.application, entry.name)
+        lineage = self._registry.new_lineage(folder)
         pieces = _pieces(first, context, asyncio.get_running_loop())
         self._imports += 1
         try:
