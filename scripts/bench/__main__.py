@@ -19,6 +19,7 @@ from scripts.bench import (
     realtime,
     recovery,
     simulator,
+    state,
     throughput,
 )
 from scripts.bench.session import Session, SkippedError
@@ -33,6 +34,7 @@ SECTIONS = {
         overload,
         recovery,
         gateway,
+        state,
         footprint,
         simulator,
         handover,
