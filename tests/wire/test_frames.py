@@ -9,7 +9,7 @@ from dasdec.node.links.framing import Framing
 from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.messages import RPC_OF, Copy, Inventory, Placed, Prices, PushUp, Seek, Sync
 from dasdec.v1 import datacenter_pb2 as pb
-from dasdec.v1 import placing_pb2, request_pb2, tracking_pb2
+from dasdec.v1 import custody_pb2, placing_pb2, request_pb2, tracking_pb2
 from dasdec.wire import assembly
 from dasdec.wire.frames import MAX_FRAME_BYTES, FrameError
 from dasdec.wire.layout import lay_out
@@ -50,7 +50,7 @@ def test_the_papers_kinds_have_the_streams_named_for_them_and_the_rest_share_lin
     assert set(STREAMS) == {"Link", "Sfs", "PushUp", "PushDown", "Ack"}
     assert {rpc: STREAM_OF[kind] for kind, rpc in RPC_OF.items()} == {
         **{rpc: rpc for rpc in ("Sfs", "PushUp", "PushDown", "Ack")},
-        **dict.fromkeys(("Handover", "Reconcile", "Trade", "Workload", "Relay"), "Link"),
+        **dict.fromkeys(("Handover", "Reconcile", "Trade", "Workload", "Custody", "Relay"), "Link"),
     }
 
 
@@ -65,7 +65,7 @@ def test_every_kind_has_one_place_on_its_own_stream():
 
 
 def test_no_message_names_a_capacity():
-    files = [module.DESCRIPTOR for module in (pb, placing_pb2, request_pb2, tracking_pb2)]
+    files = [module.DESCRIPTOR for module in (pb, custody_pb2, placing_pb2, request_pb2, tracking_pb2)]
     fields = {field.name for file in files for kind in file.message_types_by_name.values() for field in kind.fields}
     assert {field.name for kind in RPC_OF for field in fields_of(kind)} <= fields
     assert {name for name in fields if "cpu" in name or "capacity" in name} == {"cpu", "deficit_cpu"}
