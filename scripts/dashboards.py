@@ -126,6 +126,41 @@ def overload(scope):
     ]
 
 
+def folders(scope):
+    return [
+        graph(
+            "Folder pauses",
+            "How long requests are held while a folder changes hands. This row is empty if no class has state.",
+            "s",
+            percentiles("pause_seconds", scope),
+            span=6,
+        ),
+        graph(
+            "Folder starts by data",
+            "What instances found in their folders. A restored one may lack its last writes.",
+            "ops",
+            {"{{data}}": rate("folder_starts_total", scope, by="data")},
+            span=6,
+            stacked=True,
+        ),
+        graph(
+            "Folder checkpoint age",
+            "The oldest at each host. Losing that host would lose the writes since.",
+            "s",
+            {"{{datacenter}}": f"max by (datacenter) ({series('checkpoint_age_seconds', scope)})"},
+            span=6,
+        ),
+        graph(
+            "Folder checkpoint failures",
+            "By host. The doctor says why they fail.",
+            "ops",
+            {"{{datacenter}}": rate("checkpoint_failures_total", scope, by="datacenter")},
+            span=6,
+            stacked=True,
+        ),
+    ]
+
+
 def overview():
     sent = 'direction="sent"'
     requests = rate("requests_total", TREE)
@@ -250,6 +285,7 @@ def overview():
         "At a glance": at_a_glance,
         "Capacity": capacity,
         "Decisions": decisions,
+        "Folders": folders(TREE),
         "Overload": overload(TREE),
         "Control plane": control_plane,
     }

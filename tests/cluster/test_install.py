@@ -140,8 +140,9 @@ def test_prometheus_has_data_for_every_query_of_every_panel(release):
         assert values('sum(up{job="dasdec"})') == values("sum(dasdec_datacenter_expected)") == ["7"]
         assert values("sum(dasdec_users) > 0")
         empty = [title for title, query in panel_queries(**variables) if not values(query)]
-        # This tree has no gateways, and counts only CPU.
-        assert [title for title in empty if not title.startswith("gateways:") and "Other resources" not in title] == []
+        # This tree has no gateways and no class with state, and counts only CPU.
+        unused = ("gateways:", "overview: Folder ")
+        assert [title for title in empty if not title.startswith(unused) and "Other resources" not in title] == []
 
     with release.forward("svc/dasdec-prometheus", 9090) as address:
         eventually(every_panel_has_data, 90)
