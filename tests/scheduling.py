@@ -16,6 +16,7 @@ LONGEST_FIRST = (
     "tests/gateway/test_counter.py",
     "tests/cli/test_clusters.py",
     "tests/evaluation/test_paper.py",
+    "tests/state/",
     "tests/live/",
     "tests/compatibility/",
     "tests/protocol/",

@@ -75,9 +75,9 @@ async def test_the_tutorials_curl_commands_count_as_it_shows(start, tool):
     first_port = 7700 + len(city.cluster.addresses)
     ports = {f"127.0.0.1:{first_port + index}": each for index, each in enumerate(city.cluster.gateways.values())}
     steps = re.findall(
-        r"^\$ curl (.*)\n(.*)", (COUNTER.parents[1] / "docs/tutorials/first-service.md").read_text(), re.MULTILINE
+        r"^\$ curl (.*)\n(.*)", (COUNTER.parents[1] / "docs/tutorials/kind.md").read_text(), re.MULTILINE
     )
-    assert len(steps) > 6
+    assert len(steps) > 5
     for arguments, shown in steps:
         *flags, address = shlex.split(arguments)
         command = [tool("curl"), "--silent", "--noproxy", "*", *flags, ports[address]]

@@ -73,10 +73,12 @@ def up(
             with progress(f"starting {len(cluster.topology.level):,} datacenters"):
                 await running.enter_async_context(cluster)
             _announce(cluster, as_json)
-            changes = _Changes(cluster, as_json)
+            changes = _Changes(cluster, as_json, is_temporary=not data_dir)
             with suppress(asyncio.CancelledError):  # being interrupted is how it is meant to end
                 if data_dir:
                     await _warn_of_unserved(cluster)
+                else:
+                    _warn_of_temporary_folders(cluster.topology)
                 async with follower.following(changes.take, changes.refuse):
                     await cluster.failure()
 
@@ -84,8 +86,9 @@ def up(
 
 
 class _Changes:
-    def __init__(self, cluster: LocalCluster, as_json: bool) -> None:
+    def __init__(self, cluster: LocalCluster, as_json: bool, *, is_temporary: bool) -> None:
         self._cluster = cluster
+        self._is_temporary = is_temporary
         self._as_json = as_json
         self._announced = cluster.topology
         self._complaint = ""
@@ -100,6 +103,8 @@ class _Changes:
             self.refuse(str(error))
             raise
         self._announced, self._complaint = topology, ""
+        if self._is_temporary and not _has_state(old):
+            _warn_of_temporary_folders(topology)
         if self._as_json:
             _announce(cluster, as_json=True)
             return
@@ -112,6 +117,15 @@ class _Changes:
         if reason != self._complaint:
             self._complaint = reason
             log.warning("the change is not taken, and the cluster runs on: %s", reason)
+
+
+def _has_state(topology: Topology) -> bool:
+    return any(service_class.state for service_class in topology.classes.values())
+
+
+def _warn_of_temporary_folders(topology: Topology) -> None:
+    if _has_state(topology):
+        log.warning("users' folders will not outlast this run; to keep them, start it with --data-dir")
 
 
 async def _warn_of_unserved(cluster: LocalCluster) -> None:
