@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import shlex
 import subprocess
 
 import pytest
@@ -30,15 +31,27 @@ async def test_a_push_down_a_trade_and_a_drain_carry_the_folder(start):
 
 @pytest.mark.parametrize(("cpu", "host"), [([5], "home"), ([2, 2], "metro")], ids=["elsewhere", "on the same host"])
 async def test_a_change_of_class_carries_the_folder(start, cpu, host):
-    other = files(name="other", application="files", cpu=cpu, cost=[20, 10][: len(cpu)])
-    town = await start(serviceClasses=[files(application="files"), other])
+    other = files(name="other", application="dav", cpu=cpu, cost=[20, 10][: len(cpu)])
+    town = await start(serviceClasses=[files(application="dav", cpu=[2, 2]), other])
     await town.put("home", "first")
-    await town.client.move("alice", poa="home", service_class="other")
-    await town.is_ready_on(host, service_class="other")
+    await town.is_ready_on("metro", who="dav/alice")
     await town.put("home", "second", service_class="other")
-    await town.client.move("alice", poa="airport", service_class="files")
+    await town.is_ready_on(host, who="dav/alice", service_class="other", data="current")
+    await town.put("home", "third", service_class="other")
+    await town.names("airport")
+    await town.is_ready_on("airport", who="dav/alice", service_class="files", data="current")
+    assert await town.names("airport") == {"first", "second", "third"}
+
+
+async def test_a_program_that_is_slow_to_stop_is_waited_for_and_moves_with_what_it_wrote_last(start):
+    server = shlex.join(files()["workload"]["command"])
+    script = f"""trap 'sleep 4; echo > "$DASDEC_STATE_DIR/last"' TERM; {server} & wait"""
+    protocol = {"requestTimeout": "1s", "handoverTimeout": "500ms", "hostGrace": "1h"}
+    town = await start(serviceClasses=[files(["sh", "-c", script])], protocol=protocol)
+    await town.put("home", "first")
+    await town.client.move("alice", poa="airport")
     await town.is_ready_on("airport", data="current")
-    assert await town.names("airport") == {"first", "second"}
+    assert await town.names("airport") == {"first", "last"}
 
 
 async def test_a_warm_instance_is_given_the_folder(start, tmp_path):
