@@ -113,7 +113,10 @@ class Serving:
             return
         if old is None or old[:2] != (host, run):
             self._workloads.dismiss(word)
-        elif user.state is not State.READY and not self._switchover.is_paused(user):
+        elif self._switchover.is_paused(user):
+            if not epoch:
+                self._switchover.on_closed(user)
+        elif user.state is not State.READY:
             before, new = user.instance, old._replace(address=address, proof=proof)
             if address and epoch and old.epoch:
                 new = _succeeding(old, new._replace(epoch=epoch, data=data)) if epoch >= old.epoch else old

@@ -23,6 +23,7 @@ class Move:
     host: str
     run: str = ""  # the new instance, once its host has spoken
     paused_at: float | None = None  # since when the old instance has had no requests, for this one's sake
+    closed: bool = False  # the old instance has been told to stop, in this pause
     opened: bool = False  # the new instance has the folder
     failed: bool = False
 
@@ -50,6 +51,10 @@ class Switchover:
         move = self._moves.get(user.request.service)
         return move is not None and move.paused_at is not None and move.host == user.host
 
+    def on_closed(self, user: Attachment) -> None:
+        """Its old instance is stopping. That cannot serve again before it has ended, so the move waits longer."""
+        self._moves[user.request.service].closed = True
+
     def on_ready(self, user: Attachment) -> float:
         """Returns how long its requests were held."""
         move = self._moves.get(user.request.service)
@@ -64,7 +69,7 @@ class Switchover:
             if move.paused_at is not None or move.opened:
                 self._fall_back(user, move, failed=report.state is RunState.FAILED)
         elif move.paused_at is None and not self._is_resting(user) and report.state is not RunState.WAITING:
-            move.paused_at = now
+            move.paused_at, move.closed = now, False
             return Order.SWITCH if report.state is RunState.COPIED else None
         return Order.RUN if is_news and report.state is RunState.WAITING else None
 
@@ -108,6 +113,8 @@ class Switchover:
         if type(user.claim) is Claiming:
             return
         limit_s = settings.overlap_s if move.opened else settings.drain_s + settings.request_timeout_s
+        if move.closed and not move.opened:
+            limit_s = max(limit_s, settings.overlap_s)
         if move.paused_at is not None and context.now - move.paused_at > limit_s:
             self._fall_back(user, move, failed=move.opened)
             return
