@@ -10,6 +10,8 @@ import yaml
 from tests.conftest import ROOT
 from tests.gateway.rig import City, eventually, named
 
+from dasdec.client import UnavailableError
+
 CITY = ROOT / "k8s/files/city.yaml"
 
 
@@ -73,8 +75,9 @@ class Town(City):
 
         async def attempt():
             asked = clock()
-            age_s = (await self.client.checkpoint("alice")).age_s
-            return age_s is not None and asked - age_s > began
+            with suppress(UnavailableError):
+                age_s = (await self.client.checkpoint("alice")).age_s
+                return age_s is not None and asked - age_s > began
 
         await eventually(attempt)
 

@@ -52,7 +52,6 @@ async def test_the_roots_disk_is_lost_and_no_running_service_loses_anything(star
     await destroy(town, "cloud")
     await town.put("home", "meanwhile")
     await town.cluster.restart("cloud")
-    await town.cluster.settled()
     await town.checkpointed()
     assert await town.names("airport") == {"before", "meanwhile"}
     await town.is_ready_on("airport", data="current")

@@ -126,7 +126,7 @@ class Registry:
         ):  # it must not expire under a user who is waiting for it
             self._expiries.start(row.folder.key, max(row.keep_s, self._context.settings.host_grace_s))
         if row is None:
-            if self._knows_all():
+            if self.knows_all():
                 self._offer(want, self._begin(want.folder, None))
             else:
                 if not self._early:
@@ -140,7 +140,7 @@ class Registry:
         else:
             self._offer(want, row)
 
-    def _knows_all(self) -> bool:
+    def knows_all(self) -> bool:
         return bool(self._own and self._own.complete) or (self.catalogue.is_listed and self._roll.has_ended)
 
     def _lacks_base(self, row: HolderRow) -> bool:

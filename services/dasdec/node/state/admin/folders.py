@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from time import monotonic
 
 from grpc import StatusCode
 
@@ -32,6 +33,7 @@ from dasdec.v1 import state_pb2 as pb
 
 MAX_IMPORTS = 2  # each has a thread for as long as its caller takes
 IMPORT_SILENCE_S = 60.0
+_ROLL_PATIENCE_S, _POLL_S = 3.0, 0.05
 _FOLDERS_A_RESPONSE = 256
 
 
@@ -63,12 +65,14 @@ class Folders:
             await context.write(page.SerializeToString())
 
     async def checkpoint(self, request: pb.GetCheckpointRequest) -> pb.GetCheckpointResponse:
+        await self._heard_of(request.service)
         status = await self._status(self._row_of(request.service, request.service_class))
         age = status.checkpoint_age if status.HasField("checkpoint_age") else None
         return pb.GetCheckpointResponse(age=age, problem=status.problem)
 
     async def export(self, request: pb.ExportFolderRequest, context: Context) -> None:
         archivist = await self._archivist()
+        await self._heard_of(request.service)
         row = self._row_of(request.service, request.service_class)
         if request.lineage in (0, row.epoch.lineage):
             status = await self._status(row, save=True)
@@ -122,6 +126,7 @@ class Folders:
 
     async def delete(self, request: pb.DeleteFolderRequest) -> pb.DeleteFolderResponse:
         """It does not wait for the archive to be listed, so that one which is lost for good can be given up."""
+        await self._heard_of(request.service)
         folder = self._row_of(request.service, request.service_class).folder
         if (entry := await self._attached_class(request.service)) and entry.application == folder.application:
             raise _unfit(f"{quote(request.service)} is attached; release it before its folder is deleted")
@@ -143,6 +148,16 @@ class Folders:
             raise CallError(StatusCode.UNAVAILABLE, archivist.problem)
         return archivist
 
+    async def _heard_of(self, service: str) -> None:
+        """A root with a new store cannot say that there is no folder until the hosts have answered its roll call."""
+        check_service(service)
+        deadline = monotonic() + _ROLL_PATIENCE_S
+        while self._lazy_archivist.get() and not (self._registry.knows_all() or any(self._rows_of(service))):
+            if monotonic() > deadline:
+                why = "the root has started anew, and has yet to hear from the archive or from some datacenters"
+                raise CallError(StatusCode.UNAVAILABLE, why)
+            await asyncio.sleep(_POLL_S)
+
     async def _status(self, row: HolderRow, save: bool = False) -> pb.FolderStatus:
         asleep = self._registry.is_asleep(row)
         answers = None if asleep else await self._holders.ask(row.holder, row.epoch.lineage, save)
@@ -153,7 +168,6 @@ class Folders:
 
     def _row_of(self, service: str, service_class: str) -> HolderRow:
         """A folder may outlast its class."""
-        check_service(service)
         entry = self._driver.config.local.classes.get(service_class)
         if entry and (row := self._registry.rows.get((service, entry.application))) and not statuses.is_deleted(row):
             return row
