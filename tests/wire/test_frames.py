@@ -8,8 +8,8 @@ from tests.wire.strategies import LONG_BATCHES, REQUEST, directed_batches
 from dasdec.node.links.framing import Framing
 from dasdec.node.telemetry.metrics import Metrics
 from dasdec.protocol.messages import RPC_OF, Copy, Inventory, Placed, Prices, PushUp, Seek, Sync
-from dasdec.v1 import datacenter_pb2 as pb
 from dasdec.v1 import custody_pb2, placing_pb2, request_pb2, tracking_pb2
+from dasdec.v1 import datacenter_pb2 as pb
 from dasdec.wire import assembly
 from dasdec.wire.frames import MAX_FRAME_BYTES, FrameError
 from dasdec.wire.layout import lay_out
