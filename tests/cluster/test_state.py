@@ -242,7 +242,11 @@ async def test_a_warm_pod_is_given_its_users_folder_and_sees_no_other(release, c
 
 
 async def test_benchmark_a_cold_move_against_the_start_of_a_bare_pod(release, client, kubectl, capsys):
-    """The bare pod has the same container and probe. Its time runs from the API's word that it exists."""
+    """A bare pod has the same container and probe. Its time runs from the API's word that it exists.
+
+    The kubelet looks only every 300 ms whether a pod's volumes are there, and Kubernetes gives a pod one for its token.
+    So a bare pod is timed both as Kubernetes makes it, and with no volume at all.
+    """
 
     async def bare_start_s(spec):
         output = '--output=jsonpath={.status.conditions[?(@.type=="Ready")].status}{"\\n"}'
@@ -269,10 +273,10 @@ async def test_benchmark_a_cold_move_against_the_start_of_a_bare_pod(release, cl
     await comes_to(client, "stateless/bob")
     ours = settled()[0]["spec"]
     fields = "name", "image", "command", "ports", "readinessProbe", "securityContext"
-    spec = {key: ours[key] for key in ("securityContext", "shareProcessNamespace", "automountServiceAccountToken")}
+    spec = {key: ours[key] for key in ("securityContext", "shareProcessNamespace")}
     spec["containers"] = [{key: ours["containers"][0][key] for key in fields}]
 
-    moves_s, bare_s = [], []
+    moves_s, bare_s, no_volume_s = [], [], []
     for turn in range(1, 1 + STARTS):
         began = time.monotonic()
         await client.move("stateless/bob", poa=(poa := POAS[turn % 2]))
@@ -280,6 +284,8 @@ async def test_benchmark_a_cold_move_against_the_start_of_a_bare_pod(release, cl
         moves_s.append(time.monotonic() - began)
         assert settled()[0]["metadata"]["labels"][HOST_LABEL] == poa
         bare_s.append(await bare_start_s(spec))
-    move, bare = median(moves_s), median(bare_s)
+        no_volume_s.append(await bare_start_s(spec | {"automountServiceAccountToken": False}))
+    move, bare, least = median(moves_s), median(bare_s), median(no_volume_s)
     with capsys.disabled():
         print(f"\na cold move: {move:.2f} s, a bare pod's start: {bare:.2f} s, a ratio of {move / bare:.2f}")
+        print(f"a pod with no volume: {least:.2f} s, a ratio of {move / least:.2f}")
