@@ -41,10 +41,19 @@ class ServiceClass:
         return Amounts({CPU: self.cpu[level], **self.resources})
 
 
-def state_changes(old: Mapping[str, ServiceClass], new: Mapping[str, ServiceClass]) -> dict[str, str]:
-    """Each class that gains or loses `state`, with what its users would lose: no instance can do either as it runs."""
-    losses = {}
-    for name in old.keys() & new.keys():
+def remade_classes(old: Mapping[str, ServiceClass], new: Mapping[str, ServiceClass]) -> dict[str, str]:
+    """The classes that cannot change so while they have users, each with what those would lose.
+
+    No instance can gain or lose `state` as it runs. And in an application that a class joins, a device may have a
+    service of the same id already.
+    """
+    losses, kept = {}, old.keys() & new.keys()
+    for name in kept:
+        before, after = old[name].application, new[name].application
+        if before != after and any(
+            old[other].application != before and new[other].application == after for other in kept
+        ):
+            losses[name] = f"the application of the class {name}, which would merge with another"
         if old[name].state and not new[name].state:
             losses[name] = f"the folders of the class {name} (it loses `state`)"
         elif old[name].workload and new[name].state and not old[name].state:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from dasdec.model import sites
-from dasdec.model.local_config import state_changes
+from dasdec.model.local_config import remade_classes
 from dasdec.model.topology import Topology
 
 
@@ -30,7 +30,7 @@ class Losses:
         poas = frozenset(sites.own_poas(old)) - frozenset(sites.own_poas(new))
         branches = frozenset(sites.branches(old)) - frozenset(sites.branches(new))
         gone = poas | branches
-        remade = state_changes(old.classes, new.classes)
+        remade = remade_classes(old.classes, new.classes)
         classes = frozenset(old.classes.keys() - new.classes.keys()).union(remade)
         reach: dict[str, dict[tuple[str, str], str]] = {}
         for poa in (*sites.own_poas(old), *sites.branches(old)):

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 from dasdec.model import sites
 from dasdec.model.amounts import Amounts
-from dasdec.model.local_config import state_changes
+from dasdec.model.local_config import remade_classes
 from dasdec.model.losses import Losses
 from dasdec.model.topology import Topology
 
@@ -92,9 +92,9 @@ def _both_resources(running: Topology, target: Topology, name: str) -> dict[str,
 
 
 def _both_classes(running: Topology, target: Topology) -> list[dict[str, Any]]:
-    """Each class as the target has it, unless the target removes it, shortens it, or adds or removes `state`."""
+    """Each class as the target has it, unless the target removes it, shortens it, or remakes it."""
     classes = {entry["name"]: entry for entry in _spec_of(target)["serviceClasses"]}
-    remade = state_changes(running.classes, target.classes)
+    remade = remade_classes(running.classes, target.classes)
     for entry in _spec_of(running)["serviceClasses"]:
         name = entry["name"]
         if name not in classes or name in remade or len(target.classes[name].cpu) < len(running.classes[name].cpu):

@@ -280,6 +280,8 @@ class Registry:
         elif not (self.catalogue.is_listed and self._own and (row.holder == self.name or self._own.complete)):
             self._expiries.start(key, self._context.settings.host_grace_s)
         elif _is_deleted(row):
+            for checkpoint in self.catalogue.of(row.folder):
+                self.catalogue.erase(checkpoint.epoch.lineage)
             del self.rows[key], self._by_lineage[row.epoch.lineage]
             self._context.output.writes[HolderRow, key] = None
         else:

@@ -8,7 +8,7 @@ disagreement may then be over, and the next session reconciles. A link that has 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from dasdec.model.local_config import LocalConfig, state_changes
+from dasdec.model.local_config import LocalConfig, remade_classes
 from dasdec.protocol.attachment.transitions import Records
 from dasdec.protocol.context import Context
 from dasdec.protocol.directory.table import Directory
@@ -18,7 +18,6 @@ from dasdec.protocol.messages import Dropped, Message, Request, Sync, Wait
 from dasdec.protocol.output import HostedRow
 from dasdec.protocol.placing.waiting import WaitQueue
 from dasdec.protocol.recovery.reconcile import Reconciler
-from dasdec.protocol.recovery.renaming import mergers
 from dasdec.protocol.recovery.restore import Restorer
 from dasdec.protocol.state.aside import Aside, missing_for_copy, missing_for_user
 from dasdec.protocol.state.hints import Hints
@@ -109,7 +108,7 @@ class Reconfigurer:
     def _stranded(self, local: LocalConfig) -> Iterator[tuple[str, str]]:
         """Only users who can be reached count. The others cannot be moved either, so their copies are set aside."""
         context, directory = self._context, self._directory
-        remade = state_changes(context.local.classes, local.classes) | mergers(context.local, local)
+        remade = remade_classes(context.local.classes, local.classes)
         for service, user in self._records.attached.items():
             request, host = user.request, user.host
             yield service, missing_for_copy(local, request, host) if host else missing_for_user(local, request)

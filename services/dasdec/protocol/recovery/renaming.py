@@ -20,16 +20,6 @@ def renamed_classes(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]
     return sorted(name for name in old.keys() & new.keys() if old[name] != new[name])
 
 
-def mergers(old: LocalConfig, new: LocalConfig) -> dict[str, str]:
-    """The classes that would join another application, in which their users may have a service of the same id."""
-    before, after = applications(old), applications(new)
-    return {
-        name: f"the application of the class {name}, which would merge with another"
-        for name in renamed_classes(before, after)
-        if any(after.get(other) == after[name] and before[other] != before[name] for other in before)
-    }
-
-
 def rename(rows: Iterable[Row], local: LocalConfig) -> tuple[list[Row], dict[RowKey, Row | None]]:
     """The rows as that configuration names them, and the writes that make the store agree."""
     rows = list(rows)
