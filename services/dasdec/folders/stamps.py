@@ -32,7 +32,7 @@ class Quiet(NamedTuple):
 
     @classmethod
     def while_open(cls, now_ns: int, mapped: Set[int], rested_ns: int = 0) -> "Quiet":
-        """No write was under way at `rested_ns`, so what was last changed before then need not settle."""
+        """No direct write was under way at `rested_ns`, so what was last changed before then need not settle."""
         return cls(max(now_ns - int(SETTLE_S * 1e9), min(rested_ns, now_ns)), mapped)
 
     def covers(self, status: os.stat_result) -> bool:

@@ -9,7 +9,7 @@ obeys. Each connection is one exchange of lines:
 
     sidecar      the digest, by which the datacenter knows whom it has reached
     datacenter   the token, and `mapped` or `freeze`
-    sidecar      in JSON, the inodes that are mapped, or an error
+    sidecar      in JSON, the inodes that are mapped, or an error. After `mapped`, they may include `DIRECT`
     datacenter   after `freeze`: empty lines to renew it, and then `thaw`
     sidecar      in JSON, nothing if the freeze has held, or an error
 """
@@ -33,6 +33,8 @@ import psutil
 LEASE_S = 3.0
 RENEWAL_S = 0.5
 STOPPING_S = 2.0  # a thread that waits for the disk stops only afterwards
+
+DIRECT = -1  # among inodes: some write may be under way that no lock shows
 
 _LOOK_S = 0.0002
 _MAX_LINE_BYTES = 256
@@ -79,6 +81,35 @@ def mapped_by(processes: Iterable[psutil.Process]) -> frozenset[int]:
         except (PermissionError, psutil.AccessDenied):
             raise OSError(f"process {process.pid} does not show which files it has mapped") from None
     return frozenset(inodes)
+
+
+def unstamped_by(processes: Sequence[psutil.Process]) -> frozenset[int]:
+    """What they have mapped, and `DIRECT` unless it is plain that all their writes go through the page cache."""
+    is_direct = sys.platform != "linux" or any(_writes_directly(process.pid) for process in processes)
+    return mapped_by(processes) | ({DIRECT} if is_direct else set())
+
+
+def _writes_directly(pid: int) -> bool:
+    """An asynchronous write may outlast its descriptor, so a ring for such writes counts too."""
+    for thread in threads_of(pid):
+        try:
+            with suppress(FileNotFoundError, ProcessLookupError):
+                if maps := (thread / "maps").read_bytes():
+                    descriptors = os.listdir(thread / "fd")
+                    has_ring = b"/[aio]" in maps or b"[io_uring]" in maps
+                    return has_ring or any(_is_direct(thread, number) for number in descriptors)
+        except PermissionError:
+            return True
+    return False
+
+
+def _is_direct(thread: Path, descriptor: str) -> bool:
+    with suppress(FileNotFoundError, ProcessLookupError):
+        if not (target := os.readlink(f"{thread}/fd/{descriptor}")).startswith("/"):
+            return "[io_uring]" in target
+        words = (thread / "fdinfo" / descriptor).read_bytes().split()
+        return b"flags:" in words and bool(int(words[words.index(b"flags:") + 1], 8) & os.O_DIRECT)
+    return False
 
 
 def _mapped(pid: int) -> set[int]:
@@ -191,7 +222,7 @@ class Sidecar:
                 token, _, order = hear().strip().rpartition(" ")
                 if not hmac.compare_digest(digest_of(token), self._digest):
                     return
-                answer(freeze.begin if order == "freeze" else lambda: mapped_by(self._find()))
+                answer(freeze.begin if order == "freeze" else lambda: unstamped_by(self._find()))
                 while (line := hear()) == "\n":
                     pass
                 if line == "thaw\n":

@@ -251,7 +251,7 @@ class ProcessInstance:
         return frozen_here(self._family, self._lease, self.thaws)
 
     def mapped(self) -> frozenset[int]:
-        return freezer.mapped_by(self._family())
+        return freezer.unstamped_by(self._family())
 
     @property
     def has_strays(self) -> bool:

@@ -1,4 +1,5 @@
 import asyncio
+import platform
 import random
 
 import pytest
@@ -62,8 +63,7 @@ async def test_a_checkpoint_sends_what_has_changed_and_else_neither_sends_nor_fr
     assert BLOCK_BYTES < moved_bytes(tree, "e1", "upload", "sent") - sent < 2 * BLOCK_BYTES
 
 
-async def test_each_checkpoint_of_a_busy_application_is_of_one_moment(plant, monkeypatch):
-    monkeypatch.setattr(stamps, "SETTLE_S", 0)
+async def test_each_checkpoint_of_a_busy_application_is_of_one_moment(plant):
     tree = await grow(plant, COUNTER, checkpoint="100ms")
     path, lineage = await begin(tree), replica(tree, "e1").lineage
     await eventually(lambda: (path / "log").exists() and (path / "log").stat().st_size)
@@ -76,6 +76,37 @@ async def test_each_checkpoint_of_a_busy_application_is_of_one_moment(plant, mon
         counts.append(third)
     assert counts == sorted(set(counts))
     assert outcomes(tree, "e1", "upload", "failed") == 0
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it calls Linux by number")
+@pytest.mark.parametrize(
+    ("program", "is_skipped"),
+    [
+        ("os.open('db', os.O_RDWR)", True),
+        ("os.open('db', os.O_RDWR | os.O_DIRECT)", False),
+        ("assert not ctypes.CDLL(None).syscall(206, 1, ctypes.byref(ctypes.c_ulong()))  # io_setup", False),
+    ],
+)
+async def test_a_freeze_skips_a_file_just_written_unless_a_direct_write_may_be_under_way(
+    plant, monkeypatch, program, is_skipped
+):
+    monkeypatch.setattr(stamps, "SETTLE_S", 3600)
+    prelude = "import ctypes\nos.chdir(os.environ['DASDEC_STATE_DIR'])\nopen('db', 'w').write('x' * 5000)\n"
+    tree = await grow(plant, f"{prelude}{program}\nopen('begun', 'w')\ntime.sleep(900)", checkpoint="100ms")
+    path, skips, take = await begin(tree), [], Snapshot.take
+    if not stamps.clock_ns(path):
+        pytest.skip("this file system's stamps prove nothing")
+    await eventually((path / "begun").exists)
+    await two_more_checkpoints(tree)
+
+    def noting(self, known, *arguments):
+        skips.append(stamps.stamp_of((path / "db").stat()) in known)
+        return take(self, known, *arguments)
+
+    monkeypatch.setattr(Snapshot, "take", noting)
+    (path / "other").touch()
+    await eventually(lambda: skips)
+    assert skips[0] is is_skipped
 
 
 async def test_a_freeze_with_much_to_copy_is_given_up_and_tried_again(plant, monkeypatch):

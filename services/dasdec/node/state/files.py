@@ -13,6 +13,7 @@ from dasdec.folders.stamps import Known, Quiet, clock_ns
 from dasdec.node.state.host import Host
 from dasdec.node.state.workers import HASHING_THREADS, Lane
 from dasdec.protocol.messages import Epoch
+from dasdec.workloads.freezer import DIRECT
 
 Result = TypeVar("Result")
 
@@ -91,7 +92,7 @@ class Files:
         if lane is not Lane.PAUSE and (now_ns := await self.run(lane, folder, lambda: clock_ns(folder.path))):
             with suppress(OSError):
                 mapped = await self._host.instances.mapped(run) if run else frozenset()
-                quiet = Quiet.while_open(now_ns, mapped, self.rested_ns if run else now_ns)
+                quiet = Quiet.while_open(now_ns, mapped, self.rested_ns if DIRECT in mapped else now_ns)
         threads = HASHING_THREADS if lane is Lane.PAUSE else 1
         scan = await self.run(
             lane, folder, lambda: Listing(folder, max_size, still=not run).read(self.known, quiet, threads)

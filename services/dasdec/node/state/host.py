@@ -20,7 +20,7 @@ class Instances(Protocol):
     def frozen(self, run: str) -> AbstractAsyncContextManager[object]: ...
 
     async def mapped(self, run: str) -> Set[int]:
-        """The inodes of the files that the instance has mapped, shared and writable."""
+        """The inodes of the files that the instance has mapped, shared and writable, and perhaps `DIRECT`."""
 
     async def released(self, lineage: int) -> None:
         """Returns once no instance can write to that lineage's files."""
