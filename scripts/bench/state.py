@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from statistics import median
@@ -26,6 +26,7 @@ FILES = 10_000
 STAY_S = 0.3  # between two crossings
 WARM_STAY_S = 1.2  # so that each host has a warm instance again when its turn comes
 CHECKPOINTS_A_REPEAT = 3
+BESIDE_S = 6
 
 # Left to itself, rsync sends whole files within a machine, and misses a change in the same second as the last.
 _RSYNC = ("rsync", "--archive", "--delete", "--fsync", "--no-whole-file", "--modify-window=-1")
@@ -62,10 +63,8 @@ async def _databases(session: Session) -> None:
         usual = sorted(await rig.decisions_ms(asyncio.sleep(2)))
         await rig.post(f"/fill/{1000 * ROWS_A_MB}/0")
         await until(lambda: _has_uploaded(rig, 1))
-        beside = {
-            "checkpoint": sorted(await rig.decisions_ms(_archived(rig, 1000))),
-            "move": sorted(await rig.decisions_ms(rig.cross(gap_s=0.25))),
-        }
+        beside = {"checkpoint": await _beside(rig, _archived(rig, 1000))}
+        beside["move"] = await _beside(rig, rig.cross(gap_s=0.25))
         with _mirrored(session, 1000 * ROWS_A_MB) as mirror:
             await _compare("1 GB database, 1 MB of adjacent rows changes", rig, mirror, "adjacent", turns=1)
         large_mb = rig.peak_mb()
@@ -77,6 +76,14 @@ async def _databases(session: Session) -> None:
     for transfer, times in beside.items():
         show(f"  beside the first {transfer} of 1 GB, against that", median(times) / median(usual), "x", at_most=2)
         show("    and the 99th percentiles", percentile(times, 99) / percentile(usual, 99), "x")
+
+
+async def _beside(rig: Rig, transfer: Awaitable[object]) -> list[float]:
+    """Decisions slow a transfer, so they stop after a while, and it goes on alone."""
+    work = asyncio.ensure_future(transfer)
+    times = await rig.decisions_ms(asyncio.wait([work], timeout=BESIDE_S))
+    await work
+    return sorted(times)
 
 
 async def _has_uploaded(rig: Rig, mb: int) -> bool:

@@ -10,6 +10,7 @@ from typing import Protocol
 from dasdec.folders.shelf import Shelf
 from dasdec.model.local_config import StateSettings
 from dasdec.node.driver import Driver
+from dasdec.node.state.pacing import Pacer, keep_buffers
 from dasdec.node.state.workers import Workers
 from dasdec.protocol.messages import Epoch, Folder
 
@@ -33,12 +34,15 @@ class Host:
     instances: Instances
     fsync: bool
     workers: Workers = field(default_factory=Workers)
+    pacer: Pacer = field(default_factory=Pacer)
     # By purpose, and then by direction
     bytes: dict[str, Counter[str]] = field(default_factory=lambda: {"fetch": Counter(), "upload": Counter()})
     _waits: dict[asyncio.Future[None], Callable[[], bool]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.driver.on_flush.append(self._review_waits)
+        self.driver.on_messages.append(self.pacer.note_decisions)
+        keep_buffers()
 
     @property
     def name(self) -> str:

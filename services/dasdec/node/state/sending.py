@@ -61,6 +61,8 @@ async def send_difference(
     listing, groups = await host.workers.run(lane, plan)
     await stream.send(LISTING, listing)
     for group in groups:
+        if lane is not Lane.PAUSE:
+            await host.pacer.give_way()
         data = iter(await read(group))
         for batch in batches(group, limits.TRANSFER_PART_BYTES):
             await stream.send_blocks([next(data) for _ in batch])

@@ -150,6 +150,7 @@ class _Pass:
 
         sent = 0
         for batch in batches(blocks, limits.TRANSFER_PART_BYTES):
+            await self._host.pacer.give_way()
             sound = await self._run(partial(read, batch))
             await self._stream.send_blocks(sound.values())
             self._stored.update(sound)
