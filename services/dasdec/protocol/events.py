@@ -79,6 +79,7 @@ class FolderWanted(NamedTuple):
     known: Endpoint | None  # the last instance that the PoA knows to have had it
     may_close: bool
     resuming: bool
+    is_repeat: bool
 
 
 class Prepared(NamedTuple):

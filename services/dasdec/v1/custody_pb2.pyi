@@ -410,6 +410,7 @@ class Registered(_message.Message):
     ARCHIVED_FIELD_NUMBER: _builtins.int
     DELETED_FIELD_NUMBER: _builtins.int
     HOLDER_FIELD_NUMBER: _builtins.int
+    KEEP_S_FIELD_NUMBER: _builtins.int
     to: _builtins.str
     lineage: _builtins.int
     """The one that was asked about."""
@@ -417,6 +418,7 @@ class Registered(_message.Message):
     deleted: _builtins.bool
     holder: _builtins.str
     """In `epoch`."""
+    keep_s: _builtins.float
     @_builtins.property
     def folder(self) -> Global___Folder: ...
     @_builtins.property
@@ -438,10 +440,11 @@ class Registered(_message.Message):
         archived: Global___Checkpoint | None = ...,
         deleted: _builtins.bool = ...,
         holder: _builtins.str = ...,
+        keep_s: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["archived", b"archived", "epoch", b"epoch", "folder", b"folder"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["archived", b"archived", "deleted", b"deleted", "epoch", b"epoch", "folder", b"folder", "holder", b"holder", "lineage", b"lineage", "registry", b"registry", "to", b"to"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["archived", b"archived", "deleted", b"deleted", "epoch", b"epoch", "folder", b"folder", "holder", b"holder", "keep_s", b"keep_s", "lineage", b"lineage", "registry", b"registry", "to", b"to"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

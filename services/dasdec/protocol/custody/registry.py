@@ -201,9 +201,10 @@ class Registry:
             self._expected.start(epoch.lineage, _MISSED_REPORTS * self._context.settings.request_timeout_s)
         deleted = epoch.lineage < row.floor
         if self.catalogue.is_listed or deleted or not whole:
-            self._routing.send(
-                Registered(host, folder, epoch.lineage, self.name, row.holder, row.epoch, saved, deleted)
+            answer = Registered(
+                host, folder, epoch.lineage, self.name, row.holder, row.epoch, saved, deleted, row.keep_s
             )
+            self._routing.send(answer)
 
     def on_present(self, present: Present) -> None:
         self._roll.on_present(present)

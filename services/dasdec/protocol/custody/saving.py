@@ -113,9 +113,9 @@ class Saving:
             self._discard(replica)
         else:
             is_latest = bool(saved and answer.epoch.lineage == replica.lineage and saved.epoch.number == row.whole)
-            self._tend(replica, answer.registry, is_latest)
+            self._tend(replica, answer, is_latest)
 
-    def _tend(self, replica: Replica, registry: str, is_latest: bool) -> None:
+    def _tend(self, replica: Replica, answer: Registered, is_latest: bool) -> None:
         """It is at rest, and the registry has just said what the archive has."""
         settings, lineage, holds = self._context.settings, replica.lineage, self._replicas.holds(replica)
         unused_s, patience_s = self._context.now - replica.wanted_at, QUIET_TIMEOUTS * settings.handover_timeout_s
@@ -129,10 +129,9 @@ class Saving:
         elif holds:
             if not self._is_wished_for(replica):
                 self._context.counts["folder_slept"] += 1
-                self._holder.give(replica, registry)
+                self._holder.give(replica, answer.registry)
         elif is_latest:
-            keep_s = self.settings_of(replica).keep_s
-            self._reports.start(lineage, max(ASLEEP_GRACES * settings.host_grace_s, keep_s / _REPORTS_A_SLEEP))
+            self._reports.start(lineage, max(ASLEEP_GRACES * settings.host_grace_s, answer.keep_s / _REPORTS_A_SLEEP))
         elif (left_s := CACHE_GRACES * settings.host_grace_s - unused_s) > 0:
             self._reports.start(lineage, left_s)
         else:

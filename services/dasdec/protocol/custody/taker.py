@@ -1,5 +1,6 @@
 """The side of the host that needs a folder: it finds the holder, copies, takes the folder over, and opens it."""
 
+import math
 from dataclasses import dataclass
 
 from dasdec.protocol.context import Context
@@ -12,6 +13,7 @@ from dasdec.protocol.output import Fetch
 from dasdec.protocol.running.workloads import Workloads
 
 MAX_PASSES = 3  # over an open folder. A slow pass leaves a large difference, so another follows it.
+MAX_PATIENCE = 7  # `handoverTimeout`s between two questions that have no answer
 
 _NOWHERE = Epoch(0, 0), REGISTRY
 
@@ -25,6 +27,8 @@ class Wish:
     source: Source | None = None  # the latest
     copied: Epoch | None = None  # of the open folder that it has a first copy of
     passes: int = 0
+    asked_at: float = -math.inf  # of a question that is yet to be answered
+    patience_s: float = 0.0
 
 
 class Taker:
@@ -43,7 +47,7 @@ class Taker:
         return wish if wish and (wish.resuming or self._workloads.has_copy(wish.run)) else None
 
     def on_wanted(self, wanted: FolderWanted) -> None:
-        run, folder, known, may_close, resuming = wanted
+        run, folder, known, may_close, resuming, is_repeat = wanted
         if run not in self._workloads.runs:
             return
         if known and known.epoch:
@@ -58,6 +62,13 @@ class Taker:
         wish = self._wishes.get(folder.key)
         if wish is None or wish.run != run:
             wish = self._wishes[folder.key] = Wish(run, folder)
+        # A tree that is slow to answer must not be asked ever more.
+        now, settings = self._context.now, self._context.settings
+        if is_repeat and not may_close and now < wish.asked_at + wish.patience_s:
+            return
+        is_unanswered = is_repeat and wish.asked_at > -math.inf
+        longer_s = min(2 * wish.patience_s + settings.handover_timeout_s, MAX_PATIENCE * settings.handover_timeout_s)
+        wish.asked_at, wish.patience_s = now, longer_s if is_unanswered else 0.0
         wish.resuming, wish.may_close = resuming, may_close
         self._ask(wish, (known.epoch, known.host) if known and known.epoch else _NOWHERE)
 
@@ -78,6 +89,7 @@ class Taker:
     def on_delay(self, delay: Delay) -> None:
         if wish := self.wish_for(delay.folder):
             self._context.counts["folder_awaited"] += 1
+            wish.asked_at = -math.inf
             self._workloads.set_state(wish.run, RunState.WAITING, delay.reason)
 
     def on_source(self, source: Source) -> None:
@@ -111,7 +123,10 @@ class Taker:
         wish = self.wish_for(folder)
         source = wish.source if wish else None
         replica = self._replicas.by_lineage.get(source.epoch.lineage) if source else None
-        if not (wish and source and replica) or replica.fetching or replica.discarding:
+        if not (wish and source and replica):
+            return
+        if replica.fetching or replica.discarding:
+            wish.asked_at = -math.inf  # so that the holder keeps hearing that it is wanted
             return
         row = replica.row
         if self._replicas.holds(replica):
@@ -131,6 +146,7 @@ class Taker:
             self._on_first_copy(wish, source.epoch)
         else:
             self._replicas.set_partial(replica)
+            wish.asked_at = -math.inf
             replica.fetching, replica.wanted_at = source, self._context.now
             self._context.output.notices.append(Fetch(source._replace(folder=folder)))
 
@@ -157,7 +173,7 @@ class Taker:
 
     def _on_first_copy(self, wish: Wish, epoch: Epoch) -> None:
         """The old instance is stopped only when the new one could start at once."""
-        wish.copied = epoch
+        wish.copied, wish.asked_at = epoch, -math.inf
         if not self._workloads.runs[wish.run].prepared:
             return
         if wish.may_close:

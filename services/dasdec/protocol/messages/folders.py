@@ -128,6 +128,7 @@ class Registered(NamedTuple):
     epoch: Epoch  # the folder's newest
     archived: Checkpoint | None = None  # of the lineage that was asked about
     deleted: bool = False
+    keep_s: float = 0.0
 
 
 class RollCall(NamedTuple):

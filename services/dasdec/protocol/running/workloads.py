@@ -108,12 +108,15 @@ class Workloads:
             row = RunRow(run_id, request.service, name, predecessor, alias, name in context.with_state)
             context.output.writes[RunRow, (row.run,)] = row
             run = self._launch(row)
+        is_repeat = run.request == request
         run.serve(request)
         run.ordered_at = context.now
         self._lingering.cancel(run.row.run)
         if run.row.stateful:
             may_close = start.order is Order.SWITCH
-            context.post(FolderWanted(run.row.run, self._folder_of(run), start.predecessor, may_close, False))
+            context.post(
+                FolderWanted(run.row.run, self._folder_of(run), start.predecessor, may_close, False, is_repeat)
+            )
         if start.order is Order.RUN:
             self._report(run)
 
@@ -121,7 +124,7 @@ class Workloads:
         run = self.runs.get(resume.run)
         if run and run.row.stateful and run.row.service == resume.service and not (run.request or run.retired):
             known = Endpoint(self._context.name, resume.run, "", epoch=resume.epoch)
-            self._context.post(FolderWanted(resume.run, self._folder_of(run), known, True, True))
+            self._context.post(FolderWanted(resume.run, self._folder_of(run), known, True, True, False))
             self._tell_of(resume.run)
 
     def _folder_of(self, run: Run) -> Folder:
