@@ -57,7 +57,9 @@ def cross_and_come_back(world: World, users: Users) -> None:
     """A user leaves its folder behind a cut, is served on the root's side for a while, and returns before it heals."""
     clock, topology = world.clock, world.topology
     served = [status for dc in world.running.values() for status in dc.statuses() if status.data and status.host]
-    if not (served := [status for status in served if status.host != topology.root]):
+    # One who always calls at the same datacenter could not renew its lease from the other side.
+    served = [each for each in served if each.host != topology.root and not users.people[each.request.service].entry]
+    if not served:
         return
     request, _, host = clock.rng.choice(served)[:3]
     person, outside = users.people[request.service], sorted(set(topology.poas) - set(topology.subtree(host)))
