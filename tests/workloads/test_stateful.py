@@ -15,6 +15,7 @@ from tests.workloads.stateful_rig import Host
 
 from dasdec.protocol.messages import RunState
 from dasdec.workloads import freezer, open_runner
+from dasdec.workloads.processes import end_instances
 
 # It notes each start for a user in its folder, which its argument names. Two threads and a detached child write there
 # all the time. After SIGTERM the child outlives its parent, until `hold` has gone from the folder.
@@ -242,6 +243,26 @@ async def test_a_warm_instance_is_given_its_users_files_and_nothing_that_it_wrot
     host.launch("a")
     await host.open("a", 1)
     assert (len(starts(slot)), host.pool.key_of("a")) == (2, key)
+
+
+@pytest.mark.parametrize("mishap", ["is killed", "stops with its datacenter"])
+async def test_no_blank_program_is_started_on_a_users_files(begin, tmp_path, mishap):
+    host = await begin()
+    await host.warm_up()
+    host.launch("a")
+    await host.open("a", 1)
+    folder, key = host.shelf.path_of(1), host.pool.key_of("a")
+    if mishap == "is killed":
+        psutil.Process(starts(folder)[0][3]).kill()
+    else:
+        host = await begin(keep="a")
+        await end_instances(tmp_path)
+        host = await begin(keep="a")
+        host.launch("a")
+        host.runs.open("a", 1)
+    await host.reports.next("a", RunState.READY)
+    assert not (folder / "blank").exists()
+    assert [start[:3] for start in starts(folder)] == [("warm", "alice", key), ("cold", "alice", key)]
 
 
 async def test_a_spare_that_was_reserved_goes_to_nobody_else_and_its_slot_is_removed(begin):

@@ -317,6 +317,32 @@ async def test_a_warm_pod_has_only_its_slot_which_is_given_the_users_files(begin
     assert (host.shelf.path_of(1) / "notes").exists()
 
 
+async def test_a_warm_pod_that_fails_is_made_again_blank_only_until_it_has_a_users_files(begin, cluster, sockets):
+    async def assign(request):
+        return web.Response()
+
+    async def replacement(pod):
+        assert pod["spec"]["restartPolicy"] == "Never"
+        cluster.set(pod, ENDED)
+        await is_deleted(pod)
+        cluster.gone(pod)
+        cluster.set(pod := await cluster.next_pod(), RUNNING)
+        return pod
+
+    host = await begin(warm=1, assignPath="/assign")
+    host.pool.set_open(True)
+    pod = await replacement(await cluster.next_pod())
+    await host.warm_up()
+    host.launch("a")
+    host.pool.set_open(False)
+    async with await asyncio.get_running_loop().create_server(web.Server(assign), sock=sockets[0].dup()):
+        await host.open("a", 1)
+    pod = await replacement(pod)
+    await host.reports.next("a", RunState.READY)
+    assert cluster.find() == [pod]
+    assert {"name": "DASDEC_SERVICE", "value": "alice"} in pod["spec"]["containers"][0]["env"]
+
+
 async def test_a_sidecar_freezes_for_its_datacenter_until_that_thaws_closes_or_falls_silent(
     begin, cluster, sidecar, sockets, monkeypatch
 ):

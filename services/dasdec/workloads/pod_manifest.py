@@ -79,6 +79,8 @@ def build_pod(
             metadata["annotations"][FOLDER_ANNOTATION] = str(state.path)
             add_folder(spec, nodes.folders, state, path, nodes.user)
             choose_node(spec, nodes.folders.node, pulled_on)
+            if not launch.row.service:  # the kubelet would start it again blank, by then perhaps on a user's files
+                spec["restartPolicy"] = "Never"
         _restrict(spec, [*spec.get("initContainers", ()), *spec["containers"]], nodes.user)
         return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
     except (LookupError, TypeError, AttributeError) as error:

@@ -15,6 +15,12 @@ def has_ended(pod: Pod) -> bool:
     return pod.get("status", {}).get("phase") in ("Failed", "Succeeded")
 
 
+def is_spent(pod: Pod) -> bool:
+    """Whether it, or one of its containers, has ended for good."""
+    states = [each.get("state", {}) for each in pod.get("status", {}).get("containerStatuses", ())]
+    return has_ended(pod) or (pod["spec"].get("restartPolicy") == "Never" and any("terminated" in s for s in states))
+
+
 def incarnation_of(pod: Pod) -> str:
     """It changes when the pod is made again, or the container that serves is restarted."""
     name = pod["spec"]["containers"][0]["name"]

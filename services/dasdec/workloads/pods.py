@@ -36,10 +36,10 @@ from dasdec.workloads.pod_manifest import (
 )
 from dasdec.workloads.pod_readiness import EarlyReadiness
 from dasdec.workloads.pod_status import (
-    has_ended,
     held_ip,
     incarnation_of,
     ips_of,
+    is_spent,
     last_output,
     proof_of,
     pull_state,
@@ -306,7 +306,7 @@ class PodRunner(Runner):
             self._report(launch.row.run, state, detail, output=last_output(pod))
             if state is RunState.READY:
                 del self._attempts[name]
-            is_unwanted = has_ended(pod) or (state is RunState.FAILED and self._is_outdated(pod, launch))
+            is_unwanted = is_spent(pod) or (state is RunState.FAILED and self._is_outdated(pod, launch))
         else:
             run = pod["metadata"]["labels"].get(RUN_LABEL)
             is_unwanted = run not in self._inherited or run in self._names
@@ -336,12 +336,11 @@ class PodRunner(Runner):
 
     async def _create(self, name: str, launch: Launch) -> None:
         run = launch.row.run
-        if self._attempts[name]:
-            await asyncio.sleep(back_off_s(self._attempts[name]))
-            if self._wanted.get(name) is not launch or name in self._pods:
-                return
-        else:
+        if not self._attempts[name]:
             self._report(run, RunState.STARTING)
+        await asyncio.sleep(back_off_s(self._attempts[name]))
+        if self._wanted.get(name) is not launch or name in self._pods:
+            return
         if (folder := self._folder_for(launch)) and self._writers.has_writer(folder):
             self._report(run, RunState.STARTING)
             return

@@ -5,8 +5,8 @@ leaves the pool before it is told of a user, and a datacenter that restarts remo
 is given to a second user, wherever a crash falls.
 
 A stateful run only reserves its spare, whose folder is a slot of the shelf. When the run is opened, its user's files
-are moved into the slot and the spare is told. If the spare is lost, or the run is opened again, the program starts cold
-under the spare's id, so that the run keeps its key.
+are moved into the slot and the spare is told. A blank program may write what it likes, so none is started there again.
+If the spare falters, or the run is opened again, the program starts cold under the spare's id, and so keeps its key.
 """
 
 import asyncio
@@ -311,9 +311,13 @@ class Pool:
         run, (instance, told, _) = taken.launch.row.run, taken.assignment
         if taken.telling:
             taken.telling.cancel()
+        is_blank = state is RunState.READY and self.runner.incarnation(instance) != told
         if not told:
             self._give_up(taken, detail or "the instance stopped being ready")
-        elif state is RunState.READY and self.runner.incarnation(instance) != told:
+        elif taken.launch.row.stateful and (is_blank or state is not RunState.READY):
+            self._report(run, RunState.STARTING, "")
+            self._give_up(taken, detail if state is RunState.FAILED else "the instance stopped being ready")
+        elif is_blank:
             self._report(run, RunState.STARTING, "")
             taken.telling = asyncio.create_task(self._tell(taken, detail))
         else:

@@ -68,7 +68,8 @@ class Runner(ABC):
     """Keeps one instance running for each run, from `launch` to `halt`. Neither blocks, and both are safe to repeat.
 
     Each change of a run's state is reported once, on the event loop, and never from inside a call or after `halt`. A
-    start that fails as the last one did counts as a change.
+    start that fails as the last one did counts as a change. A report that is not READY comes before each start, in
+    time for a halt to prevent it.
     """
 
     outlives_datacenter = False  # whether its instances go on serving after `stop`
