@@ -76,10 +76,10 @@ class Archive:
         with self._using(lineage) as entry:
             return entry.lineage.get_blocks(hashes)
 
-    def missing(self, lineage: int, hashes: Iterable[bytes]) -> Hashes:
-        """In the order given, and each once."""
+    def missing(self, lineage: int, hashes: Iterable[bytes], is_first: bool = False) -> Hashes:
+        """In the order given, and each once. An upload's first question frees what those that failed have left."""
         with self._using(lineage) as entry:
-            return entry.lineage.missing(hashes)
+            return entry.lineage.missing(hashes, is_first)
 
     def put_blocks(self, lineage: int, blocks: Mapping[bytes, bytes]) -> None:
         """They are gathered into packs, so a call may bring few. They are durable once they are committed."""

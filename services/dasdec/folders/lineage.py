@@ -131,9 +131,13 @@ class Lineage:
 
     # Writing
 
-    def missing(self, hashes: Iterable[bytes]) -> list[bytes]:
-        asked = dict.fromkeys(hashes, monotonic() + PATIENCE_S)
+    def missing(self, hashes: Iterable[bytes], is_first: bool = False) -> list[bytes]:
+        now = monotonic()
+        asked = dict.fromkeys(hashes, now + PATIENCE_S)
         self._promised_until |= asked
+        if is_first and self.has_garbage and (self._version is None or (self._head and self._head.manifest)):
+            self._promised_until = {d: until for d, until in self._promised_until.items() if until > now} | asked
+            self._free(set(), {name for name, until in self._read_until.items() if until > now})
         return self._lacking(asked)
 
     def put_blocks(self, blocks: Mapping[bytes, bytes]) -> None:

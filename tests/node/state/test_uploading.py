@@ -142,6 +142,27 @@ async def test_an_archive_that_fails_is_named_and_the_next_checkpoint_makes_up_f
     assert (held.problem, archived(tree, held.lineage)) == ("", {"db": DATABASE})
 
 
+async def test_checkpoints_that_keep_failing_do_not_fill_the_archive(plant, monkeypatch):
+    def refuse(*_):
+        raise OSError("it cannot be frozen")
+
+    def failures():
+        return outcomes(tree, "e1", "upload", "failed")
+
+    monkeypatch.setattr("dasdec.folders.lineage.PATIENCE_S", 0)
+    monkeypatch.setattr("dasdec.folders.lineage.PACK_BYTES", BLOCK_BYTES)
+    tree = await grow(plant, checkpoint="100ms")
+    path, lineage, size = await begin(tree), replica(tree, "e1").lineage, 20 * BLOCK_BYTES
+    with monkeypatch.context() as patch:
+        patch.setattr(Snapshot, "take", refuse)
+        for seed in range(4):
+            (path / "db").write_bytes(data := random.Random(seed).randbytes(size))
+            await eventually(lambda then=failures(): failures() >= then + 3)  # noqa: B008
+        assert 0 < sum(pack.stat().st_size for pack in tree.directory.glob("cloud/archive/*/*.pack")) <= size
+    await two_more_checkpoints(tree)
+    assert archived(tree, lineage) == {"db": data}
+
+
 async def test_a_folder_over_its_size_keeps_its_last_checkpoint(plant):
     tree = await grow(plant, checkpoint="100ms", size="1Mi")
     path, held = await begin(tree), replica(tree, "e1")

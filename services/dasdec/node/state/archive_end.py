@@ -42,11 +42,13 @@ async def take_checkpoint(host: Host, archivist: Archivist, opening: Opening, st
     if saved and core.context.present_name(saved.folder).key != core.context.present_name(folder).key:
         raise FolderError("the archive has that lineage as another service's")
     allowance = (MAX_ATTEMPTS + 1) * max_size  # a busy folder is sent once for each attempt, and then its snapshot
+    is_first = True
     while True:
         kind, items = await stream.next(max_size, HASHES, BLOCKS, LISTING)
         if kind == HASHES:
             hashes = [items[0][at : at + HASH_BYTES] for at in range(0, len(items[0]), HASH_BYTES)]
-            await stream.send(HASHES, b"".join(await archivist.missing(epoch.lineage, hashes)))
+            await stream.send(HASHES, b"".join(await archivist.missing(epoch.lineage, hashes, is_first)))
+            is_first = False
         elif kind == LISTING:
             break
         elif (allowance := allowance - sum(map(len, items))) < 0:

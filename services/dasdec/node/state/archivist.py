@@ -107,8 +107,8 @@ class Archivist:
     async def get_blocks(self, lineage: int, hashes: Iterable[bytes]) -> dict[bytes, bytes]:
         return await self._call("reading", self.archive.get_blocks, lineage, hashes)
 
-    async def missing(self, lineage: int, hashes: Iterable[bytes]) -> list[bytes]:
-        return await self._call("reading", self.archive.missing, lineage, hashes)
+    async def missing(self, lineage: int, hashes: Iterable[bytes], is_first: bool = False) -> list[bytes]:
+        return await self._call("reading", self.archive.missing, lineage, hashes, is_first)
 
     async def put_blocks(self, lineage: int, blocks: Mapping[bytes, bytes]) -> None:
         await self._call("writing", self.archive.put_blocks, lineage, blocks)
