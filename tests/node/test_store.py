@@ -189,11 +189,13 @@ def test_an_open_store_is_made_private_and_so_is_a_folder_that_is_its_own(killed
         (killed / "notes.txt").touch()
     for path in (killed, *killed.iterdir()):
         path.chmod(0o775 if path.is_dir() else 0o664)
+    (killed / "folders").mkdir(0o700)
     if folder == "root's":
         monkeypatch.setattr(Path, "chmod", failing(Path.chmod, PermissionError(), lambda path, _: path == killed))
     with closing(Store(killed, OWNER, fsync=False)) as store:
         assert len(store.load()) == len(ROWS)
         found = modes(killed)
+    assert found.pop("folders") == 0o700
     assert found.pop("killed") == (0o700 if folder == "its own" else 0o775)
     assert (found.pop("notes.txt", 0o664), found) == (0o664, dict.fromkeys(FILES, 0o600))
 

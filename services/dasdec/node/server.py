@@ -111,7 +111,7 @@ class DatacenterServer:
         self._unix_listen = unix_listen
         self._data_dir = data_dir
         self._fsync = fsync
-        self.shelf = LazyShelf(folders_dir or (data_dir and data_dir / "folders"))
+        self.shelf = LazyShelf(folders_dir, data_dir)
         self._archive_dir = archive_dir or (data_dir and data_dir / "archive")
         self._tls_dir = tls_dir
         self._plaintext_port_forward = plaintext_port_forward
@@ -202,6 +202,7 @@ class DatacenterServer:
         )
         stack.callback(driver.close)
         stack.callback(self.shelf.close)
+        self.shelf.claim(self._archive_dir)
         Journal(driver, log)
         witness = Witness(store, driver)
         archivist = self.archivist = LazyArchivist(self._archive_dir, self._data_dir, self._fsync, driver, log)

@@ -17,7 +17,7 @@ ARCHIVE_PLACE = "archive.json"
 _LOST, _REASON = "store-lost-", "reason.txt"
 # How the names begin of what only a datacenter makes, and of what else belongs in a folder that is its alone.
 _OWN = (*STORE_FILES, _LOST, "instances.secret", "branches.json", "handoff.port", ARCHIVE_PLACE)
-_EXPECTED = (*_OWN, "workloads", "assignments", "archive", "lost+found")
+_EXPECTED = (*_OWN, "workloads", "assignments", "folders", "archive", "lost+found")
 
 
 def lock(directory: Path) -> int:
