@@ -48,6 +48,11 @@ class LazyRuns:
         if self._runs:
             await self._runs.stop()
 
+    async def placed(self, run: str) -> None:
+        """Returns once the files of a run that has just been opened are where they stay."""
+        assert self._runs
+        await self._runs.placed(run)
+
     def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
         """Holds an open run's instance still, and gives what `mapped` would.
 

@@ -83,6 +83,9 @@ class Runs:
         await self._stateful.stop()
         await self._pool.stop()
 
+    async def placed(self, run: str) -> None:
+        await self._stateful.placed(run)
+
     def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
         return self._stateful.frozen(run)
 

@@ -93,6 +93,15 @@ class StatefulRuns:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
+    async def placed(self, run: str) -> None:
+        """Returns once opening the run has put its files where they stay, or has failed to."""
+        if (known := self._runs.get(run)) and known.lineage is not None and (opening := self._tasks.get(run)):
+            ended = asyncio.create_task(known.has_started.wait())
+            try:
+                await asyncio.wait([opening, ended], timeout=START_PATIENCE_S, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                ended.cancel()
+
     @asynccontextmanager
     async def frozen(self, run: str) -> AsyncIterator[frozenset[int]]:
         if known := self._runs.get(run):

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 from tests.node.state.transfers import LISTEN, archived, begin, core, grow, move, ready, replica
-from tests.node.tree import eventually
+from tests.node.tree import eventually, roomy
 from tests.workloads.journeys import comes_to
 from tests.workloads.rig import processes_under
 
@@ -15,6 +15,7 @@ from dasdec.model.topology import Topology
 from dasdec.node import limits
 from dasdec.node.storage.store import StoreError
 from dasdec.v1 import placement_pb2 as pb
+from dasdec.workloads.pool import Pool
 
 # After SIGTERM it waits for `hold` to go from its folder, and then writes its last.
 PROGRAM = """
@@ -27,6 +28,13 @@ signal.sigwait([signal.SIGTERM])
 while (folder / "hold").exists():
     time.sleep(0.01)
 (folder / "last").write_text("words")
+"""
+
+ANSWER = """
+while True:
+    with server.accept()[0] as connection:
+        if connection.recv(65536):
+            connection.sendall(b"HTTP/1.1 204 No Content\\r\\n\\r\\n")
 """
 
 
@@ -53,6 +61,32 @@ async def test_an_open_instance_is_adopted_with_its_key(plant, what):
     await eventually(lambda: any(run.key for run in core(tree, "e1").workloads.runs.values()))
     await ready(tree, "e1")
     assert (processes_under(tree.directory), [run.key for run in core(tree, "e1").workloads.runs.values()]) == before
+
+
+async def test_a_directory_for_folders_is_shared_with_no_other_datacenter_and_no_archive(plant, tmp_path):
+    tree = plant(roomy(4), folders_dir=tmp_path / "shared")
+    await tree.start("e1")
+    with pytest.raises(InputError, match="shared: another datacenter is using it"):
+        await tree.start("w1")
+    await tree.stop("e1")
+    await tree.start("w1")
+    with pytest.raises(InputError, match="--folders-dir and --archive-dir must differ"):
+        await plant(roomy(4), folders_dir=tmp_path / "both", archive_dir=tmp_path / "both").start("cloud")
+
+
+async def test_a_checkpoint_that_is_due_at_an_opening_finds_the_files_in_the_warm_instances_slot(plant, monkeypatch):
+    async def slowly(*arguments):
+        await asyncio.sleep(0.3)
+        await open_run(*arguments)
+
+    open_run = Pool.open
+    monkeypatch.setattr(Pool, "open", slowly)
+    tree = await grow(plant, ANSWER, workload={"warm": 1, "assignPath": "/assign"})
+    await eventually(lambda: tree["e1"]._runs._runs._pool.ready_spares("low"))
+    await tree.placement("e1").Place(pb.PlaceRequest(service="u", poa="e1", service_class="low"))
+    assert (await ready(tree, "e1")).parent.name == "slots"
+    await eventually(lambda: replica(tree, "e1").archived or replica(tree, "e1").problem)
+    assert replica(tree, "e1").problem == ""
 
 
 async def test_a_move_has_the_last_write_of_an_instance_whose_core_restarts_as_it_stops(plant):

@@ -11,8 +11,9 @@ from dasdec.v1 import placement_pb2 as pb
 LISTEN = "import os, socket, time; server = socket.create_server(('127.0.0.1', int(os.environ['DASDEC_PORT'])))\n"
 
 
-async def grow(plant, program="time.sleep(900)", tls_dir=None, protocol=None, **state):
-    workload = {"command": [sys.executable, "-S", "-c", LISTEN + program], "state": {"checkpoint": "1h"} | state}
+async def grow(plant, program="time.sleep(900)", tls_dir=None, protocol=None, workload=None, **state):
+    command = [sys.executable, "-S", "-c", LISTEN + program]
+    workload = {"command": command, "state": {"checkpoint": "1h"} | state} | (workload or {})
     classes = [
         {"name": "low", "cpu": [1], "cost": [9], "workload": workload},
         {"name": "top", "cpu": [1, 1, 1], "cost": [9, 5, 1], "workload": workload},

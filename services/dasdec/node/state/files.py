@@ -74,7 +74,9 @@ class Files:
 
     async def handle(self, lane: Lane, *, make: bool = False) -> Handle:
         """For one pass, since an `Open` may move the files."""
-        shelf = self._host.shelf()
+        shelf, replica = self._host.shelf(), self._host.driver.core.custody.replicas.by_lineage.get(self.lineage)
+        if replica and replica.row.run:
+            await self._host.instances.placed(replica.row.run)
 
         def find() -> Handle:
             if not (make or shelf.has(self.lineage)):

@@ -18,6 +18,9 @@ from dasdec.protocol.messages import Epoch, Folder
 class Instances(Protocol):
     """The workload runner's part. Each raises OSError if it cannot."""
 
+    async def placed(self, run: str) -> None:
+        """An `Open` may move the files, some time after it is ordered. Returns once that is over."""
+
     def frozen(self, run: str) -> AbstractAsyncContextManager[object]: ...
 
     async def mapped(self, run: str) -> Set[int]:
