@@ -1,11 +1,15 @@
 """The sidecar as a pod runs it, in process and network namespaces of its own."""
 
+import mmap
 import shutil
 import subprocess
 import sys
 
+import psutil
 import pytest
 from tests.conftest import ROOT
+
+from dasdec.workloads import freezer
 
 UNSHARE = ["unshare", "--pid", "--net", "--fork", "--mount-proc", "--kill-child"]
 
@@ -52,3 +56,11 @@ def test_it_freezes_the_rest_of_its_pod_and_leaves_nothing_frozen_however_it_end
         pytest.skip("it needs root on Linux, with unshare and ip")
     said = subprocess.check_output([*UNSHARE, sys.executable, "-c", POD], cwd=ROOT, text=True)
     assert said.splitlines() == ["frozen True", "thawed True", "thawed after SIGKILL", "thawed after SIGTERM"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows mappings")
+@pytest.mark.parametrize(("mode", "counts"), [("r+b", True), ("rb", False)])
+def test_a_mapping_that_is_read_only_counts_if_it_could_be_made_writable(tmp_path, mode, counts):
+    (path := tmp_path / "db").write_bytes(b"data")
+    with path.open(mode) as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ):
+        assert (path.stat().st_ino in freezer.mapped_by([psutil.Process()])) == counts

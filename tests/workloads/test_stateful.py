@@ -117,7 +117,7 @@ async def begin(tmp_path):
         return hosts[0]
 
     yield begin
-    for hold in tmp_path.rglob("hold"):
+    for hold in tmp_path.glob("folders/[0-9]/hold"):
         hold.unlink()
     await hosts[0].stop()
 

@@ -18,6 +18,7 @@ import hashlib
 import hmac
 import json
 import os
+import re
 import signal
 import socket
 import sys
@@ -39,6 +40,8 @@ DIRECT = -1  # among inodes: some write may be under way that no lock shows
 _LOOK_S = 0.0002
 _MAX_LINE_BYTES = 256
 _MAX_CONNECTIONS = 16
+_SHARED = re.compile(rb"^[0-9a-f-]+ .(.).s \S+ \S+ (\d+)", re.M)
+_SHARED_WITH_FLAGS = re.compile(_SHARED.pattern + rb"(?s:.*?)^VmFlags:(.*)", re.M)
 
 Finder = Callable[[], Sequence[psutil.Process]]
 
@@ -113,12 +116,21 @@ def _is_direct(thread: Path, descriptor: str) -> bool:
 
 
 def _mapped(pid: int) -> set[int]:
-    """A process whose first thread has ended shows its mappings only under the others."""
+    """A process whose first thread has ended shows its mappings only under the others.
+
+    One that is read-only counts if its file was opened for writing (the flag `sh`), since `mprotect` can make it
+    writable again with no new stamp. The flags are slow to list, so they are read only if there is such a mapping.
+    """
     for thread in threads_of(pid):
         with suppress(FileNotFoundError, ProcessLookupError):
             if maps := (thread / "maps").read_bytes():
-                mappings = (line.split(None, 5) for line in maps.split(b"\n") if line)
-                return {int(fields[4]) for fields in mappings if fields[1][1::2] == b"ws"}
+                shared = _SHARED.findall(maps)
+                inodes = {int(inode) for _, inode in shared}
+                if any(writable != b"w" for writable, _ in shared):
+                    flagged = _SHARED_WITH_FLAGS.findall((thread / "smaps").read_bytes())
+                    harmless = {int(inode) for _, inode, flags in flagged if b"sh" not in flags.split()}
+                    inodes -= harmless - {int(inode) for _, inode, flags in flagged if b"sh" in flags.split()}
+                return inodes
     return set()
 
 
