@@ -297,13 +297,13 @@ async def test_no_thread_or_descendant_writes_during_a_freeze_that_outlasts_its_
     host = await begin()
     host.launch("a")
     host.runs.open("a", 1)
-    async with host.runs.frozen("a") as mapped:
+    async with host.runs.frozen("a"):
         folder = host.shelf.path_of(1)
         before = sizes(folder)
         await asyncio.sleep(freezer.LEASE_S * 1.2)
         assert sizes(folder) == before
     await all_write(folder)
-    assert mapped == await host.runs.mapped("a")
+    mapped = await host.runs.mapped("a")
     assert (folder / "mapped").stat().st_ino in mapped
     if sys.platform == "linux":
         assert len(mapped) == 1

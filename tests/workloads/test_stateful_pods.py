@@ -349,10 +349,10 @@ async def test_a_sidecar_freezes_for_its_datacenter_until_that_thaws_closes_or_f
     monkeypatch.setattr(freezer, "LEASE_S", 2.0)
     host = await begin()
     process, _ = sidecar(await serving(host, cluster))
-    async with host.runs.frozen("a") as mapped:
+    async with host.runs.frozen("a"):
         await asyncio.sleep(freezer.LEASE_S * 1.2)
         assert freezer.is_still(process)
-    assert (freezer.is_still(process), mapped) == (False, await host.runs.mapped("a"))
+    assert (freezer.is_still(process), await host.runs.mapped("a")) == (False, freezer.unstamped_by([process]))
 
     async def order(token):
         reader, writer = await asyncio.open_connection(*sockets[1].getsockname())

@@ -53,8 +53,8 @@ class LazyRuns:
         assert self._runs
         await self._runs.placed(run)
 
-    def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
-        """Holds an open run's instance still, and gives what `mapped` would.
+    def frozen(self, run: str) -> AbstractAsyncContextManager[None]:
+        """Holds an open run's instance still.
 
         Raises OSError on entering if it cannot, and on leaving if the instance has not stayed frozen.
         """

@@ -86,7 +86,7 @@ class Runs:
     async def placed(self, run: str) -> None:
         await self._stateful.placed(run)
 
-    def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
+    def frozen(self, run: str) -> AbstractAsyncContextManager[None]:
         return self._stateful.frozen(run)
 
     async def mapped(self, run: str) -> frozenset[int]:

@@ -9,7 +9,7 @@ obeys. Each connection is one exchange of lines:
 
     sidecar      the digest, by which the datacenter knows whom it has reached
     datacenter   the token, and `mapped` or `freeze`
-    sidecar      in JSON, the inodes that are mapped, or an error. After `mapped`, they may include `DIRECT`
+    sidecar      in JSON, an error, or after `mapped` the inodes that are mapped, which may include `DIRECT`
     datacenter   after `freeze`: empty lines to renew it, and then `thaw`
     sidecar      in JSON, nothing if the freeze has held, or an error
 """
@@ -150,8 +150,8 @@ class Freeze:
         self._lock = threading.Lock()
         self._is_over = False
 
-    def begin(self) -> frozenset[int]:
-        """Returns what they have mapped. A parent stops before its child, for which it may be waiting in `vfork`."""
+    def begin(self) -> None:
+        """A parent stops before its child, for which it may be waiting in `vfork`."""
         deadline = time.monotonic() + STOPPING_S
         while new := [process for process in self._find() if process not in self._stopped]:
             for process in new:
@@ -160,7 +160,6 @@ class Freeze:
                     if time.monotonic() > deadline:
                         raise OSError(f"process {process.pid} did not stop within {STOPPING_S:g} s")
                     time.sleep(_LOOK_S)
-        return mapped_by(self._stopped)
 
     def end(self) -> None:
         """Thaws them, and raises if anything may have run since `begin`."""

@@ -34,7 +34,7 @@ def _leased(renew: Callable[[], object], thaw: Callable[[], None], thaws: Thaws)
 
 
 @asynccontextmanager
-async def frozen_here(find: Finder, lease: Path, thaws: Thaws) -> AsyncIterator[frozenset[int]]:
+async def frozen_here(find: Finder, lease: Path, thaws: Thaws) -> AsyncIterator[None]:
     """The instance's supervisor reads `lease`, and thaws the processes named there if this one falls silent."""
     supervisor = os.open(lease, os.O_WRONLY | os.O_NONBLOCK)
 
@@ -44,7 +44,8 @@ async def frozen_here(find: Finder, lease: Path, thaws: Thaws) -> AsyncIterator[
     freeze = Freeze(find, say)
     try:
         with _leased(lambda: say(""), freeze.thaw, thaws):
-            yield await asyncio.to_thread(freeze.begin)
+            await asyncio.to_thread(freeze.begin)
+            yield
             await asyncio.to_thread(freeze.end)
     finally:
         with suppress(OSError):
@@ -59,10 +60,11 @@ class SidecarClient:
         self._address, self._token = (ip, port), token
 
     @asynccontextmanager
-    async def frozen(self, thaws: Thaws) -> AsyncIterator[frozenset[int]]:
+    async def frozen(self, thaws: Thaws) -> AsyncIterator[None]:
         reader, writer = await connect(*self._address, digest_of(self._token))
         with _leased(lambda: None if writer.is_closing() else writer.write(b"\n"), writer.close, thaws):
-            yield await _ask(reader, writer, f"{self._token} freeze")
+            await _ask(reader, writer, f"{self._token} freeze")
+            yield
             await _ask(reader, writer, "thaw")
 
     async def mapped(self) -> frozenset[int]:

@@ -247,7 +247,7 @@ class ProcessInstance:
         """Calls back the moment that the process ends, where the system can tell. Its port is then anybody's."""
         return _on_exit(filter(None, [self._leader]), callback)
 
-    def frozen(self) -> AbstractAsyncContextManager[frozenset[int]]:
+    def frozen(self) -> AbstractAsyncContextManager[None]:
         return frozen_here(self._family, self._lease, self.thaws)
 
     def mapped(self) -> frozenset[int]:

@@ -127,7 +127,7 @@ class PodRunner(Runner):
         await self._listed.wait()
         await self._writers.released(folder)
 
-    def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
+    def frozen(self, run: str) -> AbstractAsyncContextManager[None]:
         return self._freezer_of(run).frozen(self._thaws.setdefault(run, set()))
 
     async def mapped(self, run: str) -> frozenset[int]:

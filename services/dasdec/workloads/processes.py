@@ -100,7 +100,7 @@ class ProcessRunner(Runner):
     def _ends_of_writers(self, folder: Path | None, but: ProcessInstance | None = None) -> list[asyncio.Event]:
         return [end for instance, end in self._writers.items() if instance.state == folder and instance is not but]
 
-    def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
+    def frozen(self, run: str) -> AbstractAsyncContextManager[None]:
         instance = self._instances.get(run)
         return instance.frozen() if instance and instance.is_alive else super().frozen(run)
 

@@ -109,8 +109,8 @@ class Runner(ABC):
     async def released(self, folder: Path) -> None:  # noqa: B027
         """Returns once no instance that was given that folder, in any life of the datacenter, can write to it."""
 
-    def frozen(self, run: str) -> AbstractAsyncContextManager[frozenset[int]]:
-        """Holds a stateful instance still, and gives what `mapped` would. Raises OSError, on entering if it cannot,
+    def frozen(self, run: str) -> AbstractAsyncContextManager[None]:
+        """Holds a stateful instance still. Raises OSError, on entering if it cannot,
         and on leaving if anything of it may have run meanwhile. A halt thaws it."""
         raise OSError("its instance does not run")
 

@@ -103,12 +103,12 @@ class StatefulRuns:
                 ended.cancel()
 
     @asynccontextmanager
-    async def frozen(self, run: str) -> AsyncIterator[frozenset[int]]:
+    async def frozen(self, run: str) -> AsyncIterator[None]:
         if known := self._runs.get(run):
             with suppress(TimeoutError):
                 await asyncio.wait_for(known.has_started.wait(), START_PATIENCE_S if known.lineage is not None else 0)
-        async with self._pool.runner.frozen(self._open_instance(run)) as mapped:
-            yield mapped
+        async with self._pool.runner.frozen(self._open_instance(run)):
+            yield
 
     async def mapped(self, run: str) -> frozenset[int]:
         return await self._pool.runner.mapped(self._open_instance(run))
