@@ -80,10 +80,12 @@ def test_it_has_the_data_when_it_is_started_again_on_its_directory(tmp_path, end
     assert processes_under(tmp_path) == []
 
 
-def test_with_no_directory_it_says_that_folders_will_not_outlast_it(tmp_path):
+def test_with_no_directory_folders_are_kept_in_the_users_state_folder(tmp_path):
     with up(tmp_path, CITY) as city:
         assert call(city["home"], "/note", "PUT", "buy milk").status == 201
-    assert "folders will not outlast this run" in (tmp_path / "stderr").read_text()
+    with up(tmp_path, CITY) as city:
+        assert call(city["airport"], "/note").text == "buy milk"
+    assert f"are kept in {os.environ['XDG_STATE_HOME']}" in (tmp_path / "stderr").read_text()
 
 
 @pytest.mark.parametrize("has_state", [False, True], ids=["without", "with"])

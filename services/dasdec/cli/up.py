@@ -1,6 +1,7 @@
 """`dasdec up`: a topology's datacenters on this machine."""
 
 import asyncio
+import hashlib
 import logging
 import shlex
 from contextlib import AsyncExitStack, suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from platformdirs import user_state_path
 
 from dasdec.cli.calling import DEFAULT_PORT, DEFAULT_TARGET, run
 from dasdec.cli.documents import load_whole
@@ -40,7 +42,8 @@ def up(
         int, typer.Option(min=0, max=65535, metavar="N", help="The root's port; the others follow it. 0 is any.")
     ] = DEFAULT_PORT,
     data_dir: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep state here. Without it, each run starts empty.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep state here. Without it, a run starts empty unless a class has `state`."),
     ] = None,
     workers: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="How many processes. By default, up to one a core.")
@@ -57,8 +60,12 @@ def up(
         return load_whole(topology, "a local cluster")
 
     follower = FileFollower(topology, load)
+    first = load()
+    if data_dir is None and _has_state(first):
+        data_dir = _default_data_dir(topology, first)
+        log.warning("users and their folders are kept in %s; remove that to start afresh", data_dir)
     cluster = LocalCluster(
-        load(),
+        first,
         port=port,
         data_dir=data_dir,
         workers=workers,
@@ -77,8 +84,6 @@ def up(
             with suppress(asyncio.CancelledError):  # being interrupted is how it is meant to end
                 if data_dir:
                     await _warn_of_unserved(cluster)
-                else:
-                    _warn_of_temporary_folders(cluster.topology)
                 async with follower.following(changes.take, changes.refuse):
                     await cluster.failure()
 
@@ -103,8 +108,8 @@ class _Changes:
             self.refuse(str(error))
             raise
         self._announced, self._complaint = topology, ""
-        if self._is_temporary and not _has_state(old):
-            _warn_of_temporary_folders(topology)
+        if self._is_temporary and _has_state(topology) and not _has_state(old):
+            log.warning("users' folders will not outlast this run, which began with no state; restart to keep them")
         if self._as_json:
             _announce(cluster, as_json=True)
             return
@@ -123,9 +128,13 @@ def _has_state(topology: Topology) -> bool:
     return any(service_class.state for service_class in topology.classes.values())
 
 
-def _warn_of_temporary_folders(topology: Topology) -> None:
-    if _has_state(topology):
-        log.warning("users' folders will not outlast this run; to keep them, start it with --data-dir")
+def _default_data_dir(file: Path, topology: Topology) -> Path:
+    """One for each file, since many topologies have the default name. No topology's own name has a dot."""
+    digest = hashlib.sha256(bytes(file.resolve())).hexdigest()[:8]
+    try:
+        return user_state_path("dasdec") / f"{topology.name}.{digest}"
+    except RuntimeError:
+        raise InputError("this user has no home folder to keep users' folders in: give --data-dir DIR") from None
 
 
 async def _warn_of_unserved(cluster: LocalCluster) -> None:

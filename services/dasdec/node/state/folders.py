@@ -121,16 +121,16 @@ class Folders:
 
     async def _discard(self, lineage: int) -> None:
         remove, is_logged = partial(self._host.shelf().remove, lineage), False
-        async with self._files_of(lineage).writing():
-            while True:
-                try:
+        while True:
+            try:
+                async with self._files_of(lineage).writing():
                     await self._host.workers.run(Lane.FIRST_COPY, remove)
-                    break
-                except OSError as error:
-                    if not is_logged:
-                        self._log.error("cannot remove a folder; trying again", lineage=lineage, error=str(error))
-                    is_logged = True
-                    await asyncio.sleep(limits.DISCARD_RETRY_S)
+                break
+            except OSError as error:
+                if not is_logged:
+                    self._log.error("cannot remove a folder; trying again", lineage=lineage, error=str(error))
+                is_logged = True
+                await asyncio.sleep(limits.DISCARD_RETRY_S)
         self._uploader.forget(lineage)
         del self._files[lineage], self._discards[lineage]
         self._driver.apply(Datacenter.discarded, lineage)
