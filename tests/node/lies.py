@@ -22,6 +22,10 @@ def lie(kind, topology, chance):
             return chance.choice(BAD_TEXTS)
         if name in ("service", "run", "keep", "address", "detail"):
             return chance.choice(SERVICES)
+        if name in ("to", "holder") and chance.random() < 0.4:
+            return chance.choice(["/", "/", "/0"])
+        if name == "application":
+            return ""
         if name == "service_class":
             return chance.choice(CLASSES)
         return chance.choice(topology.poas if name.endswith("poa") else ["", *topology.level])

@@ -12,8 +12,19 @@ from dasdec.model.errors import InputError
 from dasdec.node.storage.reading import FILE_NAME, Owner, directory_within
 from dasdec.node.storage.rows import KIND_OF, from_format_1
 from dasdec.node.storage.store import Store, StoreError
-from dasdec.protocol.messages import Endpoint, Request
-from dasdec.protocol.output import DrainRow, HostedRow, Row, RunRow, UserRow
+from dasdec.protocol.messages import Data, Endpoint, Epoch, Folder, Request
+from dasdec.protocol.output import (
+    ApplicationRow,
+    DrainRow,
+    FolderRow,
+    HolderRow,
+    HostedRow,
+    RegistryRow,
+    Row,
+    RunRow,
+    UserRow,
+    key_of,
+)
 
 OWNER = Owner("city", "uid-1", "e1")
 FILES = FILE_NAME, "state.db-wal", "state.mark"
@@ -25,6 +36,13 @@ ROWS = {
     (RunRow, ("1n2",)): RunRow("1n2", REQUEST.service, "mid", None),
     (UserRow, (REQUEST.service,)): UserRow(REQUEST, "east", 3, False, ENDPOINT),
 }
+FOLDER, EPOCH = Folder(REQUEST.service, "notes", "mid"), Epoch(2**52, 7)
+SINCE_FORMAT_2 = [
+    ApplicationRow("mid", "notes"),
+    FolderRow(FOLDER, EPOCH, "east", 6, "1n2", Data.RESTORED),
+    HolderRow(FOLDER, EPOCH, "/5f", 12.5, 60.0, Epoch(5, 3), 1.8e9, Data.NEW, "east", 4),
+    RegistryRow("/5f", True, 3600.0),
+]
 
 
 def load(directory, owner=OWNER):
@@ -50,9 +68,14 @@ def killed(tmp_path):
         return shutil.copytree(tmp_path / "live", tmp_path / "killed")
 
 
-def test_every_kind_of_row_survives_a_kill(killed):
-    assert set(KIND_OF) == set(get_args(Row)) == {type(row) for row in ROWS.values()}
-    assert repr(load(killed)) == repr(list(ROWS.values()))
+def test_every_kind_of_row_survives_a_kill(tmp_path):
+    rows = [*ROWS.values(), *SINCE_FORMAT_2]
+    assert set(KIND_OF) == set(get_args(Row)) == set(map(type, rows))
+    with closing(Store(tmp_path / "live", OWNER, fsync=False)) as store:
+        store.load()
+        store.commit({key_of(row): row for row in rows})
+        killed = shutil.copytree(tmp_path / "live", tmp_path / "killed")
+    assert sorted(map(repr, load(killed))) == sorted(map(repr, rows))
 
 
 def test_format_1_opens_and_its_rows_can_be_deleted_by_key(tmp_path):

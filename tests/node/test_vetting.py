@@ -151,6 +151,7 @@ def lie_to(name, topology, seed, heard):
 @pytest.mark.parametrize("algorithm", ["dasdec", "dasdec-paper"])
 def test_no_lie_that_passes_crashes_the_protocol_or_breaks_capacity_or_latency(algorithm):
     classes = [entry | {"workload": {"command": ["true"]}} for entry in SPEC["serviceClasses"]]
+    classes[-1]["workload"]["state"] = {}
     spec = SPEC | {"serviceClasses": classes, "migrationCost": 1, "protocol": {"algorithm": algorithm}}
     topology, heard = Topology.from_spec(spec), Counter()
     for seed in range(int(os.environ.get("DASDEC_LIE_SEEDS", 12))):

@@ -169,7 +169,7 @@ class Folders:
             return None
         if not source.at_rest:
             return TORN
-        return self.files[source.holder][lineage] if custody.replicas.has(source.epoch, at_rest=True) else None
+        return self.files[source.holder].get(lineage) if custody.replicas.has(source.epoch, at_rest=True) else None
 
     def _read(self, source: Source, receiver: Datacenter, _: float) -> None:
         self._later(receiver, self._delay_s(), partial(self._land, source, self._contents(source, receiver)))
@@ -192,6 +192,10 @@ class Folders:
         lineage, at_rest = upload.epoch.lineage, not upload.run
         if not host.custody.replicas.has(upload.epoch, at_rest):
             host.uploaded(now, lineage, "it has changed hands")
+            return
+        if lineage not in self.files[host.local.name]:  # the host has forgotten that, in a crash
+            host.uploaded(now, lineage, "its files are gone")
+            host.files_lost(now, lineage)
             return
         contents, saved = self.files[host.local.name][lineage], self.archive.heads.get(lineage)
         if upload.if_changed and (saved is None or saved[1] == contents):  # the host cannot see that it is gone

@@ -180,6 +180,8 @@ def _settle(world: World, users: Users) -> dict[str, str]:
     world.clock.run_for(_SETTLE_S)
     if any(datacenter.counts["host_avoided"] for datacenter in world.running.values()):
         world.clock.run_for(_SETTLE_S)  # trades follow the end of an avoidance
+    if any(s.state is State.STARTING and s.endpoint and s.data for dc in world.running.values() for s in dc.statuses()):
+        world.clock.run_for(_SETTLE_S)  # a user rests on its old instance after a long pause that came to nothing
     if not all(datacenter.trader.idle for datacenter in world.running.values()):
         world.clock.run_for(1)  # each trade waits seconds for its vacancy, so a chain of them can last until now
     world.stalled = world.changing = world.instances.flawless = False
