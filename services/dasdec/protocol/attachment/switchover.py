@@ -76,6 +76,9 @@ class Switchover:
     def _move_of(self, user: Attachment) -> Move:
         service = user.request.service
         if service not in self._moves or self._moves[service].host != user.host:
+            given_up = self._moves.get(service)
+            if given_up and self._pause_s(given_up) > self._context.settings.handover_timeout_s:
+                self._rest(service, given_up)  # or a trade that is undone would pause the user again and again
             self._moves[service] = Move(user.host)
             # An earlier move may have stopped the old instance. A folder that is slow to come must not keep the user.
             is_held = user.serving and not user.serving.address
@@ -90,14 +93,19 @@ class Switchover:
         return old if old and old.epoch and (old.host != move.host or move.run not in ("", old.run)) else None
 
     def _fall_back(self, user: Attachment, move: Move, *, failed: bool) -> None:
-        context = self._context
-        pause_s, move.paused_at = 0 if move.paused_at is None else context.now - move.paused_at, None
         if (old := self._old(user, move)) and not self._is_resting(user):
-            context.counts["move_stalled"] += 1
             move.failed = failed
-            rest_s = context.settings.host_grace_s + REST_PER_PAUSE * pause_s
-            self._rests.start((user.request.service, user.host), rest_s)
+            self._rest(user.request.service, move)
             self._resume(user, old)
+        move.paused_at = None
+
+    def _pause_s(self, move: Move) -> float:
+        return 0.0 if move.paused_at is None else self._context.now - move.paused_at
+
+    def _rest(self, service: str, move: Move) -> None:
+        self._context.counts["move_stalled"] += 1
+        rest_s = self._context.settings.host_grace_s + REST_PER_PAUSE * self._pause_s(move)
+        self._rests.start((service, move.host), rest_s)
 
     def _resume(self, user: Attachment, old: Endpoint) -> None:
         assert old.epoch
