@@ -315,3 +315,8 @@ def test_a_bug_in_the_custody_of_folders_is_caught(monkeypatch, bug):
     owner, method, replacement, promise, noted = FOLDER_BUGS[bug]
     monkeypatch.setattr(owner, method, replacement)
     assert_caught(bug, promise, noted, state=True)
+
+
+@pytest.mark.parametrize("seed", [22007334, 23000114], ids=["a trade is undone", "it returns to the host that hung"])
+def test_a_user_is_not_paused_again_and_again_for_a_host_that_hangs(seed):
+    assert run_seed(seed, state=True).failure == ""

@@ -127,6 +127,7 @@ class Switchover:
             self._fall_back(user, move, failed=move.opened)
             return
         rests, old = self._is_resting(user), self._old(user, move)
+        move.failed |= bool(rests and old and move.opened)  # the service has come back to the instance that stalled
         if user.host and not (rests and move.failed):
             order = Order.RUN if move.paused_at is None else Order.SWITCH
             self._workloads.on_start(Start(user.copy, user.serving, order))
