@@ -121,9 +121,8 @@ class Registry:
     def _serve(self, want: Want, row: HolderRow | None) -> None:
         if want.epoch.lineage > (row.epoch.lineage if row else 0) and want.epoch.lineage not in self._by_lineage:
             row = self._learn(want.folder, REGISTRY, Epoch(want.epoch.lineage, 0))
-        if (
-            row and is_registry(row.holder) and not _is_deleted(row)
-        ):  # it must not expire under a user who is waiting for it
+        # It must not expire under a user who is waiting for it.
+        if row and is_registry(row.holder) and not _is_deleted(row):
             self._expiries.start(row.folder.key, max(row.keep_s, self._context.settings.host_grace_s))
         if row is None:
             if self.knows_all():

@@ -29,7 +29,6 @@ class Replica:
     uploading: tuple[FolderRow, float] | None = None  # as it was when that began, and when
     discarding: bool = False
     is_lost: bool = False  # its files have gone from under its program
-    registered: bool = False  # the registry knows what the row says
     archived: bool = False  # the archive has this epoch, or a later one
     problem: str = ""  # why its last checkpoint failed
 
@@ -146,6 +145,6 @@ class Replicas:
     def _store(self, replica: Replica, row: FolderRow) -> None:
         if (row.whole, row.run) != (replica.row.whole, replica.row.run):
             replica.archived = False
-        replica.row, replica.registered = row, False
+        replica.row = row
         self._context.output.writes[FolderRow, (replica.lineage,)] = row
         self._context.post(ReplicaChanged(replica.lineage))

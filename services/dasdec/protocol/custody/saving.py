@@ -104,7 +104,6 @@ class Saving:
         if (row.holder == self._context.name) != (before.holder == self._context.name):
             return
         needed = (row.whole, True) if row.whole else (row.epoch.number, False)
-        replica.registered = True
         replica.archived = bool(saved and not saved.damaged and (saved.epoch.number, saved.at_rest) >= needed)
         if row.run:
             if self._replicas.holds(replica):
@@ -142,8 +141,7 @@ class Saving:
     def _checkpoint(self, lineage: int) -> None:
         replica = self._replicas.by_lineage[lineage]
         self._checkpoints.start(lineage, self.settings_of(replica).checkpoint_s)
-        if replica.closing is Closing.NO:
-            self._upload(replica)
+        self.save(lineage)
 
     def save(self, lineage: int) -> None:
         replica = self._replicas.by_lineage.get(lineage)
