@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import os
 import signal
 import subprocess
 from contextlib import ExitStack
@@ -84,6 +85,7 @@ async def test_it_waits_while_haproxy_may_still_have_the_route(rig):
 
 async def test_a_poll_that_hangs_ends_nothing_and_blocks_only_once(rig, monkeypatch):
     rig.process.send_signal(signal.SIGSTOP)
+    await asyncio.to_thread(os.waitpid, rig.process.pid, os.WUNTRACED)  # until then, a thread could still answer
     begin(rig, "first")
     with monkeypatch.context() as patch:
         patch.setattr(rig.runtime, "busy_now", None)

@@ -303,7 +303,7 @@ FOLDER_BUGS = {
     "a restored folder is called current": (Registry, "_begin", restore_in_silence, "state follows", 0),
     "a holder has no grace": (Registry, "on_dead_end", restore_at_once, "state follows", 18),
     "a copy is taken for archived": (Replica, "is_unsaved", property(lambda _: False), "state follows", 0),
-    "a host trusts its own copy unasked": (Taker, "_ask", trust_a_copy_here, "state follows", 9),
+    "a host trusts its own copy unasked": (Taker, "_ask", trust_a_copy_here, "state follows", 13),
     "a new root does not call the roll": (Roll, "call", lambda *_: None, "state follows", 60),
     "the old instance never takes the folder back": (Switchover, "_resume", lambda *_: None, "health", 64),
     "requests under way are not waited for": (InFlightRequests, "begin", lambda *_: None, "health", 0),
